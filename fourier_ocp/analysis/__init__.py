@@ -1,0 +1,1 @@
+"""Evidence of how good a solution is. Free of Lightning."""

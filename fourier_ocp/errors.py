@@ -1,0 +1,13 @@
+"""The errors and warnings that users see."""
+
+
+class InputError(ValueError):
+    """Something that the user gave cannot be used. The message names the cause and the remedy."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A solution, or some of its members, is not `converged`."""
+
+
+class ExtrapolationWarning(UserWarning):
+    """A query lies outside the family that the surfaces were trained on."""

@@ -1,0 +1,1 @@
+"""Reading what people save, and writing files safely. Free of torch."""

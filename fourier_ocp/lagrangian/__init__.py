@@ -1,0 +1,1 @@
+"""The augmented Lagrangian: its formula, its multipliers and their update rule."""

@@ -1,0 +1,1 @@
+"""The trained surfaces: queries, storage and export. Free of Lightning."""

@@ -1,0 +1,1 @@
+"""The Lightning loop that fits the surfaces."""
