@@ -1,0 +1,1 @@
+"""Independent solvers that fourier_ocp is checked and timed against."""

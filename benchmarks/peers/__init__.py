@@ -1,0 +1,1 @@
+"""The competitors in the benchmark. They share no code with fourier_ocp."""

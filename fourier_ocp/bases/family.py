@@ -1,0 +1,70 @@
+"""The functions over a family: products of one `series` function for each axis."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from fourier_ocp.bases.series import series
+from fourier_ocp.problems.family import Family
+
+
+def _costs(degrees: Sequence[int], tensor: bool) -> tuple[int, list[int]]:
+    """A whole-number form of Σ kᵢ/degreeᵢ ≤ 1: the allowance, and what a step along each axis takes from it."""
+    allowance = math.lcm(*(degree for degree in degrees if degree))
+    return allowance, [0 if tensor or not degree else allowance // degree for degree in degrees]
+
+
+def count_functions(degrees: Sequence[int], tensor: bool) -> int:
+    """The size of the basis, without building it."""
+    if tensor:
+        return math.prod(degree + 1 for degree in degrees)
+    if len(set(degrees)) == 1:
+        return math.comb(degrees[0] + len(degrees), len(degrees))
+    allowance, costs = _costs(degrees, tensor)
+    ways = Counter({allowance: 1})
+    for degree, cost in zip(degrees, costs, strict=True):
+        following: Counter[int] = Counter()
+        for left, count in ways.items():
+            for k in range(min(degree, left // cost if cost else 0) + 1):
+                following[left - k * cost] += count
+        ways = following
+    return sum(ways.values())
+
+
+def function_indices(degrees: Sequence[int], tensor: bool) -> Tensor:
+    """[functions, axes]: each product's function number along each axis, the constant first."""
+    allowance, costs = _costs(degrees, tensor)
+    rows: list[tuple[tuple[int, ...], int]] = [((), allowance)]
+    for degree, cost in zip(degrees, costs, strict=True):
+        rows = [((*row, k), left - k * cost) for row, left in rows for k in range(degree + 1) if k * cost <= left]
+    return torch.tensor(sorted((row for row, _ in rows), key=sum), dtype=torch.int64).view(len(rows), len(degrees))
+
+
+@dataclass(frozen=True, eq=False)
+class FamilyBasis:
+    family: Family
+    indices: Tensor  # [functions, axes]
+    period: float
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    @property
+    def degrees(self) -> list[int]:
+        return self.indices.amax(0).tolist() if self.family.axes else []
+
+    def __call__(self, members: Tensor) -> Tensor:
+        """[members, columns] -> [members, functions]."""
+        if not self.family.axes:
+            return members.new_ones(len(members), 1)
+        # With members along the last axis, each factor is a copy of whole rows.
+        table = series(self.family.coordinates(members).T.contiguous(), max(self.degrees) + 1, self.period)
+        indices = self.indices.to(members.device)
+        values = table[:, 0].index_select(0, indices[:, 0])
+        for axis in range(1, indices.shape[1]):
+            values = values * table[:, axis].index_select(0, indices[:, axis])
+        return values.T

@@ -1,0 +1,74 @@
+"""Training members matched to a basis: as many as it has functions, placed so that it interpolates well."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from fourier_ocp.bases.family import FamilyBasis
+from fourier_ocp.bases.time import lobatto
+
+POOL_FACTOR = 6
+# A candidate replaces a member when that enlarges the determinant by this factor.
+SWAP_GAIN = 1.05
+# Swaps cost pool × functions each, and the first few do most of the good.
+SWAP_WORK = 2e8
+
+
+def matched_members(basis: FamilyBasis) -> Tensor:
+    """[functions, columns], on the CPU. They depend on the basis alone."""
+    family, degrees = basis.family, basis.degrees
+    if len(basis) == 1:
+        return family.centre()
+    only_shares = family.simplex and len(family.axes) == len(family.states) - 1
+    whole_degree = int(basis.indices.sum(1).max()) == min(degrees) == max(degrees)
+    if only_shares and whole_degree:
+        return _simplex_lattice(basis)
+    if not family.simplex and len(basis) == math.prod(degree + 1 for degree in degrees):
+        return _chebyshev_grid(basis)
+    return _largest_volume(basis)
+
+
+def _simplex_lattice(basis: FamilyBasis) -> Tensor:
+    """The Lobatto lattice of Blyth and Pozrikidis, which needs no search."""
+    family, degree = basis.family, basis.degrees[0]
+    steps = torch.cat([basis.indices, degree - basis.indices.sum(1, keepdim=True)], 1)
+    ticks = torch.from_numpy(lobatto(degree + 1)[0])[steps]
+    inside = steps > 0
+    shares = (ticks + (1 - ticks.sum(1, keepdim=True)) / inside.sum(1, keepdim=True)) * inside
+    return family.at(torch.cat([shares, shares.new_zeros(len(shares), len(family.parameters))], 1))
+
+
+def _chebyshev_grid(basis: FamilyBasis) -> Tensor:
+    degrees, rate = torch.tensor(basis.degrees, dtype=torch.float64), math.pi / (2 * basis.period)
+    sigma = -torch.cos(math.pi * basis.indices.double() / degrees).nan_to_num(0.0)
+    fractions = torch.zeros(len(basis), len(basis.family.names), dtype=torch.float64)
+    fractions[:, basis.family.axes] = ((1 + torch.asin(sigma * math.sin(rate)) / rate) / 2).clamp(0, 1)
+    return basis.family.at(fractions)
+
+
+def _largest_volume(basis: FamilyBasis) -> Tensor:
+    """Approximate Fekete points from a pool that is dense near the boundary: pivoted LU, then swaps."""
+    size, generator = len(basis), torch.Generator().manual_seed(0)
+    half = max(POOL_FACTOR * size, 600) // 2
+    pool = torch.cat([basis.family.sample(half, generator, True), basis.family.sample_boundary(half, generator)])
+    factors, pivots, _ = torch.linalg.lu_factor_ex(basis(pool))
+    order = list(range(len(pool)))
+    for row, pivot in enumerate(pivots.tolist()):
+        order[row], order[pivot - 1] = order[pivot - 1], order[row]
+    # Row i holds the values, at candidate i, of the chosen members' Lagrange functions.
+    lagrange = torch.linalg.solve_triangular(factors[:size], factors[size:], upper=False, left=False, unitriangular=True)
+    lagrange = lagrange.contiguous()
+    for _ in range(int(SWAP_WORK / lagrange.numel())):
+        candidate = int(torch.maximum(lagrange.amax(1), -lagrange.amin(1)).argmax())
+        member = int(lagrange[candidate].abs().argmax())
+        gain = float(lagrange[candidate, member])
+        if not abs(gain) > SWAP_GAIN:
+            break
+        row_change, column = lagrange[candidate].clone(), lagrange[:, member].clone()
+        row_change[member] -= 1
+        column[candidate] += 1
+        lagrange.addr_(column, row_change, alpha=-1 / gain)
+        lagrange[candidate, member] = 1 / gain
+        order[member], order[size + candidate] = order[size + candidate], order[member]
+    return pool[order[:size]]

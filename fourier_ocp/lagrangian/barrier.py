@@ -1,0 +1,59 @@
+"""What bounded controls add to the Lagrangian, in scaled units.
+
+With the control u = S(w) of `soft_clip`, the cost below has the slope c·(above − below)·S′, so an optimum has
+w = u − H_u/c. Where c is the Hamiltonian's curvature H_uu, w is the control that would be best without bounds, which
+is smooth. A control that enters linearly is given the curvature that it lacks. Both terms fade with the smoothing κ,
+and move the optimal cost by about κ.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from fourier_ocp.bases.saturation import soft_clip
+
+# The least curvature is this times √κ, so that its effect on the cost, which is quadratic, is near κ.
+LEAST_CURVATURE = 3.0
+
+
+class Clipped(NamedTuple):
+    """Each is [members, controls, nodes]."""
+
+    control: Tensor
+    cost: Tensor
+    slope: Tensor  # S′
+    bend: Tensor  # S″
+    force: Tensor  # the cost's derivative by u
+    stiffness: Tensor  # the derivative of `force` by w
+
+
+def strength(curvature: Tensor, smoothing: Tensor) -> Tensor:
+    return torch.maximum(curvature, LEAST_CURVATURE * smoothing.sqrt())
+
+
+def clip(drive: Tensor, limits: list[list[float]], curvature: Tensor, smoothing: Tensor, slopes: bool) -> list[Tensor]:
+    """The fields of `Clipped` for `drive` [members, controls, nodes] and `smoothing` [members]: two, or all."""
+    columns = []
+    for w, (low, high), own in zip(drive.unbind(1), limits, curvature, strict=True):
+        if low == -math.inf and high == math.inf:
+            zero = torch.zeros_like(w)
+            columns.append([w, zero, zero + 1, zero, zero, zero] if slopes else [w, zero])
+            continue
+        c = strength(own, smoothing)[:, None]
+        width_squared, added = smoothing[:, None] / c, c - own
+        u, below, above = soft_clip(w, low, high, width_squared)
+        sides = [(-1, below)] * (low > -math.inf) + [(1, above)] * (high < math.inf)
+        centred = u - (low + high) / 2 if len(sides) == 2 else u
+        cost = c * (below * above + width_squared * sum(reach.log() for _, reach in sides)) + added / 2 * centred**2
+        columns.append([u, cost])
+        if slopes:
+            shares = [reach**2 / (reach**2 + width_squared) for _, reach in sides]
+            slope = (1 - sum(shares, torch.zeros_like(w))).clamp(min=0)
+            bend = sum(
+                (-sign * 2 * width_squared / (reach + width_squared / reach) ** 3 for sign, reach in sides),
+                torch.zeros_like(w),
+            )
+            columns[-1] += [slope, bend, c * (above - below) + added * centred, c * (1 - slope) + added * slope]
+    return [torch.stack(parts, 1) for parts in zip(*columns, strict=True)]

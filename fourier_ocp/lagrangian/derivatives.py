@@ -1,0 +1,121 @@
+"""The gradient and the Hessian block of each member's Lagrangian.
+
+A problem's methods act on each node alone, so one backward pass over the whole batch gives one row of every node's
+second derivatives. Two matrix products then carry those to the coefficients.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from fourier_ocp.lagrangian.barrier import Clipped
+from fourier_ocp.lagrangian.multipliers import Iterate, next_inequality_multipliers, next_multipliers
+from fourier_ocp.lagrangian.transcription import Terms, Transcription, Value
+
+
+class Quadratic(NamedTuple):
+    value: Value
+    gradient: Tensor  # [members, unknowns]
+    hessian: Tensor  # [members, unknowns, unknowns]
+    jacobian: Tensor  # [members, equalities, unknowns]
+
+
+def _backward(outputs: list[Tensor], seeds: list[Tensor], leaves: list[Tensor], create_graph: bool) -> list[Tensor]:
+    live = [index for index, output in enumerate(outputs) if output.requires_grad and output.numel()]
+    if not live:
+        return [torch.zeros_like(leaf) for leaf in leaves]
+    chosen, chosen_seeds = [outputs[index] for index in live], [seeds[index] for index in live]
+    found = torch.autograd.grad(chosen, leaves, chosen_seeds, True, create_graph, allow_unused=True)
+    return [torch.zeros_like(leaf) if slope is None else slope for slope, leaf in zip(found, leaves, strict=True)]
+
+
+def _blocks(pointwise: Tensor, pairs: Tensor, size: int) -> Tensor:
+    """[members, rows, columns, nodes] -> [members, rows, size, columns, size], as a view."""
+    return (pointwise @ pairs).unflatten(-1, (size, size)).transpose(2, 3)
+
+
+def quadratic_model(transcription: Transcription, iterate: Iterate, estimate: Tensor, exact: bool = False) -> Quadratic:
+    """The equalities' curvature is weighted with the multipliers `estimate`; λ + μc would give the true Hessian.
+
+    Unless `exact`, negative curvature that comes from the rounded corners of control bounds is mostly left out.
+    """
+    time, scales, free = transcription.time, transcription.scales, transcription.model.free
+    n, m, d, size = transcription.states, transcription.controls, transcription.components, time.size
+    count, nodes, unknowns = len(iterate), len(time.weights), transcription.unknowns
+    x, u, horizon, clipped = transcription.at_nodes(iterate.unknowns, iterate.smoothing, slopes=True)
+    variables = [x.contiguous(), u.contiguous(), horizon[..., None].contiguous()][: 2 + free]
+
+    with torch.enable_grad():
+        leaves = [variable.detach().requires_grad_() for variable in variables]
+        terms = transcription.terms(iterate.members, *leaves[:2], leaves[2][..., 0] if free else horizon)
+    value = transcription.combine(iterate, iterate.unknowns, Terms(*(term.detach() for term in terms)), clipped)
+
+    # The weight of each term in the Lagrangian. Differentiating by these yields the Jacobians in the same passes.
+    dynamics_estimate = estimate[:, : n * size].unflatten(1, (n, size))
+    rate_weight = -(dynamics_estimate @ time.integration.T / scales.state[:, None]).mT.contiguous()
+    inequality_weight = terms.inequalities.detach()
+    if transcription.inequalities:
+        pressure = next_inequality_multipliers(iterate, value.inequalities)
+        inequality_weight = (pressure * time.weights / scales.inequality[:, None]).mT
+    weights = [w.requires_grad_() for w in (rate_weight, estimate[:, n * size :] / scales.terminal, inequality_weight)]
+    cost_weights = [(time.weights / scales.cost).expand(count, -1), (1 / scales.cost).expand(count)]
+
+    second = x.new_empty(count, d, d, nodes)
+    rate_slopes = x.new_empty(count, n, d, nodes)
+    terminal_slopes = x.new_empty(count, len(scales.terminal), d)
+    inequality_slopes = x.new_empty(count, transcription.inequalities, d, nodes)
+    with torch.enable_grad():
+        slopes = _backward(list(terms), [weights[0], *cost_weights, *weights[1:]], leaves, create_graph=True)
+    column = 0
+    for slope in slopes:
+        for seed in torch.eye(slope.shape[-1], dtype=x.dtype, device=x.device):
+            *row, by_rate, by_terminal, by_inequality = _backward([slope], [seed.expand_as(slope)], leaves + weights, False)
+            second[:, column] = torch.cat(row, -1).mT
+            rate_slopes[:, :, column] = by_rate.mT
+            terminal_slopes[:, :, column] = by_terminal
+            inequality_slopes[:, :, column] = by_inequality.mT
+            column += 1
+
+    # From physical values to scaled unknowns. At a cusp, such as a norm's at zero, any finite slope will do.
+    sizes = torch.cat([scales.state, scales.control, scales.horizon[None]][: 2 + free])
+    chain = sizes[None, :, None]
+    first = torch.cat([slope.detach() for slope in slopes], -1).mT.nan_to_num(0, 0, 0) * chain
+    bend = None
+    if clipped or free:
+        inner, bend = torch.ones_like(first), torch.zeros_like(first)
+        if clipped:
+            clip = Clipped(*clipped)
+            first[:, n : n + m] += time.weights * clip.force
+            inner[:, n : n + m] = clip.slope
+            firm, corner = time.weights * clip.stiffness * clip.slope, first[:, n : n + m] * clip.bend
+            bend[:, n : n + m] = firm + (corner if exact else torch.maximum(corner, -firm / 2))
+        if free:
+            inner[:, -1] = horizon / scales.horizon
+            bend[:, -1] = first[:, -1] * inner[:, -1]
+        first, chain = first * inner, chain * inner
+    second.nan_to_num_(0, 0, 0).mul_(chain[:, :, None] * chain[:, None])
+    if bend is not None:
+        second.diagonal(dim1=1, dim2=2).add_(bend.mT)
+    if transcription.inequalities:
+        inequality_slopes.nan_to_num_(0, 0, 0).mul_(chain[:, None] / scales.inequality[:, None, None])
+        penalty, smoothing = iterate.penalty[:, None, None], iterate.smoothing[:, None, None]
+        stiffness = time.weights * penalty * pressure**2 / (pressure**2 + penalty * smoothing)
+        for row_slopes, row_stiffness in zip(inequality_slopes.unbind(1), stiffness.unbind(1), strict=True):
+            second.addcmul_((row_slopes * row_stiffness[:, None])[:, :, None], row_slopes[:, None])
+    rate_slopes.nan_to_num_(0, 0, 0).mul_(chain[:, None] / -scales.state[:, None, None])
+    terminal_slopes.nan_to_num_(0, 0, 0).mul_(chain[:, None, :, -1] / scales.terminal[:, None])
+
+    # A free horizon is the last component, of whose series only the constant is an unknown.
+    jacobian = x.new_empty(count, transcription.equalities, d * size)
+    jacobian[:, : n * size].view(count, n, size, d, size).copy_(_blocks(rate_slopes, time.integral_pairs, size))
+    jacobian[:, : n * size].diagonal(dim1=1, dim2=2).add_(1)
+    jacobian[:, n * size :] = (terminal_slopes[..., None] * time.values[-1]).flatten(2)
+    jacobian = jacobian[..., :unknowns]
+    hessian = _blocks(second, time.value_pairs, size).reshape(count, d * size, d * size)[:, :unknowns, :unknowns]
+    hessian = hessian.contiguous().baddbmm_(jacobian.mT, jacobian * iterate.penalty[:, None, None])
+
+    gradient = (first @ time.values).flatten(1)[:, :unknowns]
+    gradient[:, : n * size] += estimate[:, : n * size]
+    gradient += ((next_multipliers(iterate, value.residuals) - estimate)[:, None] @ jacobian)[:, 0]
+    return Quadratic(value, gradient, hessian, jacobian)

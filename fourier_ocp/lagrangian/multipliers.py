@@ -1,0 +1,113 @@
+"""Each member's unknowns, multipliers and penalty, and the rule that updates them between outer iterations."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import torch
+from torch import Tensor
+
+from fourier_ocp.bases.curves import Rows
+from fourier_ocp.bases.saturation import soft_positive
+
+SMOOTHING_FACTOR = 0.1
+# Outer iterations in a row without progress, after which a member is given up.
+PATIENCE = 4
+
+
+class Outcome(IntEnum):
+    RUNNING = 0
+    CONVERGED = 1
+    STUCK = 2
+    NON_FINITE = 3
+
+
+@dataclass
+class Iterate(Rows):
+    """Everything in scaled units, one row for each member."""
+
+    members: Tensor
+    unknowns: Tensor  # the series of the states and drives, then the logarithm of a free horizon
+    multipliers: Tensor  # [members, equalities]
+    inequality_multipliers: Tensor  # [members, inequalities, nodes]
+    penalty: Tensor
+    smoothing: Tensor  # κ, by which inequalities and control bounds are rounded
+    # What the last inner minimisation found:
+    residuals: Tensor
+    inequalities: Tensor
+    cost: Tensor
+    merit: Tensor  # the augmented Lagrangian
+    decrement: Tensor  # how much of it the last step expected to gain
+    shift: Tensor  # what the Hessian's diagonal needed to be positive definite
+    steps: Tensor
+    bent_steps: Tensor  # the steps that needed a shift: the sign of a non-convex problem
+    # What the update rule keeps:
+    violation: Tensor
+    setbacks: Tensor
+    outcome: Tensor
+
+    @property
+    def converged(self) -> Tensor:
+        return self.outcome == Outcome.CONVERGED
+
+    @property
+    def running(self) -> Tensor:
+        return self.outcome == Outcome.RUNNING
+
+
+def next_multipliers(iterate: Iterate, residuals: Tensor) -> Tensor:
+    return torch.addcmul(iterate.multipliers, iterate.penalty[:, None], residuals)
+
+
+def next_inequality_multipliers(iterate: Iterate, inequalities: Tensor) -> Tensor:
+    """A smooth max(0, y + μg). Its fixed point, y·(−g) = κ, is that of a logarithmic barrier."""
+    penalty, smoothing = iterate.penalty[:, None, None], iterate.smoothing[:, None, None]
+    return soft_positive(iterate.inequality_multipliers + penalty * inequalities, penalty * smoothing)
+
+
+@dataclass(frozen=True)
+class UpdateRule:
+    """λ ← λ + μc, with a larger μ where the violation fell too slowly. Each member decides for itself."""
+
+    tolerance: float  # τ, for the equalities
+    smoothing: float  # the final κ, which is also the tolerance for the inequalities
+    decrement: float  # at most this much may be left to gain
+    reduction: float = 0.01
+    penalty_factor: float = 30.0
+    max_penalty: float = 1e8
+
+    def inner_tolerance(self, iterate: Iterate) -> Tensor:
+        """Early outer iterations need no exact minimum."""
+        return (1e-2 * iterate.violation).clamp(max=1e-4).clamp(min=self.decrement)
+
+    def __call__(self, iterate: Iterate) -> None:
+        running, penalty = iterate.running, iterate.penalty
+        violation = iterate.residuals.abs().amax(1)
+        inequality_multipliers = iterate.inequality_multipliers
+        if inequality_multipliers.shape[1]:
+            inequality_multipliers = next_inequality_multipliers(iterate, iterate.inequalities)
+            change = (inequality_multipliers - iterate.inequality_multipliers).abs().amax((1, 2)) / penalty
+            violation = torch.maximum(violation, change * min(1.0, self.tolerance / self.smoothing))
+
+        minimised = iterate.decrement <= self.inner_tolerance(iterate)
+        rounded = iterate.smoothing > self.smoothing
+        feasible = violation <= self.tolerance
+        converged = feasible & (iterate.decrement <= self.decrement) & ~rounded
+        progressed = minimised & (feasible | rounded | (violation < 0.8 * iterate.violation))
+        slow = ~feasible & (violation > self.reduction * iterate.violation.nan_to_num(posinf=0.0))
+        # While the rounding shrinks, the violation follows it, and a stiffer penalty would only slow Newton down.
+        slow &= torch.where(minimised, ~rounded | (violation > iterate.smoothing), violation > 0.1)
+        setbacks = torch.where(progressed, 0, iterate.setbacks + 1)
+
+        outcome = torch.where(setbacks >= PATIENCE, Outcome.STUCK, Outcome.RUNNING)
+        outcome = torch.where(converged, Outcome.CONVERGED, outcome)
+        outcome = torch.where(iterate.merit.isfinite() & ~iterate.decrement.isnan(), outcome, Outcome.NON_FINITE)
+        update, goes_on = running & minimised, running & (outcome == Outcome.RUNNING)
+
+        iterate.multipliers = torch.where(update[:, None], next_multipliers(iterate, iterate.residuals), iterate.multipliers)
+        iterate.inequality_multipliers = torch.where(update[:, None, None], inequality_multipliers, iterate.inequality_multipliers)
+        iterate.penalty = torch.where(goes_on & slow, (penalty * self.penalty_factor).clamp(max=self.max_penalty), penalty)
+        sharper = (iterate.smoothing * SMOOTHING_FACTOR * (1 - 1e-9)).clamp(min=self.smoothing)
+        iterate.smoothing = torch.where(goes_on & minimised, sharper, iterate.smoothing)
+        iterate.violation = torch.where(running, violation, iterate.violation)
+        iterate.setbacks = torch.where(running, setbacks, iterate.setbacks)
+        iterate.outcome = torch.where(running, outcome, iterate.outcome)

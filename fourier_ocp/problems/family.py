@@ -1,0 +1,94 @@
+"""The set of initial states and parameter values that one run covers.
+
+A member is one row: the whole initial state, then the parameters.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Family:
+    states: tuple[str, ...]
+    parameters: tuple[str, ...]
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+    simplex: bool = False
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.states + self.parameters
+
+    @cached_property
+    def axes(self) -> list[int]:
+        """The columns that the surfaces depend on. The last share of a simplex follows from the others."""
+        dependent = len(self.states) - 1 if self.simplex else None
+        return [i for i in range(len(self.names)) if self.low[i] < self.high[i] and i != dependent]
+
+    @property
+    def axis_names(self) -> list[str]:
+        return [self.names[axis] for axis in self.axes]
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        return {name: low for name, low, high in zip(self.names, self.low, self.high, strict=True) if low == high}
+
+    def coordinates(self, members: Tensor) -> Tensor:
+        """[members, columns] -> [members, axes], in [-1, 1] inside the family."""
+        low, high = members.new_tensor([self.low, self.high])[:, self.axes]
+        return (2 * members[:, self.axes] - (low + high)) / (high - low)
+
+    def at(self, fractions: Tensor) -> Tensor:
+        """The members at `fractions` [members, columns] of each range. Those of a simplex add up to 1."""
+        low, high = fractions.new_tensor([self.low, self.high])
+        return torch.lerp(low, high, fractions)
+
+    def centre(self) -> Tensor:
+        fractions = torch.full((1, len(self.names)), 0.5, dtype=torch.float64)
+        if self.simplex:
+            fractions[:, : len(self.states)] = 1 / len(self.states)
+        return self.at(fractions)
+
+    def sample(self, count: int, generator: torch.Generator, near_boundary: bool = False) -> Tensor:
+        """Random members, uniform or with Chebyshev's density, which grows towards the boundary."""
+        uniform = torch.rand(count, len(self.names), generator=generator, dtype=torch.float64)
+        fractions = (1 - torch.cos(math.pi * uniform)) / 2 if near_boundary else uniform
+        if self.simplex:
+            shares = uniform[:, : len(self.states)]
+            weights = torch.erfinv(shares).square() if near_boundary else -torch.log1p(-shares)
+            fractions[:, : len(self.states)] = weights / weights.sum(1, keepdim=True)
+        return self.at(fractions)
+
+    def sample_boundary(self, count: int, generator: torch.Generator) -> Tensor:
+        """Random members on the corners, edges and faces, where a fit errs most."""
+        members = self.sample(count, generator, near_boundary=True)
+        low, high = members.new_tensor([self.low, self.high])
+        fractions = ((members - low) / (high - low)).nan_to_num(0.0)
+        chance = torch.rand(count, 1, generator=generator, dtype=torch.float64)
+        moved = torch.rand(fractions.shape, generator=generator, dtype=torch.float64) < chance
+        snapped = torch.where(moved, fractions.round(), fractions)
+        if self.simplex:
+            n = len(self.states)
+            shares = fractions[:, :n]
+            shares = shares * (~moved[:, :n] | (shares == shares.amax(1, keepdim=True)))
+            snapped[:, :n] = shares / shares.sum(1, keepdim=True)
+        return self.at(snapped)
+
+    def grid(self, counts: list[int]) -> Tensor:
+        """Evenly spaced members, `counts` along each axis. Points that fall off a simplex are left out."""
+        fractions = torch.zeros(math.prod(counts), len(self.names), dtype=torch.float64)
+        if self.axes:
+            ticks = [torch.linspace(0, 1, count, dtype=torch.float64) for count in counts]
+            fractions[:, self.axes] = torch.cartesian_prod(*ticks).view(len(fractions), -1)
+        if self.simplex:
+            last = len(self.states) - 1
+            fractions[:, last] = 1 - fractions[:, :last].sum(1)
+            fractions = fractions[fractions[:, last] > -1e-12].clamp(min=0)
+        return self.at(fractions)
+
+    def describe(self, member: Tensor) -> str:
+        return ", ".join(f"{name}={value:.6g}" for name, value in zip(self.names, member.tolist(), strict=True))

@@ -1,0 +1,164 @@
+"""A problem whose declarations have been checked, in the form that the solver uses."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fourier_ocp.errors import InputError
+from fourier_ocp.problems.base import Box, Free, Problem, Simplex, finite_number
+from fourier_ocp.problems.family import Family
+
+
+class Model:
+    """Absent costs are zero and absent constraints are empty, so that callers need no special cases."""
+
+    def __init__(self, problem: Problem, device: torch.device | str = "cpu") -> None:
+        _require_declarations(problem)
+        self.problem, self.device = problem, torch.device(device)
+        self.name = type(problem).__name__
+        self.states, self.controls = _names(problem.states, "states"), _names(problem.controls, "controls")
+        self.family = _family(problem, self.states)
+        names = (*self.family.names, *self.controls)
+        if repeated := sorted({name for name in names if names.count(name) > 1}):
+            raise InputError(f"States, controls and parameters need names of their own; repeated: {repeated}.")
+
+        self.free = isinstance(problem.horizon, Free)
+        if isinstance(problem.horizon, Free):
+            self.horizon = float(problem.horizon.guess)
+            self.horizon_limits = (float(problem.horizon.low), float(problem.horizon.high))
+        else:
+            self.horizon = finite_number(problem.horizon, "horizon, unless it is Free(...),")
+            self.horizon_limits = (self.horizon, self.horizon)
+            if self.horizon <= 0:
+                raise InputError(f"horizon must be positive, not {self.horizon:g}.")
+
+        limits = _bounds(problem.bounds, self.states + self.controls)
+        self.control_limits = [limits[name] for name in self.controls]
+        self.control_low, self.control_high = self.tensor(self.control_limits).T
+        self._require_start_inside(limits)
+        # Each limit is sign · (value − limit) ≤ 0 on a column of the states, with the horizon as one more column.
+        columns = [limits[name] for name in self.states]
+        if self.free:
+            columns.append((self.horizon_limits[0] or -math.inf, self.horizon_limits[1]))
+        self.limits = [
+            (column, sign, limit)
+            for column, pair in enumerate(columns)
+            for sign, limit in zip((-1.0, 1.0), pair, strict=True)
+            if math.isfinite(limit)
+        ]
+
+    @property
+    def bounded_controls(self) -> bool:
+        return any(math.isfinite(limit) for pair in self.control_limits for limit in pair)
+
+    @property
+    def has_inequalities(self) -> bool:
+        return self.bounded_controls or bool(self.limits) or self.problem.path_constraints is not None
+
+    def tensor(self, values: Any) -> Tensor:
+        return torch.as_tensor(values, dtype=torch.float64, device=self.device)
+
+    def split(self, members: Tensor) -> tuple[Tensor, Tensor]:
+        """The initial states and the parameters."""
+        return members[..., : len(self.states)], members[..., len(self.states) :]
+
+    def parameters_along(self, members: Tensor, times: int) -> Tensor:
+        return self.split(members)[1][:, None].expand(-1, times, -1)
+
+    def dynamics(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
+        return self.problem.dynamics(t, x, u, p)
+
+    def running_cost(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
+        return torch.zeros_like(t) if self.problem.running_cost is None else self.problem.running_cost(t, x, u, p)
+
+    def terminal_cost(self, t: Tensor, x: Tensor, p: Tensor) -> Tensor:
+        return torch.zeros_like(t) if self.problem.terminal_cost is None else self.problem.terminal_cost(t, x, p)
+
+    def terminal_constraints(self, t: Tensor, x: Tensor, p: Tensor) -> Tensor:
+        if self.problem.terminal_constraints is None:
+            return x.new_zeros(*t.shape, 0)
+        return self.problem.terminal_constraints(t, x, p)
+
+    def inequalities(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor, horizon: Tensor) -> Tensor:
+        """[..., count], each ≤ 0: the limits of the states and the horizon, then the path constraints."""
+        parts = [
+            sign * ((x[..., column] if column < len(self.states) else horizon) - limit)[..., None]
+            for column, sign, limit in self.limits
+        ]
+        if self.problem.path_constraints is not None:
+            parts.append(self.problem.path_constraints(t, x, u, p))
+        return torch.cat(parts, -1) if parts else x.new_zeros(*t.shape, 0)
+
+    def inequality_names(self, count: int) -> list[str]:
+        columns = (*self.states, "horizon")
+        names = [f"{columns[column]}_{'upper' if sign > 0 else 'lower'}_bound" for column, sign, _ in self.limits]
+        return names + [f"path_{index}" for index in range(count - len(names))]
+
+    def _require_start_inside(self, limits: dict[str, tuple[float, float]]) -> None:
+        for name, low, high in zip(self.states, self.family.low, self.family.high, strict=False):
+            if low < limits[name][0] or high > limits[name][1]:
+                raise InputError(
+                    f"The initial values of {name}, {low:g} to {high:g}, lie outside its bounds {limits[name]}. "
+                    "Narrow `initial` or widen `bounds`."
+                )
+
+
+def _require_declarations(problem: Any) -> None:
+    if isinstance(problem, type):
+        raise InputError(f"Give an instance of the problem, {problem.__name__}(), not the class.")
+    if not isinstance(problem, Problem):
+        raise InputError(f"The problem must be an instance of fourier_ocp.Problem, not {type(problem).__name__}.")
+    required = ("states", "controls", "horizon", "initial", "dynamics")
+    missing = [name for name in required if getattr(problem, name, None) is None]
+    if problem.running_cost is None and problem.terminal_cost is None:
+        missing.append("running_cost or terminal_cost")
+    if missing:
+        raise InputError(f"{type(problem).__name__} must define: {', '.join(missing)}.")
+
+
+def _names(names: Any, what: str) -> tuple[str, ...]:
+    is_list = isinstance(names, Sequence) and not isinstance(names, str)
+    if not (is_list and names and all(isinstance(name, str) and name for name in names)):
+        raise InputError(f'{what} must be a tuple of one or more names, such as ("a",) with its comma, not {names!r}.')
+    return tuple(names)
+
+
+def _family(problem: Problem, states: tuple[str, ...]) -> Family:
+    initial, parameters = problem.initial, Box() if problem.parameters is None else problem.parameters
+    if not isinstance(parameters, Box):
+        raise InputError(f"parameters must be a Box, not {parameters!r}.")
+    if isinstance(initial, Simplex):
+        n, floor = len(states), float(initial.floor)
+        if n < 2 or n * floor >= 1:
+            raise InputError(f"A simplex of {n} states with floor {floor:g} is empty. It needs states × floor < 1.")
+        ranges = [(floor, 1 - (n - 1) * floor)] * n
+    elif isinstance(initial, Box):
+        if set(initial.ranges) != set(states):
+            raise InputError(f"initial must give every state, {list(states)}, but it gives {list(initial.ranges)}.")
+        ranges = [initial.ranges[name] for name in states]
+    else:
+        raise InputError(f"initial must be a Box or a Simplex, not {initial!r}.")
+    low, high = zip(*ranges, *parameters.ranges.values(), strict=True)
+    return Family(states, tuple(parameters.ranges), low, high, isinstance(initial, Simplex))
+
+
+def _bounds(bounds: Any, names: tuple[str, ...]) -> dict[str, tuple[float, float]]:
+    limits = dict.fromkeys(names, (-math.inf, math.inf))
+    if not isinstance(bounds, Mapping | None):
+        raise InputError(f'bounds must be a dictionary such as {{"u": (-1, 1)}}, not {bounds!r}.')
+    for name, pair in (bounds or {}).items():
+        if name not in names:
+            raise InputError(f"bounds names {name!r}, which is no state or control. The names are {list(names)}.")
+        if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
+            raise InputError(f"bounds[{name!r}] must be a pair (low, high), with None for no limit, not {pair!r}.")
+        low, high = (
+            absent if end is None or end == absent else finite_number(end, f"Each end of bounds[{name!r}]")
+            for end, absent in zip(pair, (-math.inf, math.inf), strict=True)
+        )
+        if low >= high:
+            raise InputError(f"bounds[{name!r}] = {tuple(pair)} is empty. Give low < high.")
+        limits[name] = (low, high)
+    return limits

@@ -1,0 +1,170 @@
+"""Tries each of a problem's methods before training, so that a mistake is reported by name."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fourier_ocp.errors import InputError
+from fourier_ocp.problems.model import Model
+
+METHODS = {
+    "dynamics": "txup",
+    "running_cost": "txup",
+    "terminal_cost": "txp",
+    "terminal_constraints": "txp",
+    "path_constraints": "txup",
+}
+# Two unequal sizes, so that a method which indexes from the left cannot pass by luck.
+BATCH = (2, 13)
+
+
+def preflight(model: Model) -> None:
+    point = _trial_points(model)
+    for name, letters in METHODS.items():
+        if getattr(model.problem, name) is not None:
+            _try_method(model, name, [point[letter] for letter in letters])
+    if model.problem.guess is not None:
+        _try_guess(model, point)
+
+
+def explain_non_finite(model: Model, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> None:
+    """Raise an error that names the first method with a non-finite value or slope at these points, if there is one."""
+    point = {"t": t, "x": x, "u": u, "p": p}
+    for name, letters in METHODS.items():
+        if (method := getattr(model.problem, name)) is None:
+            continue
+        arguments = [point[letter].detach().clone().requires_grad_(letter in "xu") for letter in letters]
+        with torch.enable_grad():
+            value = method(*arguments)
+            slopes = _slopes(value, [argument for argument in arguments if argument.requires_grad])
+        for what, tensor in (("value", value), *(("derivative", slope) for slope in slopes)):
+            bad = ~tensor.reshape(t.numel(), -1).isfinite().all(-1)
+            if bad.any():
+                row = int(bad.int().argmax())
+                values = torch.cat([part.reshape(t.numel(), -1)[row] for part in (t, x, u, p) if part.numel()])
+                names = ("t", *model.states, *model.controls, *model.family.parameters)
+                where = ", ".join(f"{key}={number:.6g}" for key, number in zip(names, values.tolist(), strict=True))
+                raise InputError(
+                    f"{model.name}.{name} has a non-finite {what} at {where}. Keep the solver away from there with "
+                    "`bounds` or a `guess`, or smooth the formula: write a root or norm as sqrt(z + 1e-12)."
+                )
+
+
+def _trial_points(model: Model) -> dict[str, Tensor]:
+    generator = torch.Generator().manual_seed(0)
+    count = BATCH[0] * BATCH[1]
+    x, p = model.split(model.tensor(model.family.sample(count, generator)).view(*BATCH, -1))
+
+    def uniform(*shape: int) -> Tensor:
+        return model.tensor(torch.rand(*BATCH, *shape, generator=generator, dtype=torch.float64))
+
+    low, high = model.control_low, model.control_high
+    start = torch.where(low.isfinite(), low, (high - 1).clamp(max=0))
+    u = start + (0.1 + 0.8 * uniform(len(model.controls))) * torch.where(low.isfinite() & high.isfinite(), high - low, 1)
+    # Points must differ in every column, or mixing across the batch would go unseen.
+    x = x + 1e-3 * uniform(len(model.states)) * torch.where(x == 0, 1, x.abs())
+    return {"t": model.horizon * uniform(), "x": x, "u": u, "p": p}
+
+
+def _call(label: str, method: Callable[..., Any], arguments: list[Tensor]) -> Any:
+    given = [argument.detach().clone().requires_grad_(argument.requires_grad) for argument in arguments]
+    return _guarded(label, lambda: method(*given), arguments)
+
+
+def _guarded(label: str, action: Callable[[], Any], arguments: list[Tensor]) -> Any:
+    try:
+        return action()
+    except Exception as error:
+        text = str(error)
+        if "numpy" in text.lower():
+            remedy = "Use torch functions, such as torch.sin, in place of NumPy's: the solver differentiates them."
+        elif "dtype" in text or "scalar type" in text:
+            remedy = "Make constants float64, like the arguments: x.new_tensor([...]) or dtype=torch.float64."
+        elif "device" in text:
+            remedy = "Make constants on the arguments' device: x.new_tensor([...])."
+        elif "in-place" in text or "inplace" in text:
+            remedy = "Build a new tensor, with torch.stack or torch.where, in place of changing one."
+        elif "ambiguous" in text or "Scalar" in text or "Python scalars" in text:
+            remedy = "The arguments are batches: use torch.where for `if`, torch for math, and torch.stack for lists."
+        else:
+            remedy = "The arguments may have any leading shape: index them as x[..., 0] and stack along -1."
+        shapes = ", ".join(str(list(argument.shape)) for argument in arguments)
+        raise InputError(
+            f"{label} failed on arguments of shapes {shapes}: {type(error).__name__}: {text.rstrip('.')}. {remedy}"
+        ) from error
+
+
+def _require_shape(label: str, value: Any, leading: tuple[int, ...], last: int | str | None) -> None:
+    if not isinstance(value, Tensor):
+        raise InputError(f"{label} must return a tensor, not {type(value).__name__}. Use torch.stack([...], -1).")
+    wanted = [*leading] if last is None else [*leading, last]
+    if value.dim() != len(wanted) or any(a != b for a, b in zip(value.shape, wanted, strict=True) if b != "count"):
+        remedy = "Sum over the last axis, or index it." if last is None else "Use torch.stack([...], -1)."
+        raise InputError(
+            f"{label} returned shape {list(value.shape)} for t of shape {list(leading)}, but it must return "
+            f"[{', '.join(map(str, wanted))}]. {remedy}"
+        )
+    if value.dtype != torch.float64:
+        raise InputError(f"{label} returned {value.dtype}, which loses digits. Make tensors with x.new_zeros(...).")
+
+
+def _slopes(value: Tensor, leaves: list[Tensor], weights: Tensor | None = None) -> list[Tensor]:
+    if not value.requires_grad:
+        return [torch.zeros_like(leaf) for leaf in leaves]
+    weights = torch.ones_like(value) if weights is None else weights
+    return list(torch.autograd.grad(value, leaves, weights, create_graph=True, materialize_grads=True))
+
+
+@torch.enable_grad()
+def _try_method(model: Model, name: str, arguments: list[Tensor]) -> None:
+    label, method = f"{model.name}.{name}", getattr(model.problem, name)
+    last = None if name.endswith("cost") else len(model.states) if name == "dynamics" else "count"
+    # Time is differentiated only when the horizon is free, and the parameters never.
+    varied = range(0 if model.free else 1, len(arguments) - 1)
+    leaves = [argument.clone().requires_grad_(index in varied) for index, argument in enumerate(arguments)]
+    value = _guarded(label, lambda: method(*leaves), leaves)
+    _require_shape(label, value, BATCH, last)
+    if not all(torch.equal(leaf, argument) for leaf, argument in zip(leaves, arguments, strict=True)):
+        raise InputError(f"{label} changes one of its arguments in place. Build a new tensor instead.")
+
+    for index in ((0, slice(0, 1)), (slice(None), -1), (slice(1, 2), slice(2, 7))):
+        alone = _call(label, method, [leaf[index] for leaf in leaves])
+        _require_shape(label, alone, tuple(arguments[0][index].shape), last)
+        size = value.detach().nan_to_num(0, 0, 0).abs().amax((0, 1))
+        if ((alone - value[index]).abs() > 1e-9 * size).any():
+            raise InputError(
+                f"{label} gives another value for a point when the rest of the batch changes: it mixes points across "
+                "the batch, or is random. Reduce over the last axis only, as in x.sum(-1) or x.norm(dim=-1)."
+            )
+
+    weights = torch.linspace(1, 2, value.numel(), dtype=value.dtype, device=value.device).view_as(value)
+    variables = [leaves[index] for index in varied]
+    slopes = _guarded(label, lambda: _slopes(value, variables, weights), leaves)
+    _guarded(label, lambda: [_slopes(slope, variables) for slope in slopes], leaves)
+    for index, slope in zip(varied, slopes, strict=True):
+        if not slope.any() and _depends_smoothly(method, arguments, index):
+            raise InputError(
+                f"{label} depends on {METHODS[name][index]}, but its derivative does not. Remove .detach(), .item(), "
+                "NumPy and torch.tensor(...) from the formula, and build results with torch.stack."
+            )
+
+
+@torch.no_grad()
+def _depends_smoothly(method: Callable[..., Tensor], arguments: list[Tensor], index: int) -> bool:
+    moved = [argument * (1 + 1e-6) if place == index else argument for place, argument in enumerate(arguments)]
+    before = method(*arguments)
+    changed = ((method(*moved) - before).abs() > 1e-10 * before.abs()).view(BATCH[0] * BATCH[1], -1).any(-1)
+    return bool(changed.double().mean() > 0.5)
+
+
+def _try_guess(model: Model, point: dict[str, Tensor]) -> None:
+    label = f"{model.name}.guess"
+    pair = _call(label, model.problem.guess, [point["t"], point["x"], point["p"]])
+    if not (isinstance(pair, tuple | list) and len(pair) == 2):
+        raise InputError(f"{label} must return a pair (x, u).")
+    for letter, value, names in zip("xu", pair, (model.states, model.controls), strict=True):
+        _require_shape(f"{label}, for {letter},", value.double() if torch.is_tensor(value) else value, BATCH, len(names))
+        if not value.isfinite().all():
+            raise InputError(f"{label} returned a non-finite {letter}. Return finite values at every time.")

@@ -1,0 +1,99 @@
+"""Judges a solution by simulating its control with SciPy, so that no error of the package can hide itself."""
+
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.integrate import solve_ivp
+
+DATA = Path(__file__).parent / "data"
+TOLERANCE = 1e-11
+DENSE_GRID = np.linspace(0, 1, 2001)
+
+
+class Verdict(NamedTuple):
+    """Both are infinite where the control cannot be simulated to the end."""
+
+    gap: float  # worst |cost − optimal cost| / mean |optimal cost|
+    miss: float  # worst breach of a terminal constraint, path constraint or bound
+
+
+def references(name):
+    """A problem's members as CasADi + IPOPT solved them: x0, p, cost, horizon, and control at 11 even times."""
+    for file in ("references.json", "field_references.json"):
+        problems = json.loads((DATA / file).read_text())
+        if name in problems:
+            return problems[name]
+    raise KeyError(f"No references for {name!r} in {DATA}")
+
+
+def judge(problem, solution, members):
+    """The miss is in the problem's own units, or relative to the members' typical `sizes` where they list them."""
+    x0, p, optimal = (np.array([member[key] for member in members], dtype=float) for key in ("x0", "p", "cost"))
+    given_p = p if p.size else None
+    horizon = np.array(solution.horizon(x0, given_p), dtype=float)
+
+    def control(t):
+        return solution.control(t, x0, given_p)
+
+    simulated = _simulate(problem, control, x0, p, horizon)
+    if simulated is None:
+        return Verdict(np.inf, np.inf)
+    x, cost = simulated
+    t = horizon[:, None] * DENSE_GRID
+    if problem.terminal_cost is not None:
+        cost = cost + _call(problem.terminal_cost, horizon, x[:, -1], p)
+    gap = np.abs(cost - optimal).max() / np.abs(optimal).mean()
+    miss = _worst_breach(problem, t, x, control(t), p, members[0].get("sizes", {}))
+    return Verdict(*(float(figure) if np.isfinite(figure) else np.inf for figure in (gap, miss)))
+
+
+def _call(method, *arrays):
+    with torch.no_grad():
+        return method(*(torch.from_numpy(np.array(array, dtype=float)) for array in arrays)).numpy()
+
+
+def _simulate(problem, control, x0, p, horizon):
+    """States [members, times, states] on the dense grid and the running cost's integral [members], or None."""
+    start = np.column_stack([x0, np.zeros(len(x0))])
+
+    def rate(fraction, flat):
+        t, x = fraction * horizon, flat.reshape(start.shape)[:, :-1]
+        u = control(t[:, None])[:, 0]
+        running = np.zeros(len(x)) if problem.running_cost is None else _call(problem.running_cost, t, x, u, p)
+        return (horizon[:, None] * np.column_stack([_call(problem.dynamics, t, x, u, p), running])).ravel()
+
+    def integrate(rtol, atol, grid):
+        result = solve_ivp(rate, (0, 1), start.ravel(), "DOP853", t_eval=grid, rtol=rtol, atol=atol)
+        return result.y.reshape(*start.shape, -1).swapaxes(1, 2) if result.success else None
+
+    with np.errstate(all="ignore"):
+        # SciPy never returns from a first step that is not finite.
+        if not np.isfinite(rate(0.0, start.ravel())).all():
+            return None
+        # Units span many decades, so a rough pass finds the size that each absolute tolerance must follow.
+        rough = integrate(1e-3, 1e-9, DENSE_GRID[::100])
+        if rough is None:
+            return None
+        size = np.abs(rough).max(axis=(0, 1))
+        path = integrate(TOLERANCE, np.tile(TOLERANCE * np.where(size > 0, size, 1), len(x0)), DENSE_GRID)
+    return None if path is None else (path[..., :-1], path[:, -1, -1])
+
+
+def _worst_breach(problem, t, x, u, p, sizes):
+    breaches = [0.0]
+    if problem.terminal_constraints is not None:
+        residual = _call(problem.terminal_constraints, t[:, -1], x[:, -1], p)
+        breaches.append(np.max(np.abs(residual) / sizes.get("terminal_constraints", 1)))
+    if problem.path_constraints is not None:
+        excess = _call(problem.path_constraints, t, x, u, np.repeat(p[:, None], t.shape[1], axis=1))
+        breaches.append(np.max(excess / sizes.get("path_constraints", 1)))
+    curves = dict(zip((*problem.states, *problem.controls), np.concatenate([x, u], -1).transpose(2, 0, 1), strict=True))
+    for name, (low, high) in (problem.bounds or {}).items():
+        if low is not None:
+            breaches.append((low - curves[name].min()) / sizes.get(name, 1))
+        if high is not None:
+            breaches.append((curves[name].max() - high) / sizes.get(name, 1))
+    return np.max(breaches)
