@@ -75,6 +75,11 @@ class TimeBasis:
         return self.projection[:, :-1] @ self.antiderivative.T
 
     @cached_property
+    def slope_products(self) -> Tensor:
+        """[size, size]: the quadratic form of a series' mean square slope."""
+        return self.slopes.T @ (self.weights[:, None] * self.slopes)
+
+    @cached_property
     def value_pairs(self) -> Tensor:
         """[nodes, size²]: one product with this turns pointwise second derivatives into a Hessian block."""
         return (self.values[:, :, None] * self.values[:, None, :]).flatten(1)

@@ -118,4 +118,8 @@ def quadratic_model(transcription: Transcription, iterate: Iterate, estimate: Te
     gradient = (first @ time.values).flatten(1)[:, :unknowns]
     gradient[:, : n * size] += estimate[:, : n * size]
     gradient += ((next_multipliers(iterate, value.residuals) - estimate)[:, None] @ jacobian)[:, 0]
+    for control in range(n, n + m):
+        block = slice(control * size, (control + 1) * size)
+        hessian[:, block, block].addcmul_(iterate.roughness[:, None, None], time.slope_products)
+        gradient[:, block].addcmul_(iterate.roughness[:, None], iterate.unknowns[:, block] @ time.slope_products)
     return Quadratic(value, gradient, hessian, jacobian)

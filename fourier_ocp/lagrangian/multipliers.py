@@ -10,6 +10,7 @@ from fourier_ocp.bases.curves import Rows
 from fourier_ocp.bases.saturation import soft_positive
 
 SMOOTHING_FACTOR = 0.1
+LEAST_ROUGHNESS = 2e-5
 # Outer iterations in a row without progress, after which a member is given up.
 PATIENCE = 4
 
@@ -31,6 +32,7 @@ class Iterate(Rows):
     inequality_multipliers: Tensor  # [members, inequalities, nodes]
     penalty: Tensor
     smoothing: Tensor  # κ, by which inequalities and control bounds are rounded
+    roughness: Tensor  # the weight of a fading penalty on the controls' slopes, which keeps a cold start smooth
     # What the last inner minimisation found:
     residuals: Tensor
     inequalities: Tensor
@@ -48,6 +50,11 @@ class Iterate(Rows):
     @property
     def converged(self) -> Tensor:
         return self.outcome == Outcome.CONVERGED
+
+    @property
+    def optimal_cost(self) -> Tensor:
+        """To first order, the multipliers make up for what is left of the equalities."""
+        return self.cost + (self.multipliers * self.residuals).sum(1) * self.converged
 
     @property
     def running(self) -> Tensor:
@@ -79,7 +86,8 @@ class UpdateRule:
         """Early outer iterations need no exact minimum."""
         return (1e-2 * iterate.violation).clamp(max=1e-4).clamp(min=self.decrement)
 
-    def __call__(self, iterate: Iterate) -> None:
+    def __call__(self, iterate: Iterate, always: bool = False) -> None:
+        """Multipliers move only after a finished minimisation, or `always` for optimizers that seldom finish one."""
         running, penalty = iterate.running, iterate.penalty
         violation = iterate.residuals.abs().amax(1)
         inequality_multipliers = iterate.inequality_multipliers
@@ -88,8 +96,8 @@ class UpdateRule:
             change = (inequality_multipliers - iterate.inequality_multipliers).abs().amax((1, 2)) / penalty
             violation = torch.maximum(violation, change * min(1.0, self.tolerance / self.smoothing))
 
-        minimised = iterate.decrement <= self.inner_tolerance(iterate)
-        rounded = iterate.smoothing > self.smoothing
+        minimised = (iterate.decrement <= self.inner_tolerance(iterate)) | always
+        rounded = (iterate.smoothing > self.smoothing) | (iterate.roughness > 0)
         feasible = violation <= self.tolerance
         converged = feasible & (iterate.decrement <= self.decrement) & ~rounded
         progressed = minimised & (feasible | rounded | (violation < 0.8 * iterate.violation))
@@ -108,6 +116,8 @@ class UpdateRule:
         iterate.penalty = torch.where(goes_on & slow, (penalty * self.penalty_factor).clamp(max=self.max_penalty), penalty)
         sharper = (iterate.smoothing * SMOOTHING_FACTOR * (1 - 1e-9)).clamp(min=self.smoothing)
         iterate.smoothing = torch.where(goes_on & minimised, sharper, iterate.smoothing)
+        smoother = iterate.roughness * SMOOTHING_FACTOR * (iterate.roughness > LEAST_ROUGHNESS)
+        iterate.roughness = torch.where(goes_on & minimised, smoother, iterate.roughness)
         iterate.violation = torch.where(running, violation, iterate.violation)
         iterate.setbacks = torch.where(running, setbacks, iterate.setbacks)
         iterate.outcome = torch.where(running, outcome, iterate.outcome)

@@ -101,6 +101,8 @@ class Transcription:
         cost = (terms.running_cost @ weights + terms.terminal_cost) / scales.cost
         penalty = iterate.penalty[:, None]
         merit = cost + (torch.addcmul(iterate.multipliers, penalty, residuals, value=0.5) * residuals).sum(1)
+        drives = self.series(unknowns)[:, self.states :]
+        merit = torch.addcmul(merit, iterate.roughness, (drives @ self.time.slope_products * drives).sum((1, 2)), value=0.5)
         if clipped:
             merit = merit + clipped[1].sum(1) @ weights
         inequalities = terms.inequalities.mT
@@ -129,8 +131,8 @@ class Transcription:
         masses = (iterate.inequality_multipliers @ self.time.weights).T
         return named | dict(zip(self.model.inequality_names(self.inequalities), masses, strict=False))
 
-    def breaches(self, iterate: Iterate) -> Tensor:
-        """[members]: whether an inequality that this transcription leaves out is broken."""
+    def breaches(self, iterate: Iterate, clearance: float = -1e-7) -> Tensor:
+        """[members]: whether an inequality that this transcription leaves out comes within `clearance` of its limit."""
         model = self.model
         if self.constrained or not model.has_inequalities:
             return torch.zeros_like(iterate.running)
@@ -138,8 +140,7 @@ class Transcription:
         t, p = horizon * self.time.fractions, model.parameters_along(iterate.members, x.shape[1])
         excess = torch.cat([model.control_low - u, u - model.control_high], -1) / self.scales.control.repeat(2)
         excess = torch.cat([excess, model.inequalities(t, x, u, p, horizon) / self.scales.inequality], -1)
-        # The first node only repeats the initial state, which may lie on a bound.
-        return excess[:, 1:].amax((1, 2)) > 1e-7
+        return excess.amax((1, 2)) > -clearance
 
     def saturation(self, smoothing: float) -> Saturation:
         low, high = zip(*self.model.control_limits, strict=True)
@@ -162,7 +163,7 @@ class Transcription:
             costate @ time.mixing[:, :-1].T * (scales.cost / scales.state)[:, None],
             iterate.multipliers[:, split:] * scales.cost / scales.terminal,
             self.horizon(iterate.unknowns).clone(),
-            iterate.cost * scales.cost,
+            iterate.optimal_cost * scales.cost,
             time.period,
             self.saturation(smoothing),
         )
@@ -192,6 +193,7 @@ class Transcription:
             inequality_multipliers=full(0, self.inequalities, len(time.weights)),
             penalty=full(penalty),
             smoothing=full(smoothing),
+            roughness=full(0),
             residuals=full(0, self.equalities),
             inequalities=full(0, self.inequalities, len(time.weights)),
             cost=full(0),

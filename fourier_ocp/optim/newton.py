@@ -127,8 +127,8 @@ def _factorise(hessian: Tensor, memory: Tensor, finite: Tensor) -> tuple[Tensor,
         shifted = hessian[rows]
         shifted.diagonal(dim1=1, dim2=2).add_(extra[rows, None])
         factor[rows], failure = torch.linalg.cholesky_ex(shifted.mT)
-        rows, shift[rows] = rows[failure != 0], memory[rows].clamp(min=0) + extra[rows]
-        extra = extra * SHIFT_GROWTH
+        shift[rows] = memory[rows].clamp(min=0) + extra[rows]
+        rows, extra = rows[failure != 0], extra * SHIFT_GROWTH
     factor[rows] = math.nan
     return factor, shift
 

@@ -42,9 +42,10 @@ class Box:
 
 @dataclass(frozen=True)
 class Simplex:
-    """Initial states that are shares: they add up to 1, and each is at least `floor`."""
+    """Initial states that are shares: they add up to 1, and each is at least `floor`. `at` picks a single one."""
 
     floor: float = 0.0
+    at: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         if finite_number(self.floor, "The simplex's floor") < 0:

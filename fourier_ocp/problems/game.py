@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from fourier_ocp.errors import InputError
-from fourier_ocp.problems.base import Box, Problem, Simplex
+from fourier_ocp.problems.base import Problem, Simplex
 
 
 def payoff_matrices(strategies: int) -> tuple[Tensor, Tensor]:
@@ -37,10 +36,8 @@ class CirculantGame(Problem):
         _, self._wins = payoff_matrices(strategies)
         if start is None:
             self.initial = Simplex(min(0.1, 0.72 / strategies) if floor is None else floor)
-        elif len(start) != strategies or min(start) < 0 or abs(sum(start) - 1) > 1e-9:
-            raise InputError(f"problem.start must be {strategies} shares that add up to 1, not {list(start)}.")
         else:
-            self.initial = Box(**dict(zip(self.states, start, strict=True)))
+            self.initial = Simplex(at=tuple(start))
 
     def dynamics(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
         wins = self._wins.to(x.device)

@@ -21,6 +21,7 @@ class Model:
         self.name = type(problem).__name__
         self.states, self.controls = _names(problem.states, "states"), _names(problem.controls, "controls")
         self.family = _family(problem, self.states)
+        self.shares = isinstance(problem.initial, Simplex)
         names = (*self.family.names, *self.controls)
         if repeated := sorted({name for name in names if names.count(name) > 1}):
             raise InputError(f"States, controls and parameters need names of their own; repeated: {repeated}.")
@@ -130,7 +131,12 @@ def _family(problem: Problem, states: tuple[str, ...]) -> Family:
     initial, parameters = problem.initial, Box() if problem.parameters is None else problem.parameters
     if not isinstance(parameters, Box):
         raise InputError(f"parameters must be a Box, not {parameters!r}.")
-    if isinstance(initial, Simplex):
+    if isinstance(initial, Simplex) and initial.at is not None:
+        shares = [finite_number(share, "Each share of the start") for share in initial.at]
+        if len(shares) != len(states) or min(shares) < initial.floor or abs(sum(shares) - 1) > 1e-9:
+            raise InputError(f"The start must be {len(states)} shares that add up to 1, not {shares}.")
+        ranges = [(share, share) for share in shares]
+    elif isinstance(initial, Simplex):
         n, floor = len(states), float(initial.floor)
         if n < 2 or n * floor >= 1:
             raise InputError(f"A simplex of {n} states with floor {floor:g} is empty. It needs states × floor < 1.")
@@ -142,7 +148,7 @@ def _family(problem: Problem, states: tuple[str, ...]) -> Family:
     else:
         raise InputError(f"initial must be a Box or a Simplex, not {initial!r}.")
     low, high = zip(*ranges, *parameters.ranges.values(), strict=True)
-    return Family(states, tuple(parameters.ranges), low, high, isinstance(initial, Simplex))
+    return Family(states, tuple(parameters.ranges), low, high, isinstance(initial, Simplex) and initial.at is None)
 
 
 def _bounds(bounds: Any, names: tuple[str, ...]) -> dict[str, tuple[float, float]]:

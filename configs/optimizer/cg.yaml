@@ -1,0 +1,2 @@
+name: cg
+max_iter: 1000  # k

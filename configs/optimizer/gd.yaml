@@ -1,0 +1,3 @@
+name: gd
+max_iter: 1000  # k
+step_size: 0.01  # α

@@ -1,0 +1,2 @@
+name: lbfgs
+max_iter: 1000  # k

@@ -1,0 +1,2 @@
+name: newton
+max_iter: 40

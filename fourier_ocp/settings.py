@@ -1,0 +1,151 @@
+"""The typed settings of a run. Nothing here imports torch, so that a mistake is reported at once."""
+
+import math
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+from fourier_ocp.errors import InputError
+
+_PACKAGED = Path(__file__).parent / "configs"
+CONFIGS = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[1] / "configs"
+OPTIMIZERS = ("newton", "lbfgs", "cg", "gd", "adam")
+METHODS = ("spectral", "paper")
+
+
+@dataclass
+class BasisSettings:
+    M: int | None = None
+    M_cos: int | None = None
+    N: Any = None
+    period: float = 8.0
+    truncation: str = "total"
+
+
+@dataclass
+class DataSettings:
+    batch_size: int = 1024
+    grid: Any = None
+    points: Any = None
+
+
+@dataclass
+class OptimizerSettings:
+    name: str = "newton"
+    max_iter: int = 40
+    tolerance: float | None = None
+    step_size: float | None = None
+    history: int = 30
+
+
+@dataclass
+class LagrangianSettings:
+    ell: int = 30
+    tau: float | None = None
+    reduction: float = 0.01
+    penalty: float | None = None
+    penalty_factor: float = 30.0
+    max_penalty: float | None = None
+    multiplier: float = 1.0
+    multiplier_factor: float = 1.0
+    update: str = "textbook"
+
+
+@dataclass
+class SearchSettings:
+    M: int = 6
+    N: int = 3
+    aim: float | None = None
+    max_M: int = 64
+    max_members: int = 3000
+    stages: int = 12
+    seconds: float = 300.0
+
+
+@dataclass
+class Settings:
+    method: str = "spectral"
+    tol: float = 1e-4
+    seed: int = 0
+    starts: int | None = None
+    warm_start: str | None = None
+    threads: int | None = None
+    memory_gb: float | None = None
+    basis: BasisSettings = field(default_factory=BasisSettings)
+    data: DataSettings = field(default_factory=DataSettings)
+    optimizer: OptimizerSettings = field(default_factory=OptimizerSettings)
+    al: LagrangianSettings = field(default_factory=LagrangianSettings)
+    search: SearchSettings = field(default_factory=SearchSettings)
+    trainer: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def aim(self) -> float:
+        """The error that the solver and the search for orders work towards."""
+        return min(self.tol, self.search.aim or self.tol)
+
+
+def require_whole(key: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{key} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_above(key: str, value: Any, limit: float = 0.0) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not limit < float(value) < math.inf:
+        raise InputError(f"{key} must be a finite number above {limit:g}, not {value!r}.")
+
+
+def require_choice(key: str, value: Any, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise InputError(f"{key} must be one of {', '.join(choices)}, not {value!r}.")
+
+
+def validate(settings: Settings) -> None:
+    def given(*keys: str) -> list[tuple[str, Any]]:
+        pairs = []
+        for key in keys:
+            value: Any = settings
+            for name in key.split("."):
+                value = getattr(value, name)
+            if value is not None:
+                pairs += [(key, entry) for entry in (value if isinstance(value, list) else [value])]
+        return pairs
+
+    for pair in given(
+        "starts", "threads", "basis.M", "basis.N", "data.batch_size", "optimizer.max_iter", "optimizer.history",
+        "al.ell", "search.M", "search.N", "search.max_M", "search.max_members", "search.stages",
+    ):  # fmt: skip
+        require_whole(*pair)
+    for pair in given("seed", "basis.M_cos"):
+        require_whole(*pair, least=0)
+    for pair in given("data.grid"):
+        require_whole(*pair, least=2)
+    for pair in given(
+        "tol", "memory_gb", "optimizer.tolerance", "optimizer.step_size", "al.tau", "al.reduction", "al.penalty",
+        "al.penalty_factor", "al.max_penalty", "al.multiplier", "al.multiplier_factor", "search.aim", "search.seconds",
+    ):  # fmt: skip
+        require_above(*pair)
+    require_above("basis.period", settings.basis.period, 1.0)
+    require_choice("method", settings.method, METHODS)
+    require_choice("optimizer", settings.optimizer.name, OPTIMIZERS)
+    require_choice("basis.truncation", settings.basis.truncation, ("total", "tensor", "half"))
+    require_choice("al.update", settings.al.update, ("textbook", "printed"))
+
+    paper = settings.method == "paper"
+    conflicts = {
+        "al.reduction must be at most 1.": settings.al.reduction > 1,
+        "al.penalty_factor must be at least 1.": settings.al.penalty_factor < 1,
+        "Give data.grid or data.points, not both.": settings.data.grid is not None and settings.data.points is not None,
+        "basis.M_cos needs basis.M.": settings.basis.M_cos is not None and settings.basis.M is None,
+        "method=paper sums its constraints over all members, which leaves Newton no blocks to work on. "
+        "Use optimizer=lbfgs, cg, gd or adam.": paper and settings.optimizer.name == "newton",
+        "method=paper needs basis.truncation=tensor or half.": paper and settings.basis.truncation == "total",
+        "basis.truncation=half needs method=paper.": not paper and settings.basis.truncation == "half",
+        "al.update=printed needs method=paper.": not paper and settings.al.update == "printed",
+        "The solver computes in float64: leave trainer.precision at 64-true.": (
+            str(settings.trainer.get("precision", "64")) not in ("64", "64-true")
+        ),
+    }
+    for message, broken in conflicts.items():
+        if broken:
+            raise InputError(message)

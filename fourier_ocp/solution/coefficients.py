@@ -1,0 +1,84 @@
+"""A surface as the paper writes it: coefficients of plain sines and cosines."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from fourier_ocp.bases.series import from_harmonics, to_harmonics
+from fourier_ocp.errors import InputError
+from fourier_ocp.solution.surfaces import Surfaces
+
+MAX_ENTRIES = 5e7
+
+
+@dataclass(frozen=True)
+class PaperCoefficients:
+    """With θ = 2πt/(period·T), and φᵢ = 2πxᵢ/(period·width of xᵢ's range) for each axis of the family.
+
+    `real["sc"][component, m, n]` multiplies sin(mθ)·cos(nφ), and so on, with one letter for time and one for each
+    axis. `complex[component, M + m, N + n]` multiplies exp(i(mθ + nφ)). `round_trip_error` is what the conversion
+    loses, relative to the largest coefficient in the stable basis; a long period or a high order makes it large.
+    """
+
+    real: dict[str, np.ndarray]
+    complex: np.ndarray
+    round_trip_error: float
+
+    @property
+    def letters(self) -> dict[str, np.ndarray]:
+        """The paper's a, b, c, d, ...: the entries of `real`, sines first."""
+        if len(self.real) > 26:
+            raise InputError(f"There are {len(self.real)} arrays, too many for letters. Use `real`.")
+        return {chr(ord("a") + index): array for index, array in enumerate(self.real.values())}
+
+
+def phases(lows: list[float], highs: list[float], period: float) -> list[float]:
+    """The paper's angles at the middle of each range."""
+    return [math.pi * (low + high) / (period * (high - low)) for low, high in zip(lows, highs, strict=True)]
+
+
+def _along_each_axis(matrices: list[np.ndarray], array: np.ndarray) -> np.ndarray:
+    for axis, matrix in enumerate(matrices, 1):
+        array = np.moveaxis(np.tensordot(matrix, array, (1, axis)), 0, axis)
+    return array
+
+
+def _to_exponentials(order: int) -> np.ndarray:
+    matrix = np.zeros((2 * order + 1, 2 * order + 1), complex)
+    matrix[order, 0] = 1
+    for k in range(1, order + 1):
+        matrix[[order + k, order - k], 2 * k - 1] = -0.5j, 0.5j
+        matrix[[order + k, order - k], 2 * k] = 0.5
+    return matrix
+
+
+def paper_coefficients(surfaces: Surfaces, name: str) -> PaperCoefficients:
+    basis, coefficients = surfaces.basis, surfaces.coefficients[name]
+    family, period = basis.family, basis.period
+    orders = [coefficients.shape[-1] // 2, *((degree + 1) // 2 for degree in basis.degrees)]
+    shape = (coefficients.shape[1], *(2 * order + 1 for order in orders))
+    if math.prod(shape) > MAX_ENTRIES:
+        raise InputError(f"The paper's full tensor would have {math.prod(shape):.1e} entries, above {MAX_ENTRIES:.0e}.")
+    full = torch.zeros(*shape[2:], *shape[:2], dtype=torch.float64)
+    full[tuple(basis.indices.T)] = coefficients if family.axes else coefficients[0]
+    stable = full.movedim((-2, -1), (0, 1)).numpy()
+
+    angles = phases([0.0, *(family.low[i] for i in family.axes)], [1.0, *(family.high[i] for i in family.axes)], period)
+    axes = list(zip(orders, angles, strict=True))
+    raw = _along_each_axis([to_harmonics(order, period, phase).numpy() for order, phase in axes], stable)
+    back = _along_each_axis([from_harmonics(order, period, phase).numpy() for order, phase in axes], raw)
+
+    # Row m of these picks the coefficient of sin(mθ) or cos(mθ); sin 0 has none.
+    picks = {
+        "s": [np.vstack([np.zeros(2 * order + 1), np.eye(2 * order + 1)[1::2]]) for order in orders],
+        "c": [np.eye(2 * order + 1)[::2] for order in orders],
+    }
+    real = {
+        "".join(kinds): _along_each_axis([picks[kind][axis] for axis, kind in enumerate(kinds)], raw)
+        for kinds in itertools.product("sc", repeat=len(orders))
+    }
+    error = np.abs(back - stable).max() / max(np.abs(stable).max(), np.finfo(float).tiny)
+    return PaperCoefficients(real, _along_each_axis([_to_exponentials(order) for order in orders], raw), float(error))

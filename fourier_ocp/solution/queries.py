@@ -1,0 +1,141 @@
+"""Turns what a caller passes into members and times, and refuses what has no meaningful answer."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fourier_ocp.errors import ExtrapolationWarning, InputError
+from fourier_ocp.problems.family import Family
+
+# Relative slack for rounding. It covers float32, and shares written with six decimals.
+SLACK = 5e-6
+
+
+@dataclass(frozen=True)
+class Reply:
+    """How to hand a result back: as a tensor or an array, and with or without the member axis."""
+
+    as_tensor: bool
+    single: bool
+
+    def __call__(self, result: Tensor) -> Any:
+        result = result[0] if self.single else result
+        return result if self.as_tensor else result.detach().cpu().numpy()[()]
+
+
+def device_of(*arguments: Any) -> torch.device:
+    devices = [argument.device for argument in arguments if isinstance(argument, Tensor)]
+    return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))
+
+
+def as_float64(value: Any, name: str, device: torch.device) -> Tensor:
+    try:
+        if not isinstance(value, Tensor):
+            array = np.asarray(value)
+            if array.dtype.kind not in "iuf":
+                raise TypeError(f"it holds {array.dtype}")
+            value = torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
+        if value.is_complex():
+            raise TypeError("it is complex")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of real numbers: {error}.") from error
+    tensor = value.to(device, torch.float64)
+    if not tensor.isfinite().all():
+        raise InputError(f"{name} holds a value that is not finite.")
+    return tensor
+
+
+def read_members(family: Family, x0: Any, p: Any, *others: Any) -> tuple[Tensor, Reply]:
+    """[members, columns]. A single x0 or p serves for all rows of the other."""
+    device, n, fixed = device_of(x0, p, *others), len(family.states), family.fixed
+    as_tensor = any(isinstance(argument, Tensor) for argument in (x0, p, *others))
+    parts = []
+    for label, value, names in (("x0", x0, family.states), ("p", p, family.parameters)):
+        if value is None:
+            if any(name not in fixed for name in names):
+                raise InputError(f"Give {label}, with a value for each of {list(names)}.")
+            value = [fixed[name] for name in names]
+        tensor = torch.atleast_1d(as_float64(value, label, device))
+        if tensor.dim() > 2 or tensor.shape[-1] != len(names):
+            raise InputError(
+                f"{label} must have shape [members, {len(names)}] or [{len(names)}], for {list(names)}, "
+                f"not {list(tensor.shape)}."
+            )
+        parts.append(tensor)
+    counts = {len(part) for part in parts if part.dim() == 2}
+    if len(counts - {1}) > 1:
+        raise InputError(f"x0 has {len(parts[0])} rows but p has {len(parts[1])}. Give one of each for every member.")
+    count = min(counts - {1}, default=1)
+    members = torch.cat([parts[0].expand(count, n), parts[1].expand(count, len(family.parameters))], 1)
+    return members, Reply(as_tensor, not counts)
+
+
+def require_meaningful(family: Family, members: Tensor, first_row: int = 0) -> Tensor:
+    """Refuse members that the surfaces cannot tell from others. Returns which of the rest lie outside the family."""
+    members = members.detach()
+    low, high = members.new_tensor([family.low, family.high])
+    widths = high - low
+    slack = torch.where(widths > 0, 1e-9 * widths + 1e-7 * torch.maximum(low.abs(), high.abs()).clamp(max=1e3 * widths), 0)
+    slack = torch.where(widths > 0, slack, SLACK * low.abs())
+    outside = (members < low - slack) | (members > high + slack)
+    if family.simplex:
+        shares = members[:, : len(family.states)]
+        if (off := ((shares.sum(1) - 1).abs() > SLACK) | (shares.amin(1) < -SLACK)).any():
+            row = int(off.int().argmax())
+            raise InputError(
+                f"Member {first_row + row} ({family.describe(members[row])}) is off the simplex: shares must be at "
+                f"least 0 and add up to 1, and these add up to {float(shares[row].sum()):.8g}. Divide by their sum."
+            )
+    if not outside.any():
+        return outside[:, 0]
+    if (changed := outside & (widths == 0)).any():
+        row, column = changed.nonzero()[0].tolist()
+        name = family.names[column]
+        raise InputError(
+            f"Member {first_row + row} has {name}={float(members[row, column]):.8g}, but this solution holds only for "
+            f"{name}={family.low[column]:.8g}. Train with a range for {name}."
+        )
+    return outside.any(1)
+
+
+def warn_outside(family: Family, members: Tensor, outside: Tensor) -> None:
+    if outside.any():
+        ranges = ", ".join(
+            f"{name} in [{low:g}, {high:g}]"
+            for name, low, high in zip(family.names, family.low, family.high, strict=True)
+            if low < high
+        )
+        warnings.warn(
+            f"{int(outside.sum())} of {len(members)} members lie outside the trained family ({ranges}), such as "
+            f"{family.describe(members[outside][0])}. The answer there is an extrapolation, and is not checked.",
+            ExtrapolationWarning,
+            stacklevel=4,
+        )
+
+
+def read_fractions(t: Any, horizon: Tensor, free: bool) -> tuple[Tensor, bool]:
+    """Times as fractions of the horizon, [times] or [members, times], and whether `t` was a single number."""
+    times = as_float64(t, "t", horizon.device)
+    scalar, times = times.dim() == 0, torch.atleast_1d(times)
+    if times.dim() > 2 or (times.dim() == 2 and len(times) != len(horizon)):
+        raise InputError(f"t must have shape [times] or [{len(horizon)}, times], not {list(times.shape)}.")
+    fractions = times / (horizon[:, None] if free or times.dim() == 2 or not len(horizon) else horizon[0])
+    if not fractions.numel():
+        return fractions, scalar
+    least, most = fractions.detach().aminmax()
+    if least < -SLACK or (most > 1 + SLACK and not free):
+        end = "each member's horizon" if free else f"the horizon, {float(horizon[0]):g}"
+        times = times.detach()
+        raise InputError(f"t must lie between 0 and {end}, but it runs from {times.min():g} to {times.max():g}.")
+    if most > 1 + SLACK:
+        warnings.warn(
+            "Some times lie beyond their member's own horizon, and get its final values. See `horizon`.",
+            ExtrapolationWarning,
+            stacklevel=4,
+        )
+        fractions = fractions.clamp(max=1)
+    return fractions, scalar

@@ -1,0 +1,130 @@
+"""Newton's method from a surface's answer, for chosen members."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fourier_ocp.bases.curves import Curves
+from fourier_ocp.errors import ConvergenceWarning, InputError
+from fourier_ocp.lagrangian.multipliers import Outcome
+from fourier_ocp.lagrangian.scales import Scales
+from fourier_ocp.optim.newton import single_threaded
+from fourier_ocp.problems.base import Problem
+from fourier_ocp.problems.family import Family
+from fourier_ocp.problems.model import Model
+from fourier_ocp.settings import require_above
+from fourier_ocp.solution.queries import Reply, read_fractions, read_members, require_meaningful
+from fourier_ocp.solution.status import SAFETY, Status
+from fourier_ocp.solution.surfaces import Surfaces
+from fourier_ocp.solver.check import check
+from fourier_ocp.solver.members import MemberSolver, rule_for
+
+# The order is raised at most this often for members that are still outside the tolerance.
+RAISES = 2
+
+
+@dataclass(eq=False)
+class Refined:
+    """The answer for the members that were refined, in their order.
+
+    The queries take no members. They may be given all the same, as for a `Solution`, to pick from the refined ones.
+    """
+
+    status: list[Status]
+    gap: Any  # [members]: the estimated cost gap, or NaN without the check
+    miss: Any  # [members]: the scaled miss, likewise
+    _curves: Curves
+    _family: Family
+    _reply: Reply
+    _free: bool
+
+    def control(self, t: Any, x0: Any = None, p: Any = None) -> Any:
+        return self._along(Curves.control_at, t, x0, p)
+
+    def state(self, t: Any, x0: Any = None, p: Any = None) -> Any:
+        return self._along(Curves.state_at, t, x0, p)
+
+    def costate(self, t: Any, x0: Any = None, p: Any = None) -> Any:
+        return self._along(Curves.costate_at, t, x0, p)
+
+    def horizon(self, x0: Any = None, p: Any = None) -> Any:
+        curves, reply = self._pick(x0, p)
+        return reply(curves.horizon.clone())
+
+    def cost(self, x0: Any = None, p: Any = None) -> Any:
+        curves, reply = self._pick(x0, p)
+        return reply(curves.cost.clone())
+
+    def _along(self, evaluate: Any, t: Any, x0: Any, p: Any) -> Any:
+        curves, reply = self._pick(x0, p, t)
+        fractions, scalar = read_fractions(t, curves.horizon, self._free)
+        result = evaluate(curves, fractions)
+        return reply(result[:, 0] if scalar else result)
+
+    def _pick(self, x0: Any, p: Any, t: Any = None) -> tuple[Curves, Reply]:
+        if x0 is None and p is None:
+            return self._curves, replace(self._reply, as_tensor=self._reply.as_tensor or isinstance(t, Tensor))
+        members, reply = read_members(self._family, x0, p, t)
+        rows = {tuple(member): row for row, member in enumerate(self._curves.members.tolist())}
+        try:
+            return self._curves[[rows[tuple(member)] for member in members.tolist()]], reply
+        except KeyError as error:
+            raise InputError(f"The member {error} was not refined. Ask the solution, or refine it too.") from None
+
+
+def stored_solver(problem: Problem, surfaces: Surfaces, record: dict[str, Any], device: torch.device) -> MemberSolver:
+    """A solver like the one that made the surfaces."""
+    model, metrics = Model(problem, device), record["metrics"]
+    if model.family != surfaces.basis.family or list(model.controls) != record["controls"]:
+        raise InputError(f"{model.name} has other names or ranges than the {record['name']} that was solved.")
+    scales, workers = Scales.from_lists(model, record["scales"]), torch.get_num_threads()
+    return MemberSolver(
+        model, scales, metrics["M"], metrics["M_cos"], 8.0, record["constrained"], rule_for(record["aim"]), workers
+    )
+
+
+def refine(
+    problem: Problem, surfaces: Surfaces, record: dict[str, Any], members: Tensor, reply: Reply, tol: float | None, checked: bool
+) -> Refined:
+    tol = record["metrics"]["tol"] / 10 if tol is None else tol
+    require_above("tol", tol)
+    if not len(members):
+        raise InputError("There are no members to refine.")
+    family = surfaces.basis.family
+    # Newton needs no surface to be right, so a member outside the family only starts from the nearest one inside.
+    require_meaningful(family, members)
+    low, high = members.new_tensor([family.low, family.high])
+    solver = replace(stored_solver(problem, surfaces, record, members.device), rule=rule_for(min(tol, record["aim"])))
+    order = max(solver.M, solver.M_cos)
+    gap = miss = torch.full_like(members[:, 0], torch.nan)
+    with torch.no_grad(), single_threaded():
+        curves = surfaces.curves(members.clamp(low, high)).moved_to(members)
+        for _ in range(RAISES + 1):
+            solver, iterate = solver.at_order(order).solve_within_bounds(curves)
+            curves, accurate = solver.curves(iterate), iterate.converged
+            if not checked:
+                break
+            evidence = check(solver, curves, tol, record["metrics"]["typical_cost"], starts=4 * record["rugged"])
+            gap, miss, accurate = evidence.gap, evidence.miss, evidence.trusted & (SAFETY * evidence.error <= tol)
+            if (accurate | ~iterate.converged).all() or order >= 64:
+                break
+            order, curves = order + max(2, order // 2), evidence.reference
+        else:
+            curves = solver.curves(iterate)
+
+    names = {Outcome.NON_FINITE: Status.DIVERGED, Outcome.CONVERGED: Status.INACCURATE}
+    status = [
+        Status.CONVERGED if good and outcome == Outcome.CONVERGED else names.get(outcome, Status.NOT_CONVERGED)
+        for good, outcome in zip(accurate.tolist(), iterate.outcome.tolist(), strict=True)
+    ]
+    if failed := [row for row, entry in enumerate(status) if entry != Status.CONVERGED]:
+        warnings.warn(
+            f"{len(failed)} of {len(status)} refined members are not within tol={tol:g}; the first is {status[failed[0]]} "
+            f"at {family.describe(members[failed[0]])}. See `status`, `gap` and `miss`.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    return Refined(status, reply(gap), reply(miss), curves, family, reply, surfaces.free)

@@ -1,0 +1,150 @@
+"""What a run gives back."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from fourier_ocp.bases.curves import along_time
+from fourier_ocp.errors import InputError
+from fourier_ocp.files.atomic import refuse_existing
+from fourier_ocp.problems.base import Problem
+from fourier_ocp.problems.catalogue import build_problem
+from fourier_ocp.problems.family import Family
+from fourier_ocp.solution import storage
+from fourier_ocp.solution.coefficients import PaperCoefficients, paper_coefficients
+from fourier_ocp.solution.queries import Reply, read_fractions, read_members, require_meaningful, warn_outside
+from fourier_ocp.solution.status import Status
+from fourier_ocp.solution.surfaces import Surfaces
+
+if TYPE_CHECKING:
+    from fourier_ocp.solution.refine import Refined
+
+
+@dataclass(eq=False, repr=False)
+class Solution:
+    """Optimal controls for a whole family, with the evidence for them. Made by `solve` and `load`.
+
+    In the queries `t` is `[times]` or `[members, times]`, `x0` is `[members, states]` and `p` is
+    `[members, parameters]`. A 1-D `x0` drops the member axis, and a single `t` the time axis. Tensors give
+    differentiable tensors, and anything else gives NumPy arrays.
+    """
+
+    surfaces: Surfaces
+    # JSON data: the problem's names and spec, the solver's scales and orders, the metrics and the history.
+    record: dict[str, Any]
+    problem: Problem | None = field(default=None)
+
+    @property
+    def status(self) -> Status:
+        return Status(self.metrics["status"])
+
+    @property
+    def message(self) -> str:
+        """What the status rests on and, unless it is `converged`, the cause and what to try."""
+        return self.metrics["message"]
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        return self.record["metrics"]
+
+    @property
+    def family(self) -> Family:
+        return self.surfaces.basis.family
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self.family.states
+
+    @property
+    def controls(self) -> tuple[str, ...]:
+        return tuple(self.record["controls"])
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return self.family.parameters
+
+    def control(self, t: Any, x0: Any = None, p: Any = None) -> Any:
+        """`[members, times, controls]`, always within the bounds."""
+        return self._along("drive", t, x0, p)
+
+    def state(self, t: Any, x0: Any = None, p: Any = None) -> Any:
+        """`[members, times, states]`."""
+        return self._along("state", t, x0, p)
+
+    def costate(self, t: Any, x0: Any = None, p: Any = None) -> Any:
+        """`[members, times, states]`: λ of the Hamiltonian L + λ·f, the optimal cost's gradient by the state."""
+        if self.metrics["method"] == "paper":
+            raise InputError("method=paper has one multiplier for all of the dynamics, and so no costate.")
+        return self._along("costate", t, x0, p)
+
+    def horizon(self, x0: Any = None, p: Any = None) -> Any:
+        """`[members]`: the final time."""
+        return self._each("horizon", x0, p)
+
+    def cost(self, x0: Any = None, p: Any = None) -> Any:
+        """`[members]`: the optimal cost, from its own surface. `metrics["cost_error"]` is its measured error."""
+        return self._each("cost", x0, p)
+
+    def refine(self, x0: Any = None, p: Any = None, *, tol: float | None = None, check: bool = True) -> "Refined":
+        """Run Newton from the surfaces' answer for just these members.
+
+        `tol` defaults to a tenth of the solution's. Without `check` it is much faster, but a member's status then
+        only says whether Newton converged.
+        """
+        from fourier_ocp.solution.refine import refine
+
+        members, reply = read_members(self.family, x0, p)
+        return refine(self.known_problem(), self.surfaces, self.record, members.detach(), reply, tol, check)
+
+    def paper_coefficients(self, of: str = "control") -> PaperCoefficients:
+        """The coefficients of plain sines and cosines, for "control" (before its bounds apply) or "state"."""
+        if of not in ("control", "state"):
+            raise InputError(f'There are coefficients of "control" and of "state", not of {of!r}.')
+        return paper_coefficients(self.surfaces, "drive" if of == "control" else of)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write one file, at exactly `path`; into a folder, as its solution.npz."""
+        target = Path(path).expanduser()
+        target = target / storage.FILE_NAME if target.is_dir() else target
+        if not overwrite:
+            refuse_existing(target, "pass overwrite=True")
+        storage.write(target, self.surfaces, self.record)
+        return target
+
+    def known_problem(self) -> Problem:
+        if self.problem is None:
+            spec = self.record["problem"]
+            if spec is None or spec.get("kind") == "custom":
+                raise InputError("This needs the problem's methods, which no file holds: load(path, problem=MyProblem()).")
+            self.problem = build_problem(spec)
+        return self.problem
+
+    def _family_values(self, x0: Any, p: Any, *others: Any) -> tuple[Tensor, Reply]:
+        members, reply = read_members(self.family, x0, p, *others)
+        warn_outside(self.family, members, require_meaningful(self.family, members))
+        return self.surfaces.basis(members), reply
+
+    def _each(self, name: str, x0: Any, p: Any) -> Any:
+        values, reply = self._family_values(x0, p)
+        return reply(self.surfaces.of(name, values))
+
+    def _along(self, name: str, t: Any, x0: Any, p: Any) -> Any:
+        surfaces = self.surfaces
+        values, reply = self._family_values(x0, p, t)
+        fractions, scalar = read_fractions(t, surfaces.of("horizon", values), surfaces.free)
+        result = along_time(surfaces.of(name, values), fractions, surfaces.basis.period)
+        result = surfaces.saturation(result) if name == "drive" else result
+        return reply(result[:, 0] if scalar else result)
+
+    def __repr__(self) -> str:
+        metrics = self.metrics
+        return f"<Solution of {self.record['name']}: {self.status}, M={metrics['M']}, N={metrics['N']}>"
+
+
+def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Solution:
+    """Open a saved solution, or a run's folder. No code is run. `problem` lets a user's own problem be refined."""
+    surfaces, record = storage.read(Path(path).expanduser())
+    return Solution(surfaces, record, problem)

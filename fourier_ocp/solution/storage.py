@@ -1,0 +1,144 @@
+"""The solution file: a NumPy .npz of plain arrays and one JSON header. docs/solution-format.md describes it."""
+
+import io
+import json
+import math
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from fourier_ocp.bases.family import FamilyBasis
+from fourier_ocp.bases.saturation import Saturation
+from fourier_ocp.errors import InputError
+from fourier_ocp.files.atomic import atomic_writer
+from fourier_ocp.files.text import read_bytes
+from fourier_ocp.problems.family import Family
+from fourier_ocp.solution.status import Status
+from fourier_ocp.solution.surfaces import QUANTITIES, Surfaces
+
+FORMAT, VERSION = "fourier_ocp.solution", 1
+FILE_NAME = "solution.npz"
+DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, KeyError, TypeError, IndexError, RuntimeError)
+
+
+def json_ready(value: Any) -> Any:
+    """JSON has no infinity or NaN, so they become null."""
+    if isinstance(value, dict):
+        return {key: json_ready(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [json_ready(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _limits(values: list[float | None], absent: float) -> tuple[float, ...]:
+    return tuple(absent if value is None else float(value) for value in values)
+
+
+def encode(surfaces: Surfaces, record: dict[str, Any]) -> bytes:
+    family, saturation = surfaces.basis.family, surfaces.saturation
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "states": family.states,
+        "parameters": family.parameters,
+        "low": family.low,
+        "high": family.high,
+        "simplex": family.simplex,
+        "axes": family.axes,
+        "period": surfaces.basis.period,
+        "horizon_limits": surfaces.horizon_limits,
+        "control_low": saturation.low,
+        "control_high": saturation.high,
+        "control_width": saturation.width,
+        "record": record,
+    }
+    arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in surfaces.coefficients.items()}
+    text = np.frombuffer(json.dumps(json_ready(header), allow_nan=False).encode(), np.uint8)
+    file = io.BytesIO()
+    np.savez(file, header=text, indices=surfaces.basis.indices.cpu().numpy(), **arrays)
+    return file.getvalue()
+
+
+def write(path: Path, surfaces: Surfaces, record: dict[str, Any]) -> None:
+    data = encode(surfaces, record)
+    with atomic_writer(path) as file:
+        file.write(data)
+
+
+def read(path: Path) -> tuple[Surfaces, dict[str, Any]]:
+    if path.is_dir():
+        if not (path / FILE_NAME).is_file():
+            unfinished = f" Its run has not finished: continue it with resume={path}." * (path / "config.yaml").exists()
+            raise InputError(f"The folder {path} holds no {FILE_NAME}.{unfinished}")
+        path = path / FILE_NAME
+    elif not path.exists():
+        raise InputError(f"There is no solution or run folder at {path}.")
+    return decode(read_bytes(path), str(path))
+
+
+def require_version(found: Any, newest: int, label: str) -> None:
+    if not isinstance(found, int) or found < 1:
+        raise InputError(f"{label} is damaged: its format version is {found!r}.")
+    if found > newest:
+        raise InputError(
+            f"{label} has format version {found}, from a newer fourier_ocp; this one reads up to {newest}. Upgrade it."
+        )
+
+
+def decode(data: bytes, label: str) -> tuple[Surfaces, dict[str, Any]]:
+    foreign = InputError(f"{label} is not a fourier_ocp solution.")
+    if not data.startswith(b"PK"):
+        raise foreign
+    try:
+        with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+            if "header" not in archive:
+                raise foreign
+            header = json.loads(archive["header"].tobytes())
+            if not isinstance(header, dict) or header.get("format") != FORMAT:
+                raise foreign
+            require_version(header["version"], VERSION, label)
+            return _surfaces(header, {name: archive[name] for name in ("indices", *QUANTITIES)}), header["record"]
+    except InputError:
+        raise
+    except (*DAMAGE, NotImplementedError, MemoryError) as error:
+        raise InputError(f"{label} is damaged ({error}). Restore it from a copy, or train again.") from error
+
+
+def _surfaces(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Surfaces:
+    low, high = _limits(header["low"], math.nan), _limits(header["high"], math.nan)
+    family = Family(tuple(header["states"]), tuple(header["parameters"]), low, high, bool(header["simplex"]))
+    indices, period = arrays.pop("indices"), float(header["period"])
+    functions, size, controls = len(indices), arrays["state"].shape[-1], len(header["record"]["controls"])
+    shapes = {
+        "state": (functions, len(family.states), size),
+        "costate": (functions, len(family.states), size),
+        "drive": (functions, controls, size),
+        "horizon": (functions,),
+        "cost": (functions,),
+        "terminal_multipliers": (functions, arrays["terminal_multipliers"].shape[-1]),
+    }
+    saturation = Saturation(
+        _limits(header["control_low"], -math.inf),
+        _limits(header["control_high"], math.inf),
+        _limits(header["control_width"], math.nan),
+    )
+    Status(header["record"]["metrics"]["status"])
+    sound = (
+        all(arrays[name].shape == shape and arrays[name].dtype == np.float64 for name, shape in shapes.items())
+        and all(np.isfinite(values).all() for values in (*arrays.values(), low, high, saturation.width))
+        and len(low) == len(high) == len(family.names)
+        and len(saturation.low) == len(saturation.high) == len(saturation.width) == controls
+        and indices.dtype == np.int64
+        and indices.shape == (functions, len(family.axes))
+        and ((indices >= 0) & (indices < functions)).all()
+        and period > 1
+    )
+    if not sound:
+        raise ValueError("its arrays do not fit its header")
+    first, last = _limits(header["horizon_limits"], math.inf)
+    coefficients = {name: torch.from_numpy(array) for name, array in arrays.items()}
+    return Surfaces(FamilyBasis(family, torch.from_numpy(indices), period), coefficients, saturation, (first, last))

@@ -1,0 +1,51 @@
+"""All of a solution's surfaces, in physical units and in the stable basis."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fourier_ocp.bases.curves import Curves
+from fourier_ocp.bases.family import FamilyBasis
+from fourier_ocp.bases.saturation import Saturation
+
+QUANTITIES = ("state", "drive", "costate", "terminal_multipliers", "horizon", "cost")
+
+
+@dataclass(frozen=True, eq=False)
+class Surfaces:
+    basis: FamilyBasis
+    coefficients: dict[str, Tensor]  # the fields of `Curves`, with one row for each family function
+    saturation: Saturation
+    horizon_limits: tuple[float, float]  # equal, for a fixed horizon
+
+    @classmethod
+    def through(cls, basis: FamilyBasis, curves: Curves, limits: tuple[float, float], factors: Any = None) -> "Surfaces":
+        """The least-squares fit to `curves`. `factors` is the QR factorisation of the basis at their members."""
+        q, r = torch.linalg.qr(basis(curves.members)) if factors is None else factors
+        coefficients = {}
+        for name in QUANTITIES:
+            values = getattr(curves, name)
+            fitted = torch.linalg.solve_triangular(r, q.T @ values.reshape(len(values), values[0].numel()), upper=True)
+            coefficients[name] = fitted.reshape(len(basis), *values.shape[1:]).contiguous()
+        return cls(basis, coefficients, curves.saturation, limits)
+
+    @property
+    def free(self) -> bool:
+        return self.horizon_limits[0] < self.horizon_limits[1]
+
+    def cpu(self) -> "Surfaces":
+        return replace(self, coefficients={name: tensor.cpu() for name, tensor in self.coefficients.items()})
+
+    def of(self, name: str, family_values: Tensor) -> Tensor:
+        """One quantity's rows for the members at which the basis has `family_values`."""
+        if name == "horizon" and not self.free:
+            return family_values.new_full((len(family_values),), self.horizon_limits[0])
+        rows = torch.tensordot(family_values, self.coefficients[name].to(family_values.device), 1)
+        return rows.clamp(max(self.horizon_limits[0], 1e-300), self.horizon_limits[1]) if name == "horizon" else rows
+
+    def curves(self, members: Tensor) -> Curves:
+        values = self.basis(members)
+        rows = {name: self.of(name, values) for name in QUANTITIES}
+        return Curves(members, **rows, period=self.basis.period, saturation=self.saturation)

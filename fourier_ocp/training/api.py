@@ -1,0 +1,78 @@
+"""`solve`: the training run as one call."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from fourier_ocp.errors import ConvergenceWarning, InputError
+from fourier_ocp.problems.base import Problem
+from fourier_ocp.settings import CONFIGS, METHODS, OPTIMIZERS, Settings, require_choice, validate
+from fourier_ocp.solution.solution import Solution, load
+from fourier_ocp.solution.status import Status
+
+
+def solve(
+    problem: Problem,
+    *,
+    tol: float = 1e-4,
+    M: int | None = None,
+    N: int | Sequence[int] | None = None,
+    method: str = "spectral",
+    optimizer: str | dict[str, Any] | None = None,
+    warm_start: Solution | str | os.PathLike[str] | None = None,
+    **settings: Any,
+) -> Solution:
+    """Solve `problem` over its whole family. Orders that are not given are chosen to meet `tol`.
+
+    Further keywords are the config's keys, such as `starts=8`, `basis={"period": 2}` or `al={"ell": 50}`. A result
+    that is not `converged` is returned all the same, with a `ConvergenceWarning` that says why.
+    """
+    orders = {key: value for key, value in (("M", M), ("N", N)) if value is not None}
+    chosen = make_settings(method, optimizer, {"tol": tol, "basis": orders}, settings)
+    if warm_start is not None:
+        chosen.warm_start = str(warm_start)
+        warm_start = warm_start if isinstance(warm_start, Solution) else load(warm_start)
+
+    from fourier_ocp.training.recorder import Recorder
+    from fourier_ocp.training.run import Run
+
+    solution = Run(problem, chosen, Recorder(), None).solve(warm_start=warm_start)
+    if solution.status != Status.CONVERGED:
+        warnings.warn(f"{solution.status}: {solution.message}", ConvergenceWarning, stacklevel=2)
+    return solution
+
+
+def _plain(value: Any) -> Any:
+    """Arrays, tuples and paths as the lists and strings that a config holds."""
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return str(value) if isinstance(value, Path) else value.tolist() if hasattr(value, "tolist") else value
+
+
+def make_settings(method: str, optimizer: str | dict[str, Any] | None, *overrides: dict[str, Any]) -> Settings:
+    """The same config groups that the command line composes."""
+    require_choice("method", method, METHODS)
+    options = dict(optimizer) if isinstance(optimizer, dict) else {"name": optimizer}
+    name = options.pop("name", None) or ("lbfgs" if method == "paper" else "newton")
+    require_choice("optimizer", name, OPTIMIZERS)
+    layers: list[Any] = [OmegaConf.load(CONFIGS / "method" / f"{method}.yaml")]
+    layers[0].pop("defaults", None)
+    layers += [{"optimizer": OmegaConf.load(CONFIGS / "optimizer" / f"{name}.yaml")}, {"optimizer": _plain(options)}]
+    layers += map(_plain, overrides)
+    # A long list of points would take OmegaConf seconds to wrap.
+    points = layers[-1]["data"].pop("points", None) if isinstance(layers[-1].get("data"), dict) else None
+    try:
+        settings = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(Settings), *layers))
+    except OmegaConfBaseException as error:
+        raise InputError(f"Bad setting {error.full_key}: {str(error).splitlines()[0]}.") from error
+    assert isinstance(settings, Settings)
+    settings.data.points = points
+    validate(settings)
+    return settings

@@ -1,0 +1,147 @@
+"""What one stage of a run trains: its orders, its members and its basis; and whether that fits in memory."""
+
+import math
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import psutil
+import torch
+from torch import Tensor
+
+from fourier_ocp.bases.family import FamilyBasis, count_functions, function_indices
+from fourier_ocp.errors import InputError
+from fourier_ocp.files.points import read_points
+from fourier_ocp.lagrangian.transcription import node_count
+from fourier_ocp.problems.family import Family
+from fourier_ocp.problems.model import Model
+from fourier_ocp.settings import Settings
+from fourier_ocp.solution.queries import as_float64, require_meaningful
+
+FIRST_MEMBERS = 500
+PAPER_ORDER = 4
+
+
+@dataclass(frozen=True)
+class Orders:
+    M: int
+    M_cos: int
+    N: tuple[int, ...]
+    tensor: bool
+
+    @property
+    def degrees(self) -> list[int]:
+        return [2 * order for order in self.N]
+
+    @property
+    def functions(self) -> int:
+        return count_functions(self.degrees, self.tensor)
+
+    def basis(self, family: Family, period: float) -> FamilyBasis:
+        return FamilyBasis(family, function_indices(self.degrees, self.tensor), period)
+
+
+def _per_axis(key: str, value: int | list[int], family: Family) -> list[int]:
+    if not isinstance(value, list):
+        return [value] * len(family.axes)
+    if len(value) != len(family.axes):
+        raise InputError(f"{key} must be one number, or one for each of the axes {family.axis_names}, not {value}.")
+    return value
+
+
+def given_members(model: Model, settings: Settings) -> Tensor | None:
+    """The training members that the settings list, if they do."""
+    family, data = model.family, settings.data
+    if data.grid is not None and family.axes:
+        counts = _per_axis("data.grid", data.grid, family)
+        require_memory(24 * len(family.names) * math.prod(counts), settings, f"A grid of {counts}", "data.grid")
+        return family.grid(counts)
+    if data.points is None:
+        return None
+    points = read_points(Path(data.points), family) if isinstance(data.points, str) else data.points
+    members = as_float64(points, "data.points", torch.device("cpu"))
+    if members.dim() != 2 or members.shape[1] != len(family.names) or not len(members):
+        raise InputError(f"data.points must be a file, or a list of rows that each give {list(family.names)}.")
+    if (outside := require_meaningful(family, members)).any():
+        row = int(outside.int().argmax())
+        raise InputError(
+            f"data.points: member {row} ({family.describe(members[row])}) lies outside the problem's family. "
+            "Remove it, or widen the ranges."
+        )
+    return members
+
+
+def can_fit(basis: FamilyBasis, members: Tensor) -> bool:
+    """Whether `members` determine every coefficient."""
+    if len(members) < len(basis):
+        return False
+    values = basis(members)
+    return bool((torch.linalg.qr(values, mode="r").R.diagonal().abs() > 1e-11 * values.norm(dim=0).clamp(min=1)).all())
+
+
+def first_orders(model: Model, settings: Settings, members: Tensor | None) -> Orders:
+    family, basis, paper = model.family, settings.basis, settings.method == "paper"
+    M = basis.M or (PAPER_ORDER if paper else min(settings.search.M, settings.search.max_M))
+    orders = Orders(M, M if basis.M_cos is None else basis.M_cos, (), basis.truncation != "total")
+    if not family.axes:
+        if basis.N is not None:
+            warnings.warn("basis.N has no effect: the problem has a single member. Did you mean basis.M_cos?", stacklevel=2)
+    elif basis.N is not None:
+        orders = replace(orders, N=tuple(_per_axis("basis.N", basis.N, family)))
+    else:
+        most = min(FIRST_MEMBERS, settings.search.max_members)
+        for N in range(PAPER_ORDER if paper else settings.search.N, 0, -1):
+            orders = replace(orders, N=(N,) * len(family.axes))
+            if orders.functions <= most and (members is None or can_fit(orders.basis(family, basis.period), members)):
+                break
+    require_room(model, settings, orders, members)
+    # The paper's own Table 2 has a row with fewer members than functions.
+    if members is not None and not paper and not can_fit(orders.basis(family, basis.period), members):
+        raise InputError(
+            f"Too few training members: {len(members)} are given, and they do not determine the {orders.functions} "
+            f"functions of basis.N={list(orders.N)}. Give at least that many, with 2N + 1 different values along "
+            "each axis, or lower basis.N."
+        )
+    return orders
+
+
+def memory_limit(settings: Settings) -> float:
+    if settings.memory_gb is not None:
+        return settings.memory_gb * 1e9
+    limit = float(psutil.virtual_memory().total)
+    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limit = min(limit, float(Path(file).read_text()))
+    return 0.8 * limit
+
+
+def require_memory(needed: int, settings: Settings, what: str, keys: str) -> None:
+    if needed > (limit := memory_limit(settings)):
+        size = np.format_float_positional(min(needed, 10**30) / 1e9, precision=3, fractional=False, trim="-")
+        raise InputError(
+            f"{what} would need about {size} GB of memory, and the limit is {limit / 1e9:.3g} GB (memory_gb). "
+            f"Lower {keys}."
+        )
+
+
+def require_room(model: Model, settings: Settings, orders: Orders, members: Tensor | None) -> None:
+    functions, components = orders.functions, len(model.states) + len(model.controls) + model.free
+    count = functions if members is None else len(members)
+    # The check solves at up to twice the order.
+    order = max(orders.M, orders.M_cos)
+    size, nodes = 2 * order + 1, node_count(order, model.has_inequalities)
+    block = 8 * (5 * (components * size) ** 2 + 8 * components**2 * nodes)
+    # On a CPU the batch is worked through in pieces that fit the cache.
+    at_once = min(count, settings.data.batch_size)
+    at_once = min(at_once, 16) if model.device.type == "cpu" and settings.optimizer.name == "newton" else at_once
+    pool = 20 if members is None and not model.family.simplex else 0
+    parts = {
+        (f"A basis of {functions:,} family functions on {count:,} members", "basis.N"): 8 * (4 + pool) * functions * count,
+        (f"basis.M={order}", "basis.M"): 8 * 24 * nodes * size**2 + 4 * block,
+        (f"A batch of {at_once:,} members", "data.batch_size or basis.M"): at_once * block,
+        (f"The state of {count:,} members", "basis.N or the number of members"): 8 * 12 * count * components * size,
+    }
+    what, keys = max(parts, key=parts.__getitem__)
+    require_memory(sum(parts.values()), settings, what, keys)

@@ -1,0 +1,66 @@
+"""Lightning's Trainer, set up for this loop and kept quiet."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from lightning import Callback, Trainer
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+
+from fourier_ocp.errors import InputError
+from fourier_ocp.training.module import SurfaceModule
+
+# Training does these itself, or they would change what an epoch means.
+RESERVED = ("callbacks", "logger", "enable_checkpointing", "limit_train_batches", "use_distributed_sampler")
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    loggers = [logging.getLogger(name) for name in ("lightning", "lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=r"lightning(\.|_|$)")
+            warnings.filterwarnings("ignore", message=r".*(LeafSpec|GPU available but not used)")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+def make_trainer(options: dict[str, Any], epochs: int, callbacks: list[Callback]) -> Trainer:
+    given = {key: value for key, value in options.items() if value is not None and key != "precision"}
+    if reserved := [key for key in RESERVED if key in given]:
+        raise InputError(f"trainer.{reserved[0]} cannot be set: the training loop manages it.")
+    # Lightning's own "auto" would pick Apple's MPS, which has no float64.
+    if given.get("accelerator") == "auto":
+        given["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+    if given.get("accelerator") in ("gpu", "cuda", "mps") and not torch.cuda.is_available():
+        raise InputError("There is no CUDA GPU, or torch was built without it. Use trainer.accelerator=cpu.")
+    given["max_epochs"] = min(epochs, given.get("max_epochs", epochs))
+    defaults = {"accelerator": "cpu", "devices": 1, "enable_progress_bar": False, "enable_model_summary": False}
+    try:
+        # Every tensor is made in float64. Lightning's 64-bit mode would also change the default dtype in some hooks.
+        return Trainer(
+            **(defaults | given), callbacks=callbacks, logger=False, enable_checkpointing=False, use_distributed_sampler=False
+        )
+    except (MisconfigurationException, TypeError, ValueError) as error:
+        raise InputError(f"Lightning refuses the trainer settings: {error}") from error
+
+
+def run_trainer(trainer: Trainer, module: SurfaceModule) -> None:
+    try:
+        with torch.enable_grad():
+            trainer.fit(module)
+    except SystemExit as error:
+        # Lightning turns Ctrl-C into an exit, which a caller in Python would not expect.
+        if isinstance(error.__context__, KeyboardInterrupt):
+            raise error.__context__ from None
+        raise
+    # Lightning moves the module to the CPU when it is done.
+    module.to(module.objective.members.device)
