@@ -40,6 +40,8 @@ class Model:
     path_constraints: Formula = None
     terminal_sizes: tuple[float, ...] = ()
     path_sizes: tuple[float, ...] = ()
+    # On a coarse mesh IPOPT would make these first states negative, which no true trajectory does.
+    positive_states: int = 0
 
 
 def _reactor_dynamics(t: ca.SX, x: ca.SX, u: ca.SX, p: ca.SX) -> list[ca.SX]:
@@ -57,6 +59,7 @@ MODELS = {
         [5e6, 1e5], [0.03], 1e9,
         lambda t, x, u, p: [-x[0] * (p[0] * x[1] / 5e6 + u[0]), x[1] * (p[0] * x[0] / 5e6 - 0.1)],
         lambda t, x, u, p: 200 * x[1] + 2e10 * u[0] ** 2,
+        positive_states=2,
     ),
     "optimal_growth": Model(
         [2e5], [4e4], 10,
@@ -159,6 +162,7 @@ class Transcription:
         self.sizes = np.r_[np.tile(sizes, mesh.size), self.time_size]
         limits = [(problem.bounds or {}).get(name, (None, None)) for name in (*problem.states, *problem.controls)]
         low, high = np.array(limits * mesh.size + [time_limits], dtype=float).T / self.sizes
+        low[np.r_[np.tile(np.arange(len(sizes)) < model.positive_states, mesh.size), False]] = 0
 
         program = self._program(problem, model)
         inequalities = len(model.path_sizes) * mesh.size

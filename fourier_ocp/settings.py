@@ -19,8 +19,8 @@ class BasisSettings:
     M: int | None = None
     M_cos: int | None = None
     N: Any = None
-    period: float = 8.0
-    truncation: str = "total"
+    period: float | None = None
+    truncation: str = "auto"
 
 
 @dataclass
@@ -125,10 +125,11 @@ def validate(settings: Settings) -> None:
         "al.penalty_factor", "al.max_penalty", "al.multiplier", "al.multiplier_factor", "search.aim", "search.seconds",
     ):  # fmt: skip
         require_above(*pair)
-    require_above("basis.period", settings.basis.period, 1.0)
+    for pair in given("basis.period"):
+        require_above(*pair, limit=1.0)
     require_choice("method", settings.method, METHODS)
     require_choice("optimizer", settings.optimizer.name, OPTIMIZERS)
-    require_choice("basis.truncation", settings.basis.truncation, ("total", "tensor", "half"))
+    require_choice("basis.truncation", settings.basis.truncation, ("auto", "total", "tensor", "half"))
     require_choice("al.update", settings.al.update, ("textbook", "printed"))
 
     paper = settings.method == "paper"
@@ -139,7 +140,7 @@ def validate(settings: Settings) -> None:
         "basis.M_cos needs basis.M.": settings.basis.M_cos is not None and settings.basis.M is None,
         "method=paper sums its constraints over all members, which leaves Newton no blocks to work on. "
         "Use optimizer=lbfgs, cg, gd or adam.": paper and settings.optimizer.name == "newton",
-        "method=paper needs basis.truncation=tensor or half.": paper and settings.basis.truncation == "total",
+        "method=paper needs basis.truncation=tensor or half.": paper and settings.basis.truncation in ("auto", "total"),
         "basis.truncation=half needs method=paper.": not paper and settings.basis.truncation == "half",
         "al.update=printed needs method=paper.": not paper and settings.al.update == "printed",
         "The solver computes in float64: leave trainer.precision at 64-true.": (

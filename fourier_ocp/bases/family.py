@@ -4,11 +4,12 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from fourier_ocp.bases.series import series
+from fourier_ocp.bases.series import DEFAULT_PERIOD, SIMPLEX_PERIOD, series
 from fourier_ocp.problems.family import Family
 
 
@@ -50,10 +51,14 @@ class FamilyBasis:
     indices: Tensor  # [functions, axes]
     period: float
 
+    @classmethod
+    def of(cls, family: Family, degrees: Sequence[int], tensor: bool = False, period: float | None = None) -> "FamilyBasis":
+        return cls(family, function_indices(degrees, tensor), period or (SIMPLEX_PERIOD if family.simplex else DEFAULT_PERIOD))
+
     def __len__(self) -> int:
         return len(self.indices)
 
-    @property
+    @cached_property
     def degrees(self) -> list[int]:
         return self.indices.amax(0).tolist() if self.family.axes else []
 

@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.bases.family import FamilyBasis
+from fourier_ocp.bases.series import SIMPLEX_PERIOD
 from fourier_ocp.bases.time import lobatto
 
 POOL_FACTOR = 6
 # A candidate replaces a member when that enlarges the determinant by this factor.
 SWAP_GAIN = 1.05
 # Swaps cost pool × functions each, and the first few do most of the good.
-SWAP_WORK = 2e8
+SWAP_WORK = 1e8
 
 
 def matched_members(basis: FamilyBasis) -> Tensor:
@@ -20,13 +21,17 @@ def matched_members(basis: FamilyBasis) -> Tensor:
     family, degrees = basis.family, basis.degrees
     if len(basis) == 1:
         return family.centre()
-    only_shares = family.simplex and len(family.axes) == len(family.states) - 1
-    whole_degree = int(basis.indices.sum(1).max()) == min(degrees) == max(degrees)
-    if only_shares and whole_degree:
+    if has_lattice(basis):
         return _simplex_lattice(basis)
     if not family.simplex and len(basis) == math.prod(degree + 1 for degree in degrees):
         return _chebyshev_grid(basis)
     return _largest_volume(basis)
+
+
+def has_lattice(basis: FamilyBasis) -> bool:
+    family, degrees = basis.family, basis.degrees
+    only_shares = family.simplex and len(family.axes) == len(family.states) - 1
+    return only_shares and basis.period >= SIMPLEX_PERIOD and int(basis.indices.sum(1).max()) == min(degrees)
 
 
 def _simplex_lattice(basis: FamilyBasis) -> Tensor:

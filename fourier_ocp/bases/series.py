@@ -11,6 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# A long period suits functions that do not oscillate.
+DEFAULT_PERIOD = 8.0
+# Only as the period grows do the products of a total degree become the same for every corner of a simplex. That makes
+# them several times more accurate there, and lets the members be a lattice, which needs no search.
+SIMPLEX_PERIOD = 1024.0
+
 
 def _chebyshev(sigma: Tensor, count: int) -> Tensor:
     """[count, ...]. Each round of T_(n+j) = 2·T_n·T_j − T_(n−j) doubles the polynomials at hand."""

@@ -4,6 +4,9 @@ With the control u = S(w) of `soft_clip`, the cost below has the slope c·(above
 w = u − H_u/c. Where c is the Hamiltonian's curvature H_uu, w is the control that would be best without bounds, which
 is smooth. A control that enters linearly is given the curvature that it lacks. Both terms fade with the smoothing κ,
 and move the optimal cost by about κ.
+
+Where a control is saturated, S′ is almost zero, and the drive would be free to wander from member to member. So Newton
+also pulls it weakly towards u − H_u/c, its anchor.
 """
 
 import math
@@ -16,6 +19,8 @@ from fourier_ocp.bases.saturation import soft_clip
 
 # The least curvature is this times √κ, so that its effect on the cost, which is quadratic, is near κ.
 LEAST_CURVATURE = 3.0
+# The anchor's weight is c times this times √κ, and at most c times the limit.
+ANCHOR, ANCHOR_LIMIT = 3.0, 0.03
 
 
 class Clipped(NamedTuple):
@@ -33,6 +38,10 @@ def strength(curvature: Tensor, smoothing: Tensor) -> Tensor:
     return torch.maximum(curvature, LEAST_CURVATURE * smoothing.sqrt())
 
 
+def anchor_share(smoothing: Tensor) -> Tensor:
+    return (ANCHOR * smoothing.sqrt()).clamp(max=ANCHOR_LIMIT)
+
+
 def clip(drive: Tensor, limits: list[list[float]], curvature: Tensor, smoothing: Tensor, slopes: bool) -> list[Tensor]:
     """The fields of `Clipped` for `drive` [members, controls, nodes] and `smoothing` [members]: two, or all."""
     columns = []
@@ -45,8 +54,7 @@ def clip(drive: Tensor, limits: list[list[float]], curvature: Tensor, smoothing:
         width_squared, added = smoothing[:, None] / c, c - own
         u, below, above = soft_clip(w, low, high, width_squared)
         sides = [(-1, below)] * (low > -math.inf) + [(1, above)] * (high < math.inf)
-        centred = u - (low + high) / 2 if len(sides) == 2 else u
-        cost = c * (below * above + width_squared * sum(reach.log() for _, reach in sides)) + added / 2 * centred**2
+        cost = c * (below * above + width_squared * sum(reach.log() for _, reach in sides)) + added / 2 * u**2
         columns.append([u, cost])
         if slopes:
             shares = [reach**2 / (reach**2 + width_squared) for _, reach in sides]
@@ -55,5 +63,5 @@ def clip(drive: Tensor, limits: list[list[float]], curvature: Tensor, smoothing:
                 (-sign * 2 * width_squared / (reach + width_squared / reach) ** 3 for sign, reach in sides),
                 torch.zeros_like(w),
             )
-            columns[-1] += [slope, bend, c * (above - below) + added * centred, c * (1 - slope) + added * slope]
+            columns[-1] += [slope, bend, c * (above - below) + added * u, c * (1 - slope) + added * slope]
     return [torch.stack(parts, 1) for parts in zip(*columns, strict=True)]

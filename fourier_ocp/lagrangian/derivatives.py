@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fourier_ocp.lagrangian.barrier import Clipped
+from fourier_ocp.lagrangian import barrier
 from fourier_ocp.lagrangian.multipliers import Iterate, next_inequality_multipliers, next_multipliers
 from fourier_ocp.lagrangian.transcription import Terms, Transcription, Value
 
@@ -38,7 +38,8 @@ def _blocks(pointwise: Tensor, pairs: Tensor, size: int) -> Tensor:
 def quadratic_model(transcription: Transcription, iterate: Iterate, estimate: Tensor, exact: bool = False) -> Quadratic:
     """The equalities' curvature is weighted with the multipliers `estimate`; λ + μc would give the true Hessian.
 
-    Unless `exact`, negative curvature that comes from the rounded corners of control bounds is mostly left out.
+    Unless `exact`, negative curvature that comes from the rounded corners of control bounds is mostly left out,
+    and the iterate's anchors are renewed.
     """
     time, scales, free = transcription.time, transcription.scales, transcription.model.free
     n, m, d, size = transcription.states, transcription.controls, transcription.components, time.size
@@ -49,7 +50,8 @@ def quadratic_model(transcription: Transcription, iterate: Iterate, estimate: Te
     with torch.enable_grad():
         leaves = [variable.detach().requires_grad_() for variable in variables]
         terms = transcription.terms(iterate.members, *leaves[:2], leaves[2][..., 0] if free else horizon)
-    value = transcription.combine(iterate, iterate.unknowns, Terms(*(term.detach() for term in terms)), clipped)
+    values = Terms(*(term.detach() for term in terms))
+    value = transcription.combine(iterate, iterate.unknowns, values, clipped)
 
     # The weight of each term in the Lagrangian. Differentiating by these yields the Jacobians in the same passes.
     dynamics_estimate = estimate[:, : n * size].unflatten(1, (n, size))
@@ -85,15 +87,24 @@ def quadratic_model(transcription: Transcription, iterate: Iterate, estimate: Te
     if clipped or free:
         inner, bend = torch.ones_like(first), torch.zeros_like(first)
         if clipped:
-            clip = Clipped(*clipped)
+            clip = barrier.Clipped(*clipped)
             first[:, n : n + m] += time.weights * clip.force
             inner[:, n : n + m] = clip.slope
+            drives = transcription.series(iterate.unknowns)[:, n:] @ time.values.T
+            if not exact:
+                strength = barrier.strength(scales.curvature, iterate.smoothing[:, None])
+                iterate.anchor = drives - first[:, n : n + m] / (time.weights * strength[..., None])
+                iterate.anchor_weight = strength * barrier.anchor_share(iterate.smoothing)[:, None] * transcription.bounded
+                value = transcription.combine(iterate, iterate.unknowns, values, clipped)
+            held = iterate.anchor_weight[..., None] * time.weights
             firm, corner = time.weights * clip.stiffness * clip.slope, first[:, n : n + m] * clip.bend
-            bend[:, n : n + m] = firm + (corner if exact else torch.maximum(corner, -firm / 2))
+            bend[:, n : n + m] = held + firm + (corner if exact else torch.maximum(corner, -firm / 2))
         if free:
             inner[:, -1] = horizon / scales.horizon
             bend[:, -1] = first[:, -1] * inner[:, -1]
         first, chain = first * inner, chain * inner
+        if clipped:
+            first[:, n : n + m] += held * (drives - iterate.anchor)
     second.nan_to_num_(0, 0, 0).mul_(chain[:, :, None] * chain[:, None])
     if bend is not None:
         second.diagonal(dim1=1, dim2=2).add_(bend.mT)

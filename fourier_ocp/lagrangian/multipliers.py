@@ -33,6 +33,8 @@ class Iterate(Rows):
     penalty: Tensor
     smoothing: Tensor  # κ, by which inequalities and control bounds are rounded
     roughness: Tensor  # the weight of a fading penalty on the controls' slopes, which keeps a cold start smooth
+    anchor: Tensor  # [members, controls, nodes]: where Newton holds the drives of bounded controls; see `barrier`
+    anchor_weight: Tensor  # [members, controls]
     # What the last inner minimisation found:
     residuals: Tensor
     inequalities: Tensor

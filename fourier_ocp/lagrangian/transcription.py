@@ -58,6 +58,7 @@ class Transcription:
         self.clipped = constrained and model.bounded_controls
         limits = torch.stack([model.control_low, model.control_high], 1)
         self.limits = ((limits - scales.control_offset[:, None]) / scales.control[:, None]).tolist() if self.clipped else []
+        self.bounded = limits.isfinite().any(1)
 
     def series(self, unknowns: Tensor) -> Tensor:
         """[members, states + controls, functions]."""
@@ -104,7 +105,8 @@ class Transcription:
         drives = self.series(unknowns)[:, self.states :]
         merit = torch.addcmul(merit, iterate.roughness, (drives @ self.time.slope_products * drives).sum((1, 2)), value=0.5)
         if clipped:
-            merit = merit + clipped[1].sum(1) @ weights
+            pull = iterate.anchor_weight[..., None] / 2 * (drives @ self.time.values.T - iterate.anchor).square()
+            merit = merit + (clipped[1] + pull).sum(1) @ weights
         inequalities = terms.inequalities.mT
         if self.inequalities:
             inequalities = inequalities / scales.inequality[:, None]
@@ -194,6 +196,8 @@ class Transcription:
             penalty=full(penalty),
             smoothing=full(smoothing),
             roughness=full(0),
+            anchor=full(0, self.controls * self.clipped, len(time.weights)),
+            anchor_weight=full(0, self.controls * self.clipped),
             residuals=full(0, self.equalities),
             inequalities=full(0, self.inequalities, len(time.weights)),
             cost=full(0),

@@ -9,6 +9,7 @@ import torch
 
 from fourier_ocp.bases.series import from_harmonics, to_harmonics
 from fourier_ocp.errors import InputError
+from fourier_ocp.problems.family import Family
 from fourier_ocp.solution.surfaces import Surfaces
 
 MAX_ENTRIES = 5e7
@@ -35,9 +36,10 @@ class PaperCoefficients:
         return {chr(ord("a") + index): array for index, array in enumerate(self.real.values())}
 
 
-def phases(lows: list[float], highs: list[float], period: float) -> list[float]:
-    """The paper's angles at the middle of each range."""
-    return [math.pi * (low + high) / (period * (high - low)) for low, high in zip(lows, highs, strict=True)]
+def phases(family: Family, period: float) -> list[float]:
+    """The paper's angles at the middle of each axis."""
+    ranges = [(family.low[axis], family.high[axis]) for axis in family.axes]
+    return [math.pi * (low + high) / (period * (high - low)) for low, high in ranges]
 
 
 def _along_each_axis(matrices: list[np.ndarray], array: np.ndarray) -> np.ndarray:
@@ -66,10 +68,10 @@ def paper_coefficients(surfaces: Surfaces, name: str) -> PaperCoefficients:
     full[tuple(basis.indices.T)] = coefficients if family.axes else coefficients[0]
     stable = full.movedim((-2, -1), (0, 1)).numpy()
 
-    angles = phases([0.0, *(family.low[i] for i in family.axes)], [1.0, *(family.high[i] for i in family.axes)], period)
-    axes = list(zip(orders, angles, strict=True))
-    raw = _along_each_axis([to_harmonics(order, period, phase).numpy() for order, phase in axes], stable)
-    back = _along_each_axis([from_harmonics(order, period, phase).numpy() for order, phase in axes], raw)
+    periods = [surfaces.period, *[period] * len(family.axes)]
+    axes = list(zip(orders, periods, [math.pi / surfaces.period, *phases(family, period)], strict=True))
+    raw = _along_each_axis([to_harmonics(*axis).numpy() for axis in axes], stable)
+    back = _along_each_axis([from_harmonics(*axis).numpy() for axis in axes], raw)
 
     # Row m of these picks the coefficient of sin(mθ) or cos(mθ); sin 0 has none.
     picks = {

@@ -113,7 +113,7 @@ def warn_outside(family: Family, members: Tensor, outside: Tensor) -> None:
             f"{int(outside.sum())} of {len(members)} members lie outside the trained family ({ranges}), such as "
             f"{family.describe(members[outside][0])}. The answer there is an extrapolation, and is not checked.",
             ExtrapolationWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
 

@@ -122,20 +122,22 @@ class Solution:
             self.problem = build_problem(spec)
         return self.problem
 
-    def _family_values(self, x0: Any, p: Any, *others: Any) -> tuple[Tensor, Reply]:
+    def _members(self, x0: Any, p: Any, *others: Any) -> tuple[Tensor, Reply]:
         members, reply = read_members(self.family, x0, p, *others)
         warn_outside(self.family, members, require_meaningful(self.family, members))
-        return self.surfaces.basis(members), reply
+        return members, reply
 
     def _each(self, name: str, x0: Any, p: Any) -> Any:
-        values, reply = self._family_values(x0, p)
-        return reply(self.surfaces.of(name, values))
+        members, reply = self._members(x0, p)
+        basis = self.surfaces.cost_basis if name == "cost" else self.surfaces.basis
+        return reply(self.surfaces.of(name, basis(members)))
 
     def _along(self, name: str, t: Any, x0: Any, p: Any) -> Any:
         surfaces = self.surfaces
-        values, reply = self._family_values(x0, p, t)
+        members, reply = self._members(x0, p, t)
+        values = surfaces.basis(members)
         fractions, scalar = read_fractions(t, surfaces.of("horizon", values), surfaces.free)
-        result = along_time(surfaces.of(name, values), fractions, surfaces.basis.period)
+        result = along_time(surfaces.of(name, values), fractions, surfaces.period)
         result = surfaces.saturation(result) if name == "drive" else result
         return reply(result[:, 0] if scalar else result)
 

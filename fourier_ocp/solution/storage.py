@@ -49,7 +49,8 @@ def encode(surfaces: Surfaces, record: dict[str, Any]) -> bytes:
         "high": family.high,
         "simplex": family.simplex,
         "axes": family.axes,
-        "period": surfaces.basis.period,
+        "time_period": surfaces.period,
+        "family_period": surfaces.basis.period,
         "horizon_limits": surfaces.horizon_limits,
         "control_low": saturation.low,
         "control_high": saturation.high,
@@ -59,7 +60,8 @@ def encode(surfaces: Surfaces, record: dict[str, Any]) -> bytes:
     arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in surfaces.coefficients.items()}
     text = np.frombuffer(json.dumps(json_ready(header), allow_nan=False).encode(), np.uint8)
     file = io.BytesIO()
-    np.savez(file, header=text, indices=surfaces.basis.indices.cpu().numpy(), **arrays)
+    arrays |= {"indices": surfaces.basis.indices.numpy(), "cost_indices": surfaces.cost_basis.indices.numpy()}
+    np.savez(file, header=text, **arrays)
     return file.getvalue()
 
 
@@ -101,7 +103,7 @@ def decode(data: bytes, label: str) -> tuple[Surfaces, dict[str, Any]]:
             if not isinstance(header, dict) or header.get("format") != FORMAT:
                 raise foreign
             require_version(header["version"], VERSION, label)
-            return _surfaces(header, {name: archive[name] for name in ("indices", *QUANTITIES)}), header["record"]
+            return _surfaces(header, {name: archive[name] for name in ("indices", "cost_indices", *QUANTITIES)}), header["record"]
     except InputError:
         raise
     except (*DAMAGE, NotImplementedError, MemoryError) as error:
@@ -111,14 +113,15 @@ def decode(data: bytes, label: str) -> tuple[Surfaces, dict[str, Any]]:
 def _surfaces(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Surfaces:
     low, high = _limits(header["low"], math.nan), _limits(header["high"], math.nan)
     family = Family(tuple(header["states"]), tuple(header["parameters"]), low, high, bool(header["simplex"]))
-    indices, period = arrays.pop("indices"), float(header["period"])
+    indices, cost_indices = arrays.pop("indices"), arrays.pop("cost_indices")
+    time_period, family_period = float(header["time_period"]), float(header["family_period"])
     functions, size, controls = len(indices), arrays["state"].shape[-1], len(header["record"]["controls"])
     shapes = {
         "state": (functions, len(family.states), size),
         "costate": (functions, len(family.states), size),
         "drive": (functions, controls, size),
         "horizon": (functions,),
-        "cost": (functions,),
+        "cost": (len(cost_indices),),
         "terminal_multipliers": (functions, arrays["terminal_multipliers"].shape[-1]),
     }
     saturation = Saturation(
@@ -132,13 +135,15 @@ def _surfaces(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Surfaces
         and all(np.isfinite(values).all() for values in (*arrays.values(), low, high, saturation.width))
         and len(low) == len(high) == len(family.names)
         and len(saturation.low) == len(saturation.high) == len(saturation.width) == controls
-        and indices.dtype == np.int64
-        and indices.shape == (functions, len(family.axes))
-        and ((indices >= 0) & (indices < functions)).all()
-        and period > 1
+        and all(
+            table.dtype == np.int64 and table.shape[1:] == (len(family.axes),) and ((table >= 0) & (table < len(table))).all()
+            for table in (indices, cost_indices)
+        )
+        and min(time_period, family_period) > 1
     )
     if not sound:
         raise ValueError("its arrays do not fit its header")
     first, last = _limits(header["horizon_limits"], math.inf)
     coefficients = {name: torch.from_numpy(array) for name, array in arrays.items()}
-    return Surfaces(FamilyBasis(family, torch.from_numpy(indices), period), coefficients, saturation, (first, last))
+    basis, cost_basis = (FamilyBasis(family, torch.from_numpy(table), family_period) for table in (indices, cost_indices))
+    return Surfaces(basis, coefficients, cost_basis, time_period, saturation, (first, last))

@@ -17,6 +17,8 @@ QUANTITIES = ("state", "drive", "costate", "terminal_multipliers", "horizon", "c
 class Surfaces:
     basis: FamilyBasis
     coefficients: dict[str, Tensor]  # the fields of `Curves`, with one row for each family function
+    cost_basis: FamilyBasis  # the cost alone has a basis of its own
+    period: float  # in time
     saturation: Saturation
     horizon_limits: tuple[float, float]  # equal, for a fixed horizon
 
@@ -29,7 +31,7 @@ class Surfaces:
             values = getattr(curves, name)
             fitted = torch.linalg.solve_triangular(r, q.T @ values.reshape(len(values), values[0].numel()), upper=True)
             coefficients[name] = fitted.reshape(len(basis), *values.shape[1:]).contiguous()
-        return cls(basis, coefficients, curves.saturation, limits)
+        return cls(basis, coefficients, basis, curves.period, curves.saturation, limits)
 
     @property
     def free(self) -> bool:
@@ -47,5 +49,5 @@ class Surfaces:
 
     def curves(self, members: Tensor) -> Curves:
         values = self.basis(members)
-        rows = {name: self.of(name, values) for name in QUANTITIES}
-        return Curves(members, **rows, period=self.basis.period, saturation=self.saturation)
+        rows = {name: self.of(name, self.cost_basis(members) if name == "cost" else values) for name in QUANTITIES}
+        return Curves(members, **rows, period=self.period, saturation=self.saturation)

@@ -1,18 +1,21 @@
 """The evidence: simulate a control on members that were not trained on, and compare it with a finer solve."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from fourier_ocp.bases.curves import Curves
+from fourier_ocp.bases.series import DEFAULT_PERIOD
 from fourier_ocp.problems.family import Family
 from fourier_ocp.solver.members import MemberSolver, rule_for
 from fourier_ocp.solver.restarts import keep_better, restart_randomly, spread_best
 from fourier_ocp.solver.simulation import Simulation, simulate
 
 SCOUTS = 6
+SCREENED, SUSPECTS = 1024, 12
 
 
 @dataclass
@@ -40,10 +43,24 @@ def unseen_members(family: Family, count: int, seed: int) -> Tensor:
     return torch.cat([uniform, near, family.sample_boundary(count - len(uniform) - len(near), generator)])
 
 
+def suspect_members(solver: MemberSolver, curves_at: Callable[[Tensor], Curves], seed: int) -> Tensor:
+    """The members of a large sample on which simulation and surfaces disagree most.
+
+    A fit may fail in a strip so narrow that a small sample would miss it, and simulating is cheaper than solving.
+    """
+    model = solver.model
+    curves = curves_at(model.tensor(unseen_members(model.family, SCREENED, seed + 1)))
+    simulation = simulate(model, solver.scales, curves, 1e-7, rounds=600)
+    signs = [simulation.drift, (simulation.cost - curves.cost).abs(), simulation.miss(solver.scales)]
+    rows = [sign.nan_to_num(nan=math.inf).topk(SUSPECTS).indices for sign in signs if sign.any()]
+    return curves.members[torch.cat(rows).unique()] if rows else curves.members[:0]
+
+
 def finer_solver(solver: MemberSolver, aim: float) -> MemberSolver:
     order = max(solver.M, solver.M_cos)
     finer = max(10, 2 * order if solver.constrained else order + max(4, order // 2))
-    return replace(solver.at_order(finer), rule=rule_for(min(aim, 1e-4) / (10 if solver.constrained else 1e3)), period=8.0)
+    rule = replace(rule_for(min(aim, 1e-4) / 1e2), smoothing=min(solver.rule.smoothing, 0.1 * aim, 1e-4) / 10)
+    return replace(solver.at_order(finer), rule=rule, period=DEFAULT_PERIOD)
 
 
 def check(solver: MemberSolver, curves: Curves, aim: float, typical_cost: float | None = None, starts: int = 0, seed: int = 0, uniform: int | None = None) -> Check:

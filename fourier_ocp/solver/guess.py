@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from fourier_ocp.bases.series import series
+from fourier_ocp.bases.series import DEFAULT_PERIOD, series
 from fourier_ocp.errors import InputError
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.problems.model import Model
@@ -131,7 +131,7 @@ def random_guesses(model: Model, scales: Scales, members: Tensor, count: int, se
     """`count` guesses for each member, guess by guess: rollouts of smooth random controls, the same for all members."""
     generator, m = torch.Generator().manual_seed(seed), len(model.controls)
     times = max(stable_steps(model, members, scales.control_offset), 24) + 1
-    shapes = series(2 * even_grid(model, times) - 1, 6, 8.0)
+    shapes = series(2 * even_grid(model, times) - 1, 6, DEFAULT_PERIOD)
     draws = model.tensor(torch.randn((count + 1) // 2, m, len(shapes), generator=generator, dtype=torch.float64))
     # Each draw is also used with the other sign, which tends to find the mirrored branch.
     amplitudes = model.tensor([0.5, 1.5, 0.15])[torch.arange(len(draws)) % 3, None, None]

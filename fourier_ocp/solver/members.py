@@ -9,7 +9,7 @@ from torch import Tensor
 
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.time import TimeBasis
-from fourier_ocp.lagrangian.multipliers import Iterate, UpdateRule
+from fourier_ocp.lagrangian.multipliers import Iterate, Outcome, UpdateRule
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.transcription import Transcription, node_count
 from fourier_ocp.optim.newton import minimise
@@ -44,7 +44,7 @@ class MemberSolver:
     rule: UpdateRule
     workers: int = 1
     max_iter: int = 40
-    max_outer: int = 30
+    max_steps: int = 300  # for each member, over all outer iterations
 
     @cached_property
     def transcription(self) -> Transcription:
@@ -65,11 +65,10 @@ class MemberSolver:
         return iterate
 
     def finish(self, iterate: Iterate) -> Iterate:
-        for _ in range(self.max_outer):
-            if not iterate.running.any():
-                break
+        while iterate.running.any():
             minimise(self.transcription, iterate, self.rule.inner_tolerance(iterate), self.max_iter, self.workers)
             self.rule(iterate)
+            iterate.outcome[iterate.running & (iterate.steps >= self.max_steps)] = Outcome.STUCK
         return iterate
 
     def solve(self, curves: Curves, cold: bool = False) -> Iterate:

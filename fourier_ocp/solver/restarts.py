@@ -13,6 +13,7 @@ from fourier_ocp.solver.members import SPURIOUS, MemberSolver
 
 NEIGHBOURS = 4
 ROUNDS = 8
+RESTART_STEPS = 75
 # The first penalty and roughness of a restart. A soft penalty lets it travel to another basin, and a stiff one keeps a
 # sensitive problem near true trajectories. Roughness stops an angle from winding up.
 STYLES = ((1e2, 1e-3), (1e6, 0.0), (1e3, 1e-3), (1e2, 0.0), (1e4, 1e-3))
@@ -54,7 +55,7 @@ def varied_solves(solver: MemberSolver, guesses: Curves, rounds: int) -> Iterate
     candidates = solver.start(guesses, cold=True)
     styles = solver.model.tensor([STYLES[index % len(STYLES)] for index in range(rounds)])
     candidates.penalty, candidates.roughness = styles.repeat_interleave(len(guesses) // rounds, 0).T.contiguous()
-    return replace(solver, max_iter=30, max_outer=20).finish(candidates)
+    return replace(solver, max_iter=30, max_steps=RESTART_STEPS).finish(candidates)
 
 
 def restart_randomly(solver: MemberSolver, iterate: Iterate, rows: Tensor, count: int, seed: int) -> Tensor:
@@ -74,7 +75,7 @@ def spread_best(solver: MemberSolver, iterate: Iterate, suspects: Tensor, donors
         gaps[suspects[:, None] == solved] = torch.inf
         nearest = solved[gaps.topk(min(NEIGHBOURS if donors is None else 1, len(solved)), largest=False).indices]
         starts = solver.curves(iterate[nearest.T.flatten()]).moved_to(iterate.members[suspects].repeat(nearest.shape[1], 1))
-        donors = keep_better(solver, iterate, suspects, solver.solve(starts))
+        donors = keep_better(solver, iterate, suspects, replace(solver, max_steps=RESTART_STEPS).solve(starts))
         improved.append(donors)
         around = distances(family, iterate.members[donors], iterate.members)
         suspects = around.topk(min(2 * NEIGHBOURS, len(iterate)), largest=False).indices.unique()

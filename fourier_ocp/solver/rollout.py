@@ -9,11 +9,11 @@ from torch.nn.functional import interpolate
 
 from fourier_ocp.bases.curves import Curves, Rows
 from fourier_ocp.bases.saturation import Saturation
-from fourier_ocp.bases.series import series
+from fourier_ocp.bases.series import DEFAULT_PERIOD, series
 from fourier_ocp.problems.model import Model
 
 LEAST_STEPS, MOST_STEPS = 10, 400
-GUESS_FUNCTIONS, GUESS_PERIOD = 13, 8.0
+GUESS_FUNCTIONS = 13
 
 
 @dataclass
@@ -45,14 +45,14 @@ class Rollout(Rows):
     def curves(self, model: Model, terminal_constraints: int) -> Curves:
         samples = 4 * GUESS_FUNCTIONS
         values = interpolate(torch.cat([self.x, self.u], -1).mT, samples, mode="linear", align_corners=True)
-        table = series(2 * even_grid(model, samples) - 1, GUESS_FUNCTIONS, GUESS_PERIOD)
+        table = series(2 * even_grid(model, samples) - 1, GUESS_FUNCTIONS, DEFAULT_PERIOD)
         fitted = values @ torch.linalg.solve_ex(table @ table.T, table).result.T
         state, drive = fitted.split([len(model.states), len(model.controls)], 1)
         low, high = zip(*model.control_limits, strict=True)
         multipliers = state.new_zeros(len(self), terminal_constraints)
         return Curves(
             self.members, state, drive, torch.zeros_like(state), multipliers, self.horizon,
-            torch.zeros_like(self.horizon), GUESS_PERIOD, Saturation(low, high, (0.0,) * len(low)),
+            torch.zeros_like(self.horizon), DEFAULT_PERIOD, Saturation(low, high, (0.0,) * len(low)),
         )  # fmt: skip
 
 

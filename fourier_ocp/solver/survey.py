@@ -6,19 +6,20 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.bases.curves import Curves
-from fourier_ocp.bases.family import FamilyBasis, count_functions, function_indices
+from fourier_ocp.bases.family import FamilyBasis, count_functions
 from fourier_ocp.bases.members import matched_members
-from fourier_ocp.lagrangian.multipliers import Iterate, UpdateRule
+from fourier_ocp.bases.series import DEFAULT_PERIOD
+from fourier_ocp.lagrangian.barrier import LEAST_CURVATURE
+from fourier_ocp.lagrangian.multipliers import Iterate, Outcome, UpdateRule
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.problems.model import Model
 from fourier_ocp.solver.guess import first_guess, resting_control
-from fourier_ocp.solver.members import MemberSolver
+from fourier_ocp.solver.members import SPURIOUS, MemberSolver
 from fourier_ocp.solver.restarts import fresh_solves, from_nearest, keep_better, spread_best, varied_solves
 from fourier_ocp.solver.scaling import guessed_scales, solved_scales
 
-PERIOD = 8.0
 ROUGH = UpdateRule(tolerance=3e-4, smoothing=1e-3, decrement=1e-4)
-TRIALS, SEARCH_ORDER = 20, 9
+TRIALS, SEARCH_ORDER, RESCALINGS = 10, 9, 4
 # A solution this many guessed scales away is suspect.
 FAR = 10.0
 # Inequalities that stay this many scales from their limits are left out until a member breaks one.
@@ -48,7 +49,7 @@ class Survey:
 def _survey_basis(model: Model, functions: int) -> FamilyBasis:
     axes = len(model.family.axes)
     degree = max(d for d in (1, 2, 3, 4) if d == 1 or count_functions([d] * axes, False) <= max(functions / 6, 10))
-    return FamilyBasis(model.family, function_indices([degree] * axes, False), PERIOD)
+    return FamilyBasis.of(model.family, [degree] * axes)
 
 
 def survey(model: Model, M: int, functions: int, starts: int | None, seed: int, workers: int, wary: bool) -> Survey:
@@ -69,13 +70,11 @@ def survey(model: Model, M: int, functions: int, starts: int | None, seed: int, 
     order = max(4, min(4 + 2 * (M - 4) // 3, 16))
     rest = resting_control(model)
     near_bounds = ((rest - model.control_low).minimum(model.control_high - rest) <= control_sizes / 3).any()
-    solver = MemberSolver(model, scales, order, order, PERIOD, bool(near_bounds), ROUGH, workers, max_outer=12)
-    if model.has_inequalities and not solver.constrained:
-        iterate = replace(solver, max_iter=20, max_outer=4).solve(guess, cold=True)
-        if not solver.solved(iterate).all():
-            solver = replace(solver, constrained=True)
-            iterate = solver.solve(guess, cold=True)
-    else:
+    solver = MemberSolver(model, scales, order, order, DEFAULT_PERIOD, bool(near_bounds), ROUGH, workers, max_steps=120)
+    optional = model.has_inequalities and not solver.constrained
+    iterate = (replace(solver, max_iter=20, max_steps=20) if optional else solver).solve(guess, cold=True)
+    if optional and not solver.solved(iterate).all():
+        solver = replace(solver, constrained=True)
         iterate = solver.solve(guess, cold=True)
 
     far = solver.transcription.series(iterate.unknowns)[:, : len(model.states)].abs().max() > FAR
@@ -88,14 +87,33 @@ def survey(model: Model, M: int, functions: int, starts: int | None, seed: int, 
         finite = iterate.merit.isfinite() & (iterate.unknowns.abs().amax(1) < 1e6)
         curves = solver.curves(iterate[finite]) if finite.any() else guess
         return Survey(scales, guess, curves, None, model.has_inequalities, True, False)
-    curves = solver.curves(iterate[solved])
-    scales = solved_scales(model, curves, solver.scales)
-    constrained = solver.constrained
-    if constrained:
-        free = replace(solver, constrained=False, scales=scales)
-        constrained = bool(free.transcription.breaches(free.start(curves, cold=False), CLEARANCE).any())
-    smooth = bool(solved.all()) and not rugged
-    return Survey(scales, guess, curves, basis if smooth else None, constrained, rugged, True)
+    solver, curves = _rescaled(solver, solver.curves(iterate[solved]))
+    smooth = len(curves) == len(members) and not rugged
+    return Survey(solver.scales, guess, curves, basis if smooth else None, _reaches_limits(solver, curves), rugged, True)
+
+
+def _rescaled(solver: MemberSolver, curves: Curves) -> tuple[MemberSolver, Curves]:
+    """The solver in the scales of `curves`. The rounding of bounds depends on those, so it may have to solve again."""
+    for _ in range(RESCALINGS):
+        before = solver.scales
+        solver = replace(solver, scales=solved_scales(solver.model, curves, before))
+        ratios = torch.cat([solver.scales.control / before.control, (solver.scales.cost / before.cost)[None]])
+        if not solver.transcription.clipped or ratios.log().abs().max() < 0.7:
+            break
+        iterate = solver.solve(curves)
+        if not iterate.converged.any():
+            break
+        curves = solver.curves(iterate[iterate.converged])
+    return solver, curves
+
+
+def _reaches_limits(solver: MemberSolver, curves: Curves) -> bool:
+    if not solver.constrained:
+        return False
+    free = replace(solver, constrained=False)
+    # Without its bounds, a control that enters linearly would have no optimum.
+    linear = solver.transcription.bounded & (solver.scales.curvature < LEAST_CURVATURE * ROUGH.smoothing**0.5)
+    return bool(linear.any() or free.transcription.breaches(free.start(curves, cold=False), CLEARANCE).any())
 
 
 def _search(
@@ -106,30 +124,36 @@ def _search(
     # Each trial costs a whole solve, so only a few members try, and pass on what they find.
     scouts = rows[torch.linspace(len(rows) - 1, 0, min(len(rows), 3)).long()]
     # Too few functions would rank the optima wrongly.
-    solver, curves, rugged = first.at_order(max(first.M, SEARCH_ORDER)), first.curves(iterate), False
+    solver, curves = first.at_order(max(first.M, SEARCH_ORDER)), first.curves(iterate)
     usable = iterate.converged if iterate.converged.any() else iterate.violation < 0.3
-    if usable.any():
-        usable = usable & ~(first.spurious(iterate) & (iterate.cost.abs() > FAR / 3))
+    if (usable & (iterate.cost < -SPURIOUS)).any():
+        usable = usable & ~(first.spurious(iterate) & (iterate.cost < -SPURIOUS))
     if usable.any():
         solver = replace(solver, scales=solved_scales(model, curves[usable], solver.scales))
-    iterate = solver.solve(curves)
+    iterate = solver.start(curves, cold=False)
+    iterate.outcome[~usable] = Outcome.STUCK
+    solver.finish(iterate)
+
+    rugged, count = False, max(TRIALS // len(scouts), 5) if starts is None else starts
     for attempt in range(3):
-        if attempt:
+        trials = fresh_solves(solver, iterate.members[scouts], count, seed + attempt)
+        if not attempt:
+            trials = Iterate.join([varied_solves(solver, guess[scouts.repeat(2)], 2), trials])
+        costs = solver.ranking(Iterate.join([iterate[scouts], trials])).view(-1, len(scouts))
+        keep_better(solver, iterate, scouts, trials)
+        rugged |= bool((costs.isfinite() & (costs > solver.ranking(iterate[scouts]) + solver.margin)).any())
+        if not iterate.converged.any():
+            if attempt == 2:
+                break
             # The sizes of the controls, and with them that of the cost, may be far too small.
             scales = replace(solver.scales, control=solver.scales.control * 10, cost=solver.scales.cost * 100)
             solver = replace(solver, scales=scales)
             iterate = solver.solve(guess, cold=True)
-        count = max(TRIALS // len(scouts), 10) if starts is None else starts
-        trials = [
-            varied_solves(solver, guess[scouts.repeat(2)], 2),
-            fresh_solves(solver, iterate.members[scouts], count if not attempt else 4, seed + attempt),
-        ]
-        costs = solver.ranking(Iterate.join([iterate[scouts], *trials])).view(-1, len(scouts))
-        rugged = bool((costs.isfinite() & (costs > costs.amin(0) + solver.margin)).any())
-        keep_better(solver, iterate, scouts, Iterate.join(trials))
-        spread_best(solver, iterate, rows[~torch.isin(rows, scouts)], scouts[solver.solved(iterate[scouts])])
-        if rugged or not solver.solved(iterate).all():
-            spread_best(solver, iterate, rows)
-        if iterate.converged.any():
+        elif rugged and not attempt and starts is None:
+            # Where there are two optima there may be more.
+            count *= 2
+        else:
             break
+    spread_best(solver, iterate, rows[~torch.isin(rows, scouts)], scouts[solver.solved(iterate[scouts])])
+    spread_best(solver, iterate, rows if rugged else rows[~solver.solved(iterate)])
     return solver, iterate, rugged

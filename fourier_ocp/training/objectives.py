@@ -20,6 +20,7 @@ from fourier_ocp.settings import Settings
 from fourier_ocp.solution.coefficients import phases
 from fourier_ocp.solution.surfaces import Surfaces
 from fourier_ocp.solver.members import MemberSolver
+from fourier_ocp.training.cost_surface import with_finer_cost
 
 # Scaled unknowns beyond this have run away.
 RUNAWAY = 1e8
@@ -143,7 +144,8 @@ class SpectralObjective(Objective):
 
     def surfaces(self, coefficients: Tensor) -> Surfaces:
         curves = self.solver.curves(replace(self.iterate, unknowns=self.family_values @ coefficients))
-        return Surfaces.through(self.basis, curves, self.solver.model.horizon_limits, self.factors)
+        surfaces = Surfaces.through(self.basis, curves, self.solver.model.horizon_limits, self.factors)
+        return with_finer_cost(surfaces, self.solver) if self.outcome() == Outcome.CONVERGED else surfaces
 
     def state_dict(self) -> dict[str, Tensor]:
         return self.iterate.tensors()
@@ -160,7 +162,7 @@ class PaperObjective(Objective):
     def __init__(self, solver: MemberSolver, basis: FamilyBasis, members: Tensor, settings: Settings) -> None:
         super().__init__(solver, basis, members, settings)
         nodes = 2 * node_count(max(solver.M, solver.M_cos), constrained=False)
-        time = TimeBasis(solver.M, solver.M_cos, basis.period, nodes, members.device, raw=True)
+        time = TimeBasis(solver.M, solver.M_cos, solver.period, nodes, members.device, raw=True)
         self.transcription = Transcription(solver.model, solver.scales.unit(), time, constrained=False)
         self.family_values = self._raw_values(members)
         if settings.basis.truncation == "half":
@@ -175,7 +177,7 @@ class PaperObjective(Objective):
         basis, family = self.basis, self.basis.family
         values = members.new_ones(len(basis), len(members))
         angles = math.pi * family.coordinates(members) / basis.period
-        shifts = phases([family.low[i] for i in family.axes], [family.high[i] for i in family.axes], basis.period)
+        shifts = phases(family, basis.period)
         for angle, shift, degree, index in zip(angles.T, shifts, basis.degrees, basis.indices.T, strict=True):
             values = values * harmonics(angle + shift, degree // 2)[index]
         return values.T
@@ -225,7 +227,7 @@ class PaperObjective(Objective):
         curves = Curves(
             members, state, drive, torch.zeros_like(state), state.new_zeros(len(members), len(self.solver.scales.terminal)),
             transcription.horizon(unknowns), scalar_terms(transcription, members, unknowns)["cost"],
-            self.basis.period, transcription.saturation(0.0),
+            self.solver.period, transcription.saturation(0.0),
         )  # fmt: skip
         return Surfaces.through(self.basis, curves, self.solver.model.horizon_limits)
 

@@ -11,7 +11,7 @@ import psutil
 import torch
 from torch import Tensor
 
-from fourier_ocp.bases.family import FamilyBasis, count_functions, function_indices
+from fourier_ocp.bases.family import FamilyBasis, count_functions
 from fourier_ocp.errors import InputError
 from fourier_ocp.files.points import read_points
 from fourier_ocp.lagrangian.transcription import node_count
@@ -22,6 +22,7 @@ from fourier_ocp.solution.queries import as_float64, require_meaningful
 
 FIRST_MEMBERS = 500
 PAPER_ORDER = 4
+MOST_TOTAL = 200
 
 
 @dataclass(frozen=True)
@@ -39,8 +40,8 @@ class Orders:
     def functions(self) -> int:
         return count_functions(self.degrees, self.tensor)
 
-    def basis(self, family: Family, period: float) -> FamilyBasis:
-        return FamilyBasis(family, function_indices(self.degrees, self.tensor), period)
+    def basis(self, family: Family, period: float | None) -> FamilyBasis:
+        return FamilyBasis.of(family, self.degrees, self.tensor, period)
 
 
 def _per_axis(key: str, value: int | list[int], family: Family) -> list[int]:
@@ -49,6 +50,15 @@ def _per_axis(key: str, value: int | list[int], family: Family) -> list[int]:
     if len(value) != len(family.axes):
         raise InputError(f"{key} must be one number, or one for each of the axes {family.axis_names}, not {value}.")
     return value
+
+
+def with_family_orders(orders: Orders, N: tuple[int, ...], family: Family, settings: Settings) -> Orders:
+    """On a rectangle, high orders do better with the full tensor, whose Chebyshev grid is the ideal set of members."""
+    if settings.basis.truncation != "auto":
+        return replace(orders, N=N)
+    total = replace(orders, N=N, tensor=False)
+    matched = settings.data.grid is None and settings.data.points is None
+    return replace(total, tensor=matched and len(N) == 2 and not family.simplex and total.functions > MOST_TOTAL)
 
 
 def given_members(model: Model, settings: Settings) -> Tensor | None:
@@ -84,16 +94,16 @@ def can_fit(basis: FamilyBasis, members: Tensor) -> bool:
 def first_orders(model: Model, settings: Settings, members: Tensor | None) -> Orders:
     family, basis, paper = model.family, settings.basis, settings.method == "paper"
     M = basis.M or (PAPER_ORDER if paper else min(settings.search.M, settings.search.max_M))
-    orders = Orders(M, M if basis.M_cos is None else basis.M_cos, (), basis.truncation != "total")
+    orders = Orders(M, M if basis.M_cos is None else basis.M_cos, (), basis.truncation in ("tensor", "half"))
     if not family.axes:
         if basis.N is not None:
             warnings.warn("basis.N has no effect: the problem has a single member. Did you mean basis.M_cos?", stacklevel=2)
     elif basis.N is not None:
-        orders = replace(orders, N=tuple(_per_axis("basis.N", basis.N, family)))
+        orders = with_family_orders(orders, tuple(_per_axis("basis.N", basis.N, family)), family, settings)
     else:
         most = min(FIRST_MEMBERS, settings.search.max_members)
         for N in range(PAPER_ORDER if paper else settings.search.N, 0, -1):
-            orders = replace(orders, N=(N,) * len(family.axes))
+            orders = with_family_orders(orders, (N,) * len(family.axes), family, settings)
             if orders.functions <= most and (members is None or can_fit(orders.basis(family, basis.period), members)):
                 break
     require_room(model, settings, orders, members)
@@ -136,7 +146,7 @@ def require_room(model: Model, settings: Settings, orders: Orders, members: Tens
     # On a CPU the batch is worked through in pieces that fit the cache.
     at_once = min(count, settings.data.batch_size)
     at_once = min(at_once, 16) if model.device.type == "cpu" and settings.optimizer.name == "newton" else at_once
-    pool = 20 if members is None and not model.family.simplex else 0
+    pool = 20 if members is None and (not model.family.simplex or settings.basis.period) else 0
     parts = {
         (f"A basis of {functions:,} family functions on {count:,} members", "basis.N"): 8 * (4 + pool) * functions * count,
         (f"basis.M={order}", "basis.M"): 8 * 24 * nodes * size**2 + 4 * block,

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.members import matched_members
+from fourier_ocp.bases.series import DEFAULT_PERIOD
 from fourier_ocp.errors import InputError
 from fourier_ocp.lagrangian.multipliers import Outcome, UpdateRule
 from fourier_ocp.lagrangian.scales import Scales
@@ -22,23 +23,26 @@ from fourier_ocp.settings import Settings
 from fourier_ocp.solution import storage
 from fourier_ocp.solution.solution import Solution
 from fourier_ocp.solution.status import Status
-from fourier_ocp.solver.check import Check, check, unseen_members
+from fourier_ocp.solution.surfaces import Surfaces
+from fourier_ocp.solver.check import Check, check, suspect_members, unseen_members
 from fourier_ocp.solver.members import MemberSolver, rule_for
 from fourier_ocp.solver.restarts import adopt, from_nearest
+from fourier_ocp.solver.scaling import solved_scales
 from fourier_ocp.solver.survey import survey
 from fourier_ocp.training import checkpoint, verdict
 from fourier_ocp.training.callbacks import AfterEpoch, BranchGuard, MultiplierUpdate
 from fourier_ocp.training.module import BatchedNewton, SurfaceModule
 from fourier_ocp.training.objectives import Objective, PaperObjective, SpectralObjective
-from fourier_ocp.training.plan import Orders, first_orders, given_members
+from fourier_ocp.training.plan import Orders, first_orders, given_members, with_family_orders
 from fourier_ocp.training.recorder import Recorder
 from fourier_ocp.training.search import axis_tails, next_orders, stage_error
 from fourier_ocp.training.trainer import make_trainer, quiet_lightning, run_trainer
 from fourier_ocp.training.warm_start import warm_curves
 
-UNSEEN, FEW_UNSEEN, TRAINED = 128, 16, 24
+UNSEEN, FEW_UNSEEN, TRAINED = 96, 16, 24
 # Above this error a surface is no better a start than the nearest member, and the survey may have been misled.
 POOR = 0.03
+MOST_SHARPENING = 30.0
 
 
 @dataclass
@@ -49,6 +53,7 @@ class Progress:
     scales: dict[str, Any] = field(default_factory=dict)
     constrained: bool = False
     rugged: bool = False
+    sharpening: float = 1.0  # what the rounding of bounds has been divided by
     wary: bool = False  # whether the survey has been told to distrust its first answer
     history: list[dict[str, Any]] = field(default_factory=list)  # one entry for each outer iteration
     stages: list[dict[str, Any]] = field(default_factory=list)  # one for each stage that was checked
@@ -83,8 +88,9 @@ class Run:
                 stage_started = self.seconds
                 self._train(module)
                 if (following := self._with_inequalities(module)) is None:
+                    surfaces = module.objective.surfaces(module.coefficients())
                     fit_seconds = self.seconds
-                    solution, evidence = self._checked(module, stage_started)
+                    solution, evidence = self._checked(module, surfaces, stage_started)
                     following, limit = self._following(module, solution, evidence)
                     solution = self._best_so_far(solution)
                     if following is None:
@@ -99,6 +105,7 @@ class Run:
             rule,
             tolerance=al.tau or (rule.tolerance if newton else 1e-2 * self.settings.aim),
             decrement=(newton and self.settings.optimizer.tolerance) or (rule.decrement if newton else 1e-2 * self.settings.aim),
+            smoothing=rule.smoothing / self.progress.sharpening,
             reduction=al.reduction,
             penalty_factor=al.penalty_factor,
             max_penalty=al.max_penalty or (rule.max_penalty if newton else 1e2),
@@ -110,7 +117,7 @@ class Run:
         if members is None:
             members = self.model.tensor(matched_members(basis) if self.members is None else self.members)
         solver = MemberSolver(
-            self.model, Scales.from_lists(self.model, progress.scales), orders.M, orders.M_cos, settings.basis.period,
+            self.model, Scales.from_lists(self.model, progress.scales), orders.M, orders.M_cos, settings.basis.period or DEFAULT_PERIOD,
             progress.constrained, self._rule(), self.workers,
         )  # fmt: skip
         if settings.optimizer.name == "newton":
@@ -139,8 +146,10 @@ class Run:
         orders, basis, M, N = self.orders, self.settings.basis, earlier.metrics["M"], tuple(earlier.metrics["N"])
         if basis.M is None and orders.M < M <= self.settings.search.max_M:
             orders = replace(orders, M=M, M_cos=M)
-        fits = len(N) == len(orders.N) and replace(orders, N=N).functions <= self.settings.search.max_members
-        return replace(orders, N=N) if basis.N is None and self.members is None and fits else orders
+        if basis.N is not None or self.members is not None or len(N) != len(orders.N):
+            return orders
+        wider = with_family_orders(orders, N, self.model.family, self.settings)
+        return wider if wider.functions <= self.settings.search.max_members else orders
 
     def _resumed_module(self, path: Path) -> SurfaceModule:
         saved = checkpoint.read(path, self.model.device)
@@ -209,10 +218,9 @@ class Run:
         objective = self._objective(curves.members)
         return SurfaceModule(objective, objective.begin(curves, cold=False))
 
-    def _checked(self, module: SurfaceModule, stage_started: float) -> tuple[Solution, Check | None]:
+    def _checked(self, module: SurfaceModule, surfaces: Surfaces, stage_started: float) -> tuple[Solution, Check | None]:
         settings, progress, objective, orders = self.settings, self.progress, module.objective, self.orders
         solver, outcome = replace(objective.solver, max_iter=40), objective.outcome()
-        surfaces = objective.surfaces(module.coefficients())
         if not all(tensor.isfinite().all() for tensor in surfaces.coefficients.values()):
             outcome = Outcome.NON_FINITE
             surfaces = replace(surfaces, coefficients={k: v.nan_to_num(0, 0, 0) for k, v in surfaces.coefficients.items()})
@@ -232,7 +240,11 @@ class Run:
         else:
             unseen = self.model.tensor(unseen_members(self.model.family, FEW_UNSEEN if outcome == Outcome.STUCK else UNSEEN, settings.seed))
             picks = torch.linspace(0, len(objective.members) - 1, min(TRAINED, len(objective.members))).long()
-            curves = surfaces.curves(torch.cat([unseen, objective.members[picks]]) if self.model.family.axes else unseen)
+            members = unseen
+            if self.model.family.axes:
+                suspects = suspect_members(solver, surfaces.curves, settings.seed) if outcome == Outcome.CONVERGED else unseen[:0]
+                members = torch.cat([unseen, suspects, objective.members[picks]])
+            curves = surfaces.curves(members)
             starts = 0 if outcome != Outcome.CONVERGED or settings.starts == 1 else 5 * progress.rugged
             evidence = check(solver, curves, settings.aim, starts=starts, seed=settings.seed, uniform=max(1, len(unseen) // 2))
             measured, violations = verdict.figures(evidence, curves, len(picks)), verdict.worst_violations(solver, curves, evidence)
@@ -272,6 +284,11 @@ class Run:
         )
         if orders is None:
             return None, limit
+        if orders.M > self.orders.M:
+            # The error in time includes that of the rounded bounds.
+            progress.sharpening = min(2 * progress.sharpening, MOST_SHARPENING)
+        if last["outcome"] == "converged" and objective.transcription.clipped:
+            progress.scales = solved_scales(self.model, evidence.reference[evidence.trusted], objective.solver.scales).as_lists() if evidence.trusted.any() else progress.scales
         progress.orders = asdict(orders)
         progress.constrained |= evidence.constrained and last["miss"] > settings.aim
         following = self._objective()

@@ -12,12 +12,12 @@ from fourier_ocp.problems.model import Model
 from fourier_ocp.settings import Settings
 from fourier_ocp.solution.status import SAFETY
 from fourier_ocp.solution.surfaces import Surfaces
-from fourier_ocp.training.plan import Orders, can_fit, require_room
+from fourier_ocp.training.plan import Orders, can_fit, require_room, with_family_orders
 
 # The search ends after this many stages in a row that did not cut the error to this share.
 PATIENCE, PROGRESS = 3, 0.7
 # An axis is raised when its last coefficients are at least this share of the worst axis's.
-AXIS_SHARE = 0.2
+AXIS_SHARE = 0.3
 
 
 def stage_error(stage: dict[str, Any]) -> float:
@@ -25,14 +25,16 @@ def stage_error(stage: dict[str, Any]) -> float:
 
 
 def axis_tails(surfaces: Surfaces, scales: Scales) -> list[float]:
-    """For each axis, the size of the control's two highest functions of that axis alone."""
+    """For each axis, the size of the coefficients at the edge of the basis that are due to it."""
     indices = surfaces.basis.indices
     sizes = (surfaces.coefficients["drive"] / scales.control[:, None]).norm(dim=(1, 2)).cpu()
     sizes = sizes + (surfaces.coefficients["state"] / scales.state[:, None]).norm(dim=(1, 2)).cpu()
-    # Products count too: an axis may matter only together with another.
-    shell = (indices / torch.tensor(surfaces.basis.degrees)).sum(1)
-    outer = shell > 1 - 1.5 / max(surfaces.basis.degrees)
-    shares = indices / torch.tensor(surfaces.basis.degrees) / shell.clamp(min=1e-9)[:, None]
+    degrees = torch.tensor(surfaces.basis.degrees)
+    if len(indices) == (degrees + 1).prod():
+        return (sizes[:, None] * (indices >= degrees - 1)).norm(dim=0).tolist()
+    shell = (indices / degrees).sum(1)
+    outer = shell > 1 - 1.5 / degrees.max()
+    shares = indices / degrees / shell.clamp(min=1e-9)[:, None]
     return (sizes[outer, None] * shares[outer] ** 2).norm(dim=0).tolist()
 
 
@@ -70,12 +72,12 @@ def next_orders(
         M = min(max(orders.M + 2, round(growth * orders.M)), search.max_M)
         raised, limit = replace(raised, M=M, M_cos=M), f"search.max_M={search.max_M} was reached"
     if across and chooses_N:
-        for growth in (1.45 if in_family > 10 * target else 1.2, 1.0):
+        for growth in (1.45, 1.3, 1.2, 1.1, 1.0)[0 if in_family > 10 * target else 2 :]:
             N = tuple(
                 max(order + 1, round(growth * order)) if not tail < AXIS_SHARE * max(tails) else order
                 for order, tail in zip(orders.N, tails, strict=True)
             )
-            wider = replace(raised, N=N)
+            wider = with_family_orders(raised, N, model.family, settings)
             if members is None and wider.functions > search.max_members:
                 limit = f"search.max_members={search.max_members} was reached"
             elif members is not None and not can_fit(wider.basis(model.family, settings.basis.period), members.cpu()):

@@ -1,0 +1,35 @@
+"""A finer surface for the cost, which varies across the family more than the control does.
+
+The Lagrangian is stationary at an optimum, so on the fitted surfaces it gives any member's optimal cost to second
+order. That takes one evaluation for each member in place of a solve.
+"""
+
+from dataclasses import replace
+
+import torch
+
+from fourier_ocp.bases.family import FamilyBasis, count_functions
+from fourier_ocp.bases.members import has_lattice, matched_members
+from fourier_ocp.solution.surfaces import Surfaces
+from fourier_ocp.solver.members import MemberSolver
+
+# Limits that keep this a small part of the fit. Members that need a search cost more.
+MOST_ON_LATTICE, MOST_SEARCHED = 1000, 300
+
+
+def with_finer_cost(surfaces: Surfaces, solver: MemberSolver) -> Surfaces:
+    coarse = surfaces.basis
+    most = min(MOST_ON_LATTICE if has_lattice(coarse) else MOST_SEARCHED, 5 * len(coarse))
+    choices = ([degree + extra for degree in coarse.degrees] for extra in range(max(coarse.degrees, default=0) * 2 // 3, 0, -1))
+    degrees = next((choice for choice in choices if len(coarse) < count_functions(choice, False) <= most), None)
+    if degrees is None:
+        return surfaces
+    basis = FamilyBasis.of(coarse.family, degrees, period=coarse.period)
+    members = solver.model.tensor(matched_members(basis))
+    iterate = solver.transcription.start(surfaces.curves(members), 1.0, solver.rule.smoothing)
+    value = solver.transcription.value(iterate, iterate.unknowns)
+    costs = (value.cost + (iterate.multipliers * value.residuals).sum(1)) * solver.scales.cost
+    coefficients = torch.linalg.solve_ex(basis(members), costs).result
+    if not coefficients.isfinite().all():
+        return surfaces
+    return replace(surfaces, coefficients=surfaces.coefficients | {"cost": coefficients}, cost_basis=basis)
