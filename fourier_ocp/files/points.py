@@ -266,4 +266,5 @@ def write_numbers(path: Path, header: Sequence[str], chunks: Iterable[np.ndarray
     with atomic_writer(path) as file:
         file.write(_csv_line(header))
         for chunk in chunks:
-            file.write("".join(",".join(map(repr, row)) + "\n" for row in chunk.tolist()).encode())
+            text = "".join(",".join(map(repr, row)) + "\n" for row in chunk.tolist())
+            file.write(text.replace(".0,", ",").replace(".0\n", "\n").encode())

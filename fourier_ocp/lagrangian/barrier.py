@@ -16,8 +16,9 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.bases.saturation import soft_clip
+from fourier_ocp.lagrangian.scales import Scales
 
-# The least curvature is this times √κ, so that its effect on the cost, which is quadratic, is near κ.
+# The least curvature is this times √(κ·leverage), so that its effect on the cost, c²/leverage, is near κ.
 LEAST_CURVATURE = 3.0
 # The anchor's weight is c times this times √κ, and at most c times the limit.
 ANCHOR, ANCHOR_LIMIT = 3.0, 0.03
@@ -34,23 +35,24 @@ class Clipped(NamedTuple):
     stiffness: Tensor  # the derivative of `force` by w
 
 
-def strength(curvature: Tensor, smoothing: Tensor) -> Tensor:
-    return torch.maximum(curvature, LEAST_CURVATURE * smoothing.sqrt())
+def strength(scales: Scales, smoothing: Tensor) -> Tensor:
+    """c: [..., controls], for `smoothing` [...]."""
+    return torch.maximum(scales.curvature, LEAST_CURVATURE * (smoothing[..., None] * scales.leverage).sqrt())
 
 
 def anchor_share(smoothing: Tensor) -> Tensor:
     return (ANCHOR * smoothing.sqrt()).clamp(max=ANCHOR_LIMIT)
 
 
-def clip(drive: Tensor, limits: list[list[float]], curvature: Tensor, smoothing: Tensor, slopes: bool) -> list[Tensor]:
+def clip(drive: Tensor, limits: list[list[float]], scales: Scales, smoothing: Tensor, slopes: bool) -> list[Tensor]:
     """The fields of `Clipped` for `drive` [members, controls, nodes] and `smoothing` [members]: two, or all."""
     columns = []
-    for w, (low, high), own in zip(drive.unbind(1), limits, curvature, strict=True):
+    strengths = strength(scales, smoothing).T[..., None]
+    for w, (low, high), own, c in zip(drive.unbind(1), limits, scales.curvature, strengths, strict=True):
         if low == -math.inf and high == math.inf:
             zero = torch.zeros_like(w)
             columns.append([w, zero, zero + 1, zero, zero, zero] if slopes else [w, zero])
             continue
-        c = strength(own, smoothing)[:, None]
         width_squared, added = smoothing[:, None] / c, c - own
         u, below, above = soft_clip(w, low, high, width_squared)
         sides = [(-1, below)] * (low > -math.inf) + [(1, above)] * (high < math.inf)

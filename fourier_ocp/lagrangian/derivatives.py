@@ -92,7 +92,7 @@ def quadratic_model(transcription: Transcription, iterate: Iterate, estimate: Te
             inner[:, n : n + m] = clip.slope
             drives = transcription.series(iterate.unknowns)[:, n:] @ time.values.T
             if not exact:
-                strength = barrier.strength(scales.curvature, iterate.smoothing[:, None])
+                strength = barrier.strength(scales, iterate.smoothing)
                 iterate.anchor = drives - first[:, n : n + m] / (time.weights * strength[..., None])
                 iterate.anchor_weight = strength * barrier.anchor_share(iterate.smoothing)[:, None] * transcription.bounded
                 value = transcription.combine(iterate, iterate.unknowns, values, clipped)

@@ -15,6 +15,7 @@ class Scales:
     control_offset: Tensor  # [controls]
     control: Tensor  # [controls]
     curvature: Tensor  # [controls]: the Hamiltonian's typical second derivative by each control, scaled
+    leverage: Tensor  # [controls]: the typical size of the terms of its first derivative, scaled, and at most 1
     terminal: Tensor  # [terminal constraints]
     inequality: Tensor  # [inequalities]
     horizon: Tensor  # []

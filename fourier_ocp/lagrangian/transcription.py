@@ -72,7 +72,7 @@ class Transcription:
         """The physical x, u and horizon [members, nodes, ...], and the fields of `barrier.Clipped` if bounds apply."""
         scales = self.scales
         x, u = (self.series(unknowns) @ self.time.values.T).split([self.states, self.controls], 1)
-        clipped = barrier.clip(u, self.limits, scales.curvature, smoothing, slopes) if self.clipped else []
+        clipped = barrier.clip(u, self.limits, scales, smoothing, slopes) if self.clipped else []
         x = torch.addcmul(scales.state_offset[:, None], x, scales.state[:, None])
         u = torch.addcmul(scales.control_offset[:, None], clipped[0] if clipped else u, scales.control[:, None])
         return x.mT, u.mT, self.horizon(unknowns)[:, None].expand(-1, x.shape[-1]), clipped
@@ -149,7 +149,7 @@ class Transcription:
         if not self.clipped:
             return Saturation(low, high, (0.0,) * self.controls)
         kappa = self.model.tensor(smoothing)
-        widths = ((kappa / barrier.strength(self.scales.curvature, kappa)).sqrt() * self.scales.control).tolist()
+        widths = ((kappa / barrier.strength(self.scales, kappa)).sqrt() * self.scales.control).tolist()
         bounded = (math.isfinite(a) or math.isfinite(b) for a, b in self.model.control_limits)
         return Saturation(low, high, tuple(width * is_bounded for width, is_bounded in zip(widths, bounded, strict=True)))
 

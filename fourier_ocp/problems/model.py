@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -58,6 +59,29 @@ class Model:
     @property
     def has_inequalities(self) -> bool:
         return self.bounded_controls or bool(self.limits) or self.problem.path_constraints is not None
+
+    @cached_property
+    def angles(self) -> dict[int, float]:
+        """The unbounded controls that are angles, in radians or degrees, with the size of a full turn."""
+        generator = torch.Generator().manual_seed(0)
+        x, p = self.split(self.tensor(self.family.sample(8, generator)))
+        noise = self.tensor(torch.rand(8, 1 + x.shape[1] + len(self.controls), generator=generator, dtype=torch.float64))
+        t, x = self.horizon * noise[:, 0], x + 0.1 * noise[:, 1 : 1 + x.shape[1]] * torch.where(x == 0, 1, x.abs())
+        u = noise[:, 1 + x.shape[1] :].clamp(self.control_low, self.control_high)
+
+        def values(control: int, change: float) -> Tensor:
+            moved = u.clone()
+            moved[:, control] += change
+            parts = [self.dynamics(t, x, moved, p), self.running_cost(t, x, moved, p)[:, None]]
+            return torch.cat([*parts, self.inequalities(t, x, moved, p, t)], 1)
+
+        found = {}
+        for control in (i for i, limits in enumerate(self.control_limits) if limits == (-math.inf, math.inf)):
+            for turn in (360.0, 2 * math.pi):
+                whole, part = ((values(control, share * turn) - values(control, 0)).abs().amax(0) for share in (1, 0.3))
+                if part.any() and (whole <= 1e-9 * part).all():
+                    found[control] = turn
+        return found
 
     def tensor(self, values: Any) -> Tensor:
         return torch.as_tensor(values, dtype=torch.float64, device=self.device)

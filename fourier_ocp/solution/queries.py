@@ -74,29 +74,34 @@ def read_members(family: Family, x0: Any, p: Any, *others: Any) -> tuple[Tensor,
     return members, Reply(as_tensor, not counts)
 
 
-def require_meaningful(family: Family, members: Tensor, first_row: int = 0) -> Tensor:
+def margins(family: Family) -> list[float]:
+    """How far rounding may carry each column beyond its range."""
+    return [
+        min(1e-7 * max(abs(low), abs(high)), 1e-4 * (high - low)) + 1e-9 * (high - low) if low < high else SLACK * abs(low)
+        for low, high in zip(family.low, family.high, strict=True)
+    ]
+
+
+def require_meaningful(family: Family, members: Tensor, noun: str = "Member", first: int = 0) -> Tensor:
     """Refuse members that the surfaces cannot tell from others. Returns which of the rest lie outside the family."""
     members = members.detach()
-    low, high = members.new_tensor([family.low, family.high])
-    widths = high - low
-    slack = torch.where(widths > 0, 1e-9 * widths + 1e-7 * torch.maximum(low.abs(), high.abs()).clamp(max=1e3 * widths), 0)
-    slack = torch.where(widths > 0, slack, SLACK * low.abs())
+    low, high, slack = members.new_tensor([family.low, family.high, margins(family)])
     outside = (members < low - slack) | (members > high + slack)
     if family.simplex:
         shares = members[:, : len(family.states)]
         if (off := ((shares.sum(1) - 1).abs() > SLACK) | (shares.amin(1) < -SLACK)).any():
             row = int(off.int().argmax())
             raise InputError(
-                f"Member {first_row + row} ({family.describe(members[row])}) is off the simplex: shares must be at "
+                f"{noun} {first + row} ({family.describe(members[row])}) is off the simplex: shares must be at "
                 f"least 0 and add up to 1, and these add up to {float(shares[row].sum()):.8g}. Divide by their sum."
             )
     if not outside.any():
         return outside[:, 0]
-    if (changed := outside & (widths == 0)).any():
+    if (changed := outside & (low == high)).any():
         row, column = changed.nonzero()[0].tolist()
         name = family.names[column]
         raise InputError(
-            f"Member {first_row + row} has {name}={float(members[row, column]):.8g}, but this solution holds only for "
+            f"{noun} {first + row} has {name}={float(members[row, column]):.8g}, but this solution holds only for "
             f"{name}={family.low[column]:.8g}. Train with a range for {name}."
         )
     return outside.any(1)
@@ -137,5 +142,4 @@ def read_fractions(t: Any, horizon: Tensor, free: bool) -> tuple[Tensor, bool]:
             ExtrapolationWarning,
             stacklevel=4,
         )
-        fractions = fractions.clamp(max=1)
-    return fractions, scalar
+    return (fractions.clamp(0, 1) if least < 0 or most > 1 else fractions), scalar

@@ -44,6 +44,7 @@ class MemberSolver:
     rule: UpdateRule
     workers: int = 1
     max_iter: int = 40
+    warm_smoothing: float = WARM_SMOOTHING
     max_steps: int = 300  # for each member, over all outer iterations
 
     @cached_property
@@ -56,7 +57,7 @@ class MemberSolver:
         return replace(self, M=M, M_cos=M)
 
     def start(self, curves: Curves, cold: bool) -> Iterate:
-        smoothing = (COLD_SMOOTHING if cold else WARM_SMOOTHING) if self.constrained else 0.0
+        smoothing = (COLD_SMOOTHING if cold else self.warm_smoothing) if self.constrained else 0.0
         iterate = self.transcription.start(curves, COLD_PENALTY, max(smoothing, self.rule.smoothing))
         if not cold:
             # A penalty below λ² would pay a sensitive problem for leaving the solution that it starts from.

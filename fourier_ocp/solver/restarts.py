@@ -8,6 +8,7 @@ from torch import Tensor
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.lagrangian.multipliers import Iterate
 from fourier_ocp.problems.family import Family
+from fourier_ocp.solver.angles import align_turns, unwound
 from fourier_ocp.solver.guess import random_guesses
 from fourier_ocp.solver.members import SPURIOUS, MemberSolver
 
@@ -42,6 +43,7 @@ def keep_better(solver: MemberSolver, iterate: Iterate, rows: Tensor, candidates
     better = ranking[0] > ranking.amin(0) + solver.margin
     winners = ranking.argmin(0) * len(rows) + torch.arange(len(rows), device=rows.device)
     iterate[rows[better]] = field[winners[better]]
+    align_turns(solver, iterate)
     return rows[better]
 
 
@@ -55,7 +57,12 @@ def varied_solves(solver: MemberSolver, guesses: Curves, rounds: int) -> Iterate
     candidates = solver.start(guesses, cold=True)
     styles = solver.model.tensor([STYLES[index % len(STYLES)] for index in range(rounds)])
     candidates.penalty, candidates.roughness = styles.repeat_interleave(len(guesses) // rounds, 0).T.contiguous()
-    return replace(solver, max_iter=30, max_steps=RESTART_STEPS).finish(candidates)
+    solver = replace(solver, max_iter=30, max_steps=RESTART_STEPS)
+    if solver.model.angles:
+        # A few steps give a costate, and that tells the angles far better than more steps would.
+        candidates = solver.start(unwound(solver, replace(solver, max_steps=25, max_iter=25).finish(candidates)), cold=False)
+        candidates = solver.start(unwound(solver, replace(solver, max_steps=15, max_iter=15).finish(candidates)), cold=False)
+    return solver.finish(candidates)
 
 
 def restart_randomly(solver: MemberSolver, iterate: Iterate, rows: Tensor, count: int, seed: int) -> Tensor:

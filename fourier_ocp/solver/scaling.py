@@ -11,6 +11,7 @@ from fourier_ocp.problems.model import Model
 from fourier_ocp.solver.rollout import Rollout, even_grid
 
 SAMPLES = 25
+LINEAR, LEAST_LEVERAGE = 0.02, 1e-6
 
 
 def _positive(*choices: Tensor) -> Tensor:
@@ -44,7 +45,7 @@ def guessed_scales(model: Model, guess: Rollout, control_sizes: Tensor, reach: R
     empty = offset.new_zeros(0)
     scales = Scales(
         offset, _positive(spread, offset.abs()), guess.u.mean((0, 1)), control_sizes, torch.zeros_like(control_sizes),
-        empty, empty, guess.horizon.mean(), _positive(cost),
+        torch.ones_like(control_sizes), empty, empty, guess.horizon.mean(), _positive(cost),
     )  # fmt: skip
     return _with_slopes(model, scales, guess, torch.zeros_like(guess.x))
 
@@ -56,6 +57,8 @@ def solved_scales(model: Model, curves: Curves, before: Scales) -> Scales:
     state_offset, state = _centre_and_spread(solved.x)
     control_offset, control = _centre_and_spread(solved.u)
     control = torch.maximum(control, torch.minimum(control_offset.abs(), before.control) / 3)
+    for angle, turn in model.angles.items():
+        control[angle].clamp_(max=turn / 3)
     parts = solved.costs(model)[1].nan_to_num(posinf=0.0).mean()
     scales = replace(
         before,
@@ -66,7 +69,20 @@ def solved_scales(model: Model, curves: Curves, before: Scales) -> Scales:
         horizon=curves.horizon.mean() if model.free else before.horizon,
         cost=torch.maximum(torch.maximum(curves.cost.abs().mean(), 1e-3 * parts), 1e-6 * before.cost),
     )
-    return _with_slopes(model, scales, solved, curves.costate_at(grid))
+    costate = curves.costate_at(grid)
+    scales = _with_slopes(model, scales, solved, costate)
+    # The curvature that is lent to a linear control holds it back, so how little it moved says nothing of its size.
+    half_range = (model.control_high - model.control_low) / 2
+    linear = nearly_linear(scales) & (model.control_low.isfinite() | model.control_high.isfinite())
+    if not linear.any():
+        return scales
+    unheld = torch.maximum(scales.control, before.control)
+    unheld = torch.where(half_range.isfinite(), torch.minimum(half_range, 10 * unheld), unheld)
+    return _with_slopes(model, replace(scales, control=torch.where(linear, unheld, scales.control)), solved, costate)
+
+
+def nearly_linear(scales: Scales) -> Tensor:
+    return scales.curvature < LINEAR * scales.leverage
 
 
 @torch.enable_grad()
@@ -92,11 +108,15 @@ def _with_slopes(model: Model, scales: Scales, rollout: Rollout, costate: Tensor
     times = t * stretch if model.free else t
     terminal = constraint_sizes(model.terminal_constraints(times[:, -1], x[:, -1], p[:, -1]))
     inequality = constraint_sizes(model.inequalities(times, x, u, p, horizon * stretch))
-    curvature = torch.zeros_like(scales.control)
+    curvature, leverage = torch.zeros_like(scales.control), scales.leverage
     if model.bounded_controls:
-        hamiltonian = (model.running_cost(t, x, u, p) + (costate * model.dynamics(t, x, u, p)).sum(-1)) * horizon
-        (first,) = slopes(hamiltonian.sum(), [u], create_graph=True)
+        parts = torch.cat([model.running_cost(t, x, u, p)[..., None], costate * model.dynamics(t, x, u, p)], -1)
+        terms = torch.stack([slopes(part.sum(), [u], create_graph=True)[0] for part in (parts * horizon[..., None]).unbind(-1)])
+        first = terms.sum(0)
+        if costate.any():
+            typical = terms.detach().nan_to_num(0, 0, 0).abs().sum(0).mean((0, 1))
+            leverage = (typical * scales.control / scales.cost).clamp(LEAST_LEVERAGE, 1)
         for index in range(len(curvature)):
             curvature[index] = slopes(first[..., index].sum(), [u])[0][..., index].nan_to_num(0, 0, 0).median()
         curvature = (curvature * scales.control**2 / scales.cost).clamp(min=0)
-    return replace(scales, terminal=terminal, inequality=inequality, curvature=curvature)
+    return replace(scales, terminal=terminal, inequality=inequality, curvature=curvature, leverage=leverage)

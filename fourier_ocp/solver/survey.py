@@ -9,14 +9,13 @@ from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.family import FamilyBasis, count_functions
 from fourier_ocp.bases.members import matched_members
 from fourier_ocp.bases.series import DEFAULT_PERIOD
-from fourier_ocp.lagrangian.barrier import LEAST_CURVATURE
 from fourier_ocp.lagrangian.multipliers import Iterate, Outcome, UpdateRule
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.problems.model import Model
 from fourier_ocp.solver.guess import first_guess, resting_control
 from fourier_ocp.solver.members import SPURIOUS, MemberSolver
 from fourier_ocp.solver.restarts import fresh_solves, from_nearest, keep_better, spread_best, varied_solves
-from fourier_ocp.solver.scaling import guessed_scales, solved_scales
+from fourier_ocp.solver.scaling import guessed_scales, nearly_linear, solved_scales
 
 ROUGH = UpdateRule(tolerance=3e-4, smoothing=1e-3, decrement=1e-4)
 TRIALS, SEARCH_ORDER, RESCALINGS = 10, 9, 4
@@ -78,7 +77,7 @@ def survey(model: Model, M: int, functions: int, starts: int | None, seed: int, 
         iterate = solver.solve(guess, cold=True)
 
     far = solver.transcription.series(iterate.unknowns)[:, : len(model.states)].abs().max() > FAR
-    troubled = wary or not iterate.converged.all() or int(iterate.bent_steps.max()) > BENT_STEPS or bool(far)
+    troubled = wary or bool(model.angles) or not iterate.converged.all() or int(iterate.bent_steps.max()) > BENT_STEPS or bool(far)
     rugged = False
     if starts != 1 and (troubled or starts):
         solver, iterate, rugged = _search(solver, iterate, guess, starts, seed)
@@ -98,6 +97,7 @@ def _rescaled(solver: MemberSolver, curves: Curves) -> tuple[MemberSolver, Curve
         before = solver.scales
         solver = replace(solver, scales=solved_scales(solver.model, curves, before))
         ratios = torch.cat([solver.scales.control / before.control, (solver.scales.cost / before.cost)[None]])
+        ratios = torch.cat([ratios, (solver.scales.leverage / before.leverage)[nearly_linear(solver.scales)].sqrt()])
         if not solver.transcription.clipped or ratios.log().abs().max() < 0.7:
             break
         iterate = solver.solve(curves)
@@ -112,7 +112,7 @@ def _reaches_limits(solver: MemberSolver, curves: Curves) -> bool:
         return False
     free = replace(solver, constrained=False)
     # Without its bounds, a control that enters linearly would have no optimum.
-    linear = solver.transcription.bounded & (solver.scales.curvature < LEAST_CURVATURE * ROUGH.smoothing**0.5)
+    linear = solver.transcription.bounded & nearly_linear(solver.scales)
     return bool(linear.any() or free.transcription.breaches(free.start(curves, cold=False), CLEARANCE).any())
 
 

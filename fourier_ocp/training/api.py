@@ -11,9 +11,11 @@ from omegaconf.errors import OmegaConfBaseException
 
 from fourier_ocp.errors import ConvergenceWarning, InputError
 from fourier_ocp.problems.base import Problem
+from fourier_ocp.problems.model import Model
 from fourier_ocp.settings import CONFIGS, METHODS, OPTIMIZERS, Settings, require_choice, validate
 from fourier_ocp.solution.solution import Solution, load
 from fourier_ocp.solution.status import Status
+from fourier_ocp.training.plan import Plan
 
 
 def solve(
@@ -38,10 +40,13 @@ def solve(
         chosen.warm_start = str(warm_start)
         warm_start = warm_start if isinstance(warm_start, Solution) else load(warm_start)
 
+    plan = Plan.checked(Model(problem), chosen)
+
+    # Lightning takes seconds to import, which bad input should not wait for.
     from fourier_ocp.training.recorder import Recorder
     from fourier_ocp.training.run import Run
 
-    solution = Run(problem, chosen, Recorder(), None).solve(warm_start=warm_start)
+    solution = Run(plan, chosen, Recorder(), None).solve(warm_start=warm_start)
     if solution.status != Status.CONVERGED:
         warnings.warn(f"{solution.status}: {solution.message}", ConvergenceWarning, stacklevel=2)
     return solution

@@ -15,8 +15,10 @@ from fourier_ocp.bases.family import FamilyBasis, count_functions
 from fourier_ocp.errors import InputError
 from fourier_ocp.files.points import read_points
 from fourier_ocp.lagrangian.transcription import node_count
+from fourier_ocp.problems.base import Problem
 from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.model import Model
+from fourier_ocp.problems.preflight import preflight
 from fourier_ocp.settings import Settings
 from fourier_ocp.solution.queries import as_float64, require_meaningful
 
@@ -42,6 +44,22 @@ class Orders:
 
     def basis(self, family: Family, period: float | None) -> FamilyBasis:
         return FamilyBasis.of(family, self.degrees, self.tensor, period)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A problem and settings that have passed every check that can be made before training."""
+
+    problem: Problem
+    orders: Orders  # of the first stage
+    members: Tensor | None  # where the settings list them
+
+    @classmethod
+    def checked(cls, model: Model, settings: Settings) -> "Plan":
+        members = given_members(model, settings)
+        orders = first_orders(model, settings, members)
+        preflight(model)
+        return cls(model.problem, orders, members)
 
 
 def _per_axis(key: str, value: int | list[int], family: Family) -> list[int]:
@@ -145,7 +163,7 @@ def require_room(model: Model, settings: Settings, orders: Orders, members: Tens
     block = 8 * (5 * (components * size) ** 2 + 8 * components**2 * nodes)
     # On a CPU the batch is worked through in pieces that fit the cache.
     at_once = min(count, settings.data.batch_size)
-    at_once = min(at_once, 16) if model.device.type == "cpu" and settings.optimizer.name == "newton" else at_once
+    at_once = min(at_once, 16) if settings.trainer.get("accelerator", "cpu") == "cpu" and settings.optimizer.name == "newton" else at_once
     pool = 20 if members is None and (not model.family.simplex or settings.basis.period) else 0
     parts = {
         (f"A basis of {functions:,} family functions on {count:,} members", "basis.N"): 8 * (4 + pool) * functions * count,

@@ -45,7 +45,7 @@ class Recorder:
     def checked(self, stage: dict[str, Any]) -> None:
         log.info("  check: gap %.1e, miss %.1e", stage["gap"], stage["miss"])
 
-    def finish(self, solution: Solution, hyperparameters: dict[str, Any]) -> None:
+    def finish(self, solution: Solution, hyperparameters: dict[str, Any], overrides: list[str]) -> None:
         if self.folder is None or self.board is None:
             return
         from fourier_ocp.analysis.figures import control_picture
@@ -54,7 +54,7 @@ class Recorder:
         if solution.status != Status.DIVERGED:
             solution.save(self.folder / FILE_NAME, overwrite=True)
             self.board.experiment.add_image("control", control_picture(solution), metrics["outer_iterations"], dataformats="HWC")
-        write_text(self.folder / "metrics.json", json.dumps(metrics, indent=2) + "\n")
+        write_text(self.folder / "metrics.json", json.dumps(metrics | {"overrides": overrides}, indent=2) + "\n")
         final = {f"final/{key}": metrics[key] for key in FINAL_METRICS if metrics[key] is not None}
         self.board.log_hyperparams(hyperparameters | {"status": metrics["status"]}, final)
 

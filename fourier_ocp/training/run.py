@@ -16,7 +16,6 @@ from fourier_ocp.errors import InputError
 from fourier_ocp.lagrangian.multipliers import Outcome, UpdateRule
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.optim.newton import single_threaded
-from fourier_ocp.problems.base import Problem
 from fourier_ocp.problems.model import Model
 from fourier_ocp.problems.preflight import preflight
 from fourier_ocp.settings import Settings
@@ -33,13 +32,14 @@ from fourier_ocp.training import checkpoint, verdict
 from fourier_ocp.training.callbacks import AfterEpoch, BranchGuard, MultiplierUpdate
 from fourier_ocp.training.module import BatchedNewton, SurfaceModule
 from fourier_ocp.training.objectives import Objective, PaperObjective, SpectralObjective
-from fourier_ocp.training.plan import Orders, first_orders, given_members, with_family_orders
+from fourier_ocp.training.plan import Orders, Plan, with_family_orders
 from fourier_ocp.training.recorder import Recorder
 from fourier_ocp.training.search import axis_tails, next_orders, stage_error
 from fourier_ocp.training.trainer import make_trainer, quiet_lightning, run_trainer
 from fourier_ocp.training.warm_start import warm_curves
 
-UNSEEN, FEW_UNSEEN, TRAINED = 96, 16, 24
+# How many members the check solves again; half as many where inequalities make that slow.
+UNSEEN, FEW_UNSEEN = 96, 16
 # Above this error a surface is no better a start than the nearest member, and the survey may have been misled.
 POOR = 0.03
 MOST_SHARPENING = 30.0
@@ -62,15 +62,15 @@ class Progress:
 
 
 class Run:
-    def __init__(self, problem: Problem, settings: Settings, recorder: Recorder, spec: dict[str, Any] | None) -> None:
+    def __init__(self, plan: Plan, settings: Settings, recorder: Recorder, spec: dict[str, Any] | None) -> None:
         self.settings, self.recorder, self.spec = settings, recorder, spec
         with quiet_lightning():
             self.trainer = make_trainer(settings.trainer, 1, [])
-        self.model = Model(problem, self.trainer.strategy.root_device)
+        self.model = Model(plan.problem, self.trainer.strategy.root_device)
         self.workers = settings.threads or max(1, torch.get_num_threads() // self.trainer.num_devices)
-        self.members = given_members(self.model, settings)
-        self.progress = Progress(asdict(first_orders(self.model, settings, self.members)))
-        preflight(self.model)
+        self.members, self.progress = plan.members, Progress(asdict(plan.orders))
+        if self.model.device.type != "cpu":
+            preflight(self.model)
 
     @property
     def orders(self) -> Orders:
@@ -232,14 +232,16 @@ class Run:
         }  # fmt: skip
         record = {
             "name": self.model.name, "problem": self.spec, "controls": list(self.model.controls), "aim": settings.aim,
+            "shares": self.model.shares,
             "scales": progress.scales, "constrained": progress.constrained, "rugged": progress.rugged, "metrics": metrics,
         }  # fmt: skip
         evidence = None
         if outcome == Outcome.NON_FINITE:
             metrics |= verdict.DIVERGED
         else:
-            unseen = self.model.tensor(unseen_members(self.model.family, FEW_UNSEEN if outcome == Outcome.STUCK else UNSEEN, settings.seed))
-            picks = torch.linspace(0, len(objective.members) - 1, min(TRAINED, len(objective.members))).long()
+            count = FEW_UNSEEN if outcome == Outcome.STUCK else UNSEEN // 2 if progress.constrained else UNSEEN
+            unseen = self.model.tensor(unseen_members(self.model.family, count, settings.seed))
+            picks = torch.linspace(0, len(objective.members) - 1, min(count // 4, len(objective.members))).long()
             members = unseen
             if self.model.family.axes:
                 suspects = suspect_members(solver, surfaces.curves, settings.seed) if outcome == Outcome.CONVERGED else unseen[:0]

@@ -1,0 +1,9 @@
+# @package _global_
+# A double integrator in the least time: a bang-bang control.
+defaults:
+  - /schema/plain@problem
+  - _self_
+
+problem: {kind: minimum_time}
+search: {M: 8, aim: 1.0e-3}
+tol: 1.0e-2

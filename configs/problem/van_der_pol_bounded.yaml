@@ -1,0 +1,9 @@
+# @package _global_
+# Van der Pol's oscillator with a bounded control, whose optimum changes steeply across the family.
+defaults:
+  - /schema/timed@problem
+  - _self_
+
+problem: {kind: van_der_pol_bounded, T: 5.0}
+search: {M: 7, aim: 1.0e-3}
+tol: 1.0e-3

@@ -1,0 +1,51 @@
+"""A solution's answers for a file of members, as a table with one row for each member and time."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fourier_ocp.errors import InputError
+from fourier_ocp.files.points import read_points, write_numbers
+from fourier_ocp.solution.queries import read_fractions, require_meaningful, warn_outside
+from fourier_ocp.solution.solution import Solution
+
+# About this many numbers are in memory at a time, besides the members themselves.
+CHUNK_NUMBERS = 200_000
+
+
+def write_answers(solution: Solution, points: Path, times: int | Sequence[float], out: Path) -> int:
+    """`times` lists physical times, or counts even ones over each member's horizon. Returns the number of members."""
+    family, surfaces = solution.family, solution.surfaces
+    members = torch.from_numpy(read_points(points, family))
+    try:
+        outside = require_meaningful(family, members, noun="Data row", first=1)
+    except InputError as error:
+        raise InputError(f"{points}: {error}") from None
+    warn_outside(family, members, outside)
+    count = times if isinstance(times, int) else len(times)
+    header = ["row", *(f"{name}_0" for name in family.states), *family.parameters, "t", *solution.controls]
+    header += [*family.states, "cost", "horizon", "extrapolated"]
+    # A problem may use one of the fixed headings as a name.
+    header = [name + "_" * header[:place].count(name) for place, name in enumerate(header)]
+    size = max(1, CHUNK_NUMBERS // max(count * len(header), len(surfaces.cost_basis) // 4))
+
+    def table(rows: Tensor) -> np.ndarray:
+        curves = surfaces.curves(members[rows])
+        horizon = curves.horizon[:, None]
+        if isinstance(times, int):
+            fractions = torch.linspace(0, 1, times, dtype=torch.float64)
+            t = horizon * fractions
+        else:
+            fractions = read_fractions(times, curves.horizon, surfaces.free)[0]
+            t = horizon.new_tensor(times).expand(len(rows), -1)
+        before = torch.cat([rows[:, None] + 1, curves.members], 1)[:, None].expand(-1, count, -1)
+        after = torch.stack([curves.cost, curves.horizon], 1)[:, None].expand(-1, count, -1)
+        unsure = (outside[rows, None] | (t > horizon * (1 + 1e-9)))[..., None]
+        parts = [before, t[..., None], curves.control_at(fractions), curves.state_at(fractions), after, unsure]
+        return torch.cat(parts, -1).flatten(0, 1).numpy()
+
+    write_numbers(out, header, map(table, torch.arange(len(members)).split(size)))
+    return len(members)

@@ -1,0 +1,70 @@
+"""Pictures of how a run went and of where its error lies."""
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from fourier_ocp.analysis.figures import label, panels, polygon
+from fourier_ocp.analysis.truncation import decay
+from fourier_ocp.solution.solution import Solution
+
+# Zeros have no place on a logarithmic axis.
+FLOOR = 1e-16
+
+
+def _drawable(values: object) -> np.ndarray:
+    return np.clip(np.array(values, dtype=float), FLOOR, 1e30)
+
+
+def convergence_figure(solution: Solution) -> Figure:
+    history = solution.record["history"]
+    figure, (violations, costs) = panels(2)
+    for name in dict.fromkeys(name for entry in history for name in entry["constraints"]):
+        sizes = [entry["constraints"].get(name, {}).get("violation") for entry in history]
+        violations.semilogy(np.arange(1, len(history) + 1), _drawable(sizes), "o-", markersize=3, label=label(f" {name}"))
+    costs.plot(np.arange(1, len(history) + 1), np.array([entry["cost"] for entry in history], dtype=float), "o-", markersize=3)
+    for axes, title in ((violations, "violation"), (costs, "mean cost of the training members")):
+        for step in np.flatnonzero(np.diff([entry["stage"] for entry in history])):
+            axes.axvline(step + 1.5, color="0.8", zorder=0)
+        axes.set(xlabel="outer iteration", title=title)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if history:
+        violations.legend(fontsize="small")
+    return figure
+
+
+def decay_figure(solution: Solution) -> Figure:
+    figure, (axes,) = panels(1, size=(5.2, 3.6))
+    for name, sizes in decay(solution).items():
+        axes.semilogy(_drawable(sizes), "o-", markersize=3, label=name)
+    axes.set(xlabel="order", title="what each order adds to the control (RMS)")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend()
+    return figure
+
+
+def error_map_figure(solution: Solution, members: np.ndarray, gaps: np.ndarray) -> Figure:
+    """The cost gap of each member, on a map of the first two axes and against each of up to five."""
+    family, failed = solution.family, ~np.isfinite(gaps)
+    gaps, shown = _drawable(np.where(failed, np.nan, gaps)), family.axes[:5]
+    mapped = len(shown) > 1
+    figure, axes = panels(len(shown) + mapped)
+    if mapped:
+        plane, *axes = axes
+        if family.simplex:
+            points = members[:, : len(family.states)] @ polygon(plane, family.states)
+        else:
+            points = members[:, shown[:2]]
+            plane.set(xlabel=label(family.names[shown[0]]), ylabel=label(family.names[shown[1]]))
+        top = np.nanmax(gaps, initial=10 * FLOOR)
+        order = np.argsort(gaps)
+        dots = plane.scatter(*points[order].T, c=gaps[order], s=22, norm=LogNorm(top / 1e3, top, clip=True))
+        plane.plot(*points[failed].T, "rx")
+        figure.colorbar(dots, ax=plane, label="cost gap")
+    for panel, column in zip(axes, shown, strict=True):
+        panel.semilogy(members[:, column], gaps, ".")
+        panel.axhline(solution.metrics["tol"], color="tab:red", linewidth=1, label="tol")
+        panel.set(xlabel=label(family.names[column]), ylabel="cost gap")
+        panel.legend()
+    return figure

@@ -1,0 +1,101 @@
+"""Everything that `evaluate.py` finds out about one solution."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fourier_ocp.analysis import diagnostics, figures
+from fourier_ocp.analysis.measures import Comparison, compare
+from fourier_ocp.analysis.truncation import truncation_figures
+from fourier_ocp.solution.solution import Solution
+from fourier_ocp.solver.check import unseen_members
+
+MEASURES = {
+    "gap": "worst cost gap",
+    "miss": "worst miss, in its own units",
+    "scaled_miss": "worst scaled miss",
+    "mse": "control MSE",
+    "mae": "control MAE",
+    "mape_percent": "control MAPE, % (poor near zero)",
+    "j_error_percent": "J% error, simulated",
+    "surface_j_error_percent": "J% error of the cost surface",
+    "hamiltonian_mean": "Hamiltonian, mean",
+    "hamiltonian_range": "Hamiltonian, range over time",
+    "stationarity_rms": "stationarity residual, RMS",
+    "stationarity_max": "stationarity residual, worst",
+    "failed_simulations": "members that blew up",
+    "failed_references": "members without a reference",
+}
+BOUNDS = {
+    "decay_estimate": "MSE estimated from the decay",
+    "bound": "MSE bound, all axes",
+    "bound_1d": "MSE bound, time alone",
+    "printed_bound_2d_not_a_guarantee": "2-D formula as printed (no guarantee)",
+}
+
+
+@dataclass
+class Evaluation:
+    solution: Solution
+    comparison: Comparison | None  # None where the problem's methods are not at hand
+    bounds: dict[str, Any]
+
+    @classmethod
+    def of(cls, solution: Solution, members: int, seed: int, target_mse: float) -> "Evaluation":
+        comparison = None
+        if solution.problem is not None:
+            # The offset keeps these apart from the members that steered the choice of orders.
+            unseen = unseen_members(solution.family, members, seed + 7919)
+            comparison = compare(solution, unseen, uniform=max(1, len(unseen) // 2))
+        return cls(solution, comparison, truncation_figures(solution, target_mse))
+
+    @property
+    def measures(self) -> dict[str, Any]:
+        return {} if self.comparison is None else self.comparison.measures
+
+    @property
+    def contradiction(self) -> str | None:
+        """Set where these members tell against the stored status."""
+        measures, tol = self.measures, self.solution.metrics["tol"]
+        if self.solution.status != "converged" or not measures:
+            return None
+        if measures["failed_simulations"] or max(measures["gap"], measures["scaled_miss"]) > tol:
+            return f"The run said converged, but this evaluation finds members outside tol={tol:g}. Has the problem changed?"
+        return None
+
+    def measure_rows(self) -> list[tuple[str, str]]:
+        return [(text, f"{self.measures[key]:.3g}") for key, text in MEASURES.items() if key in self.measures]
+
+    def bound_rows(self) -> list[tuple[str, str]]:
+        bounds = self.bounds
+        rows = [(text, f"{bounds[key]:.3g}") for key, text in BOUNDS.items() if key in bounds]
+        rows += [(f"total variation along {name}", f"{size:.3g}") for name, size in bounds["total_variation"].items()]
+        return [*rows, (f"orders that guarantee MSE {bounds['target_mse']:g}", str(bounds["orders_for_target"]))]
+
+    def pictures(self, at: Mapping[str, float], slices: Mapping[str, Sequence[float]]) -> dict[str, bytes]:
+        """PNG files by name. `at` picks the member, and each value in `slices` adds the surfaces there."""
+        solution, family = self.solution, self.solution.family
+        member = figures.member_at(family, at)
+        drawn = {"convergence": diagnostics.convergence_figure(solution), "decay": diagnostics.decay_figure(solution)}
+        drawn["phase_plane"] = figures.path_figure(solution, member)
+        if solution.record["shares"] and len(solution.states) > 2:
+            drawn["simplex"] = figures.simplex_figure(solution, member)
+        if self.comparison is not None:
+            drawn["control"] = figures.control_figure(solution, compare(solution, member))
+        if family.axes:
+            held = {name: value for name, value in at.items() if name != family.axis_names[0]}
+            drawn["surfaces"] = figures.surfaces_figure(solution, held)
+            checked = solution.record["check"]
+            members, gaps = np.array(checked["members"]), np.array(checked["gap"], dtype=float)
+            if self.comparison is not None:
+                members, gaps = np.vstack([members, self.comparison.members]), np.r_[gaps, self.comparison.gap]
+                column, line = figures.line_through(family, held)
+                drawn["error_surface"] = figures.error_surface_figure(solution, column, compare(solution, line))
+            drawn["error_map"] = diagnostics.error_map_figure(solution, members, gaps)
+        for name, values in slices.items():
+            for value in values:
+                stem = "".join(letter if letter.isalnum() else "_" for letter in name)
+                drawn[f"slice_{stem}_{value:g}"] = figures.surfaces_figure(solution, {**at, name: value} if len(at) + 1 < len(family.axes) else {name: value})
+        return {name: figures.png(figure) for name, figure in drawn.items()}

@@ -1,0 +1,116 @@
+// Evaluates the surfaces in DATA as docs/solution-format.md describes, and draws one member's curves.
+const SAMPLES = 200, TABLE_STEP = 20;
+const NAMES = [...DATA.states, ...DATA.parameters];
+const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+const dot = (a, b) => a.reduce((sum, value, i) => sum + value * b[i], 0);
+const short = value => String(Number(value.toPrecision(6)));
+
+function series(s, count, period) {
+  const halfAngle = s * (Math.PI / (2 * period)), sigma = Math.sin(halfAngle) / Math.sin(Math.PI / (2 * period));
+  let previous = sigma, current = 1;
+  return Array.from({length: count}, (_, k) => {
+    const value = k % 2 ? current * Math.cos(halfAngle) : current;
+    [previous, current] = [current, 2 * sigma * current - previous];
+    return value;
+  });
+}
+
+function saturate(drive, i) {
+  const low = DATA.control_low[i], high = DATA.control_high[i], squared = DATA.control_width[i] ** 2;
+  const rounding = z => squared && 2 * squared / (Math.abs(z) + Math.sqrt(z * z + 4 * squared));
+  return clamp(clamp(drive, low, high) + rounding(low - drive) - rounding(drive - high), low, high);
+}
+
+function evaluate(member) {
+  const tables = DATA.axis_column.map(i => series(
+    (2 * member[i] - (DATA.low[i] + DATA.high[i])) / (DATA.high[i] - DATA.low[i]), DATA.degrees, DATA.family_period));
+  const functions = indices => indices.map(row => row.reduce((product, k, axis) => product * tables[axis][k], 1));
+  const values = functions(DATA.indices);
+  const fractions = Array.from({length: SAMPLES + 1}, (_, i) => i / SAMPLES);
+  const terms = fractions.map(fraction => series(2 * fraction - 1, DATA.drive[0][0].length, DATA.time_period));
+  const curves = surface => surface[0].map((first, component) => {
+    const row = first.map((_, k) => values.reduce((sum, value, f) => sum + value * surface[f][component][k], 0));
+    return terms.map(at => dot(row, at));
+  });
+  const horizon = clamp(dot(values, DATA.horizon), ...DATA.horizon_limits);
+  return {
+    horizon,
+    cost: dot(functions(DATA.cost_indices), DATA.cost),
+    t: fractions.map(fraction => fraction * horizon),
+    curves: [...curves(DATA.drive).map((curve, i) => curve.map(drive => saturate(drive, i))), ...curves(DATA.state)],
+  };
+}
+
+function add(parent, tag, attributes = {}, text = "") {
+  const isSvg = tag === "svg" || parent instanceof SVGElement;
+  const element = isSvg ? document.createElementNS("http://www.w3.org/2000/svg", tag) : document.createElement(tag);
+  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
+  element.textContent = text;
+  return parent.appendChild(element);
+}
+
+// The axes only ever grow, so that moving a slider moves the curve and not the scale.
+const ranges = [];
+
+function chart(parent, index, title, t, curve) {
+  const [low, high] = ranges[index] = [Math.min(...curve, ...ranges[index] ?? []), Math.max(...curve, ...ranges[index] ?? [])];
+  const svg = add(parent, "svg", {viewBox: "0 0 320 190", role: "img"});
+  const points = curve.map((value, i) => `${70 + 240 * i / SAMPLES},${165 - 135 * (value - low) / (high - low || 1)}`);
+  add(svg, "rect", {x: 70, y: 26, width: 240, height: 143, fill: "none", stroke: "#d8dde3"});
+  add(svg, "polyline", {points, fill: "none", "stroke-width": 2, stroke: index < DATA.controls.length ? "#c2541b" : "#1f66ad"});
+  add(svg, "text", {x: 70, y: 18, class: "title"}, title);
+  add(svg, "text", {x: 65, y: 34, "text-anchor": "end"}, Number(high.toPrecision(4)));
+  add(svg, "text", {x: 65, y: 169, "text-anchor": "end"}, Number(low.toPrecision(4)));
+  add(svg, "text", {x: 70, y: 184}, "t = 0");
+  add(svg, "text", {x: 310, y: 184, "text-anchor": "end"}, short(t[SAMPLES]));
+}
+
+const shareCount = DATA.simplex ? DATA.states.length : 0;
+const member = DATA.low.map((low, i) => {
+  // The centre of a simplex is often at rest, so the first share starts larger.
+  const fraction = i < shareCount ? (i ? 1 : shareCount) / (2 * shareCount - 1) : 0.5;
+  return low + fraction * (DATA.high[i] - low);
+});
+const inputs = [];
+
+function draw() {
+  const answer = evaluate(member), names = [...DATA.controls, ...DATA.states];
+  const [charts, table] = ["charts", "values"].map(id => document.getElementById(id));
+  charts.replaceChildren();
+  table.replaceChildren();
+  answer.curves.forEach((curve, i) => chart(charts, i, `${i < DATA.controls.length ? "control" : "state"} ${names[i]}`, answer.t, curve));
+  const header = add(table, "tr");
+  for (const name of ["t", ...names]) add(header, "th", {}, name);
+  for (let i = 0; i <= SAMPLES; i += TABLE_STEP) {
+    const row = add(table, "tr");
+    for (const curve of [answer.t, ...answer.curves]) add(row, "td", {"data-value": curve[i]}, short(curve[i]));
+  }
+  const readout = document.getElementById("readout");
+  readout.textContent = `cost ${short(answer.cost)}, horizon ${short(answer.horizon)}`;
+  Object.assign(readout.dataset, {cost: answer.cost, member: JSON.stringify(member)});
+  for (const {column, slider, box} of inputs) [slider.value, box.value] = [member[column], short(member[column])];
+}
+
+function move(column, value) {
+  if (Number.isFinite(value)) member[column] = clamp(value, DATA.low[column], DATA.high[column]);
+  if (column < shareCount) {
+    // The other shares give way in proportion to what they have above the floor.
+    const floor = DATA.low[0], others = [...Array(shareCount).keys()].filter(i => i !== column);
+    const weights = others.map(i => Math.max(member[i] - floor, 1e-15)), total = weights.reduce((a, b) => a + b);
+    others.forEach((i, place) => member[i] = floor + (DATA.high[0] - member[column]) * weights[place] / total);
+  }
+  draw();
+}
+
+NAMES.forEach((name, column) => {
+  if (DATA.low[column] === DATA.high[column]) return;
+  const row = add(document.getElementById("sliders"), "label");
+  const limits = {min: DATA.low[column], max: DATA.high[column], step: "any"};
+  add(row, "span", {}, name);
+  const slider = add(row, "input", {type: "range", ...limits});
+  const box = add(row, "input", {type: "number", "aria-label": name, ...limits});
+  slider.addEventListener("input", () => move(column, slider.valueAsNumber));
+  box.addEventListener("change", () => move(column, box.valueAsNumber));
+  inputs.push({column, slider, box});
+});
+draw();

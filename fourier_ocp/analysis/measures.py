@@ -1,0 +1,104 @@
+"""How good a solution is on members that it has not seen: the paper's measures, the cost gap and the miss."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fourier_ocp.analysis.exact import game_optimum, particle_optimum
+from fourier_ocp.bases.curves import Curves
+from fourier_ocp.optim.newton import single_threaded
+from fourier_ocp.problems.game import CirculantGame
+from fourier_ocp.problems.particle import Particle
+from fourier_ocp.solution.refine import stored_solver
+from fourier_ocp.solution.solution import Solution
+from fourier_ocp.solver.check import check
+from fourier_ocp.solver.members import MemberSolver
+
+FRACTIONS = torch.linspace(0, 1, 101, dtype=torch.float64)
+
+
+@dataclass
+class Comparison:
+    """A solution beside the best answer that is known, at `FRACTIONS` of each member's horizon."""
+
+    members: np.ndarray
+    control: np.ndarray  # [members, times, controls]
+    exact_control: np.ndarray
+    gap: np.ndarray  # [members]
+    hamiltonian: np.ndarray | None  # [members, times]
+    measures: dict[str, Any]
+
+
+def compare(solution: Solution, members: Tensor, uniform: int | None = None) -> Comparison:
+    """Means run over the first `uniform` members, and worst cases over all."""
+    problem, aim = solution.known_problem(), min(solution.record["aim"], 1e-4)
+    solver = stored_solver(problem, solution.surfaces, solution.record, members.device)
+    with torch.no_grad(), single_threaded():
+        curves = solution.surfaces.curves(members)
+        found = check(solver, curves, aim if solver.constrained else min(aim, 1e-7), uniform=uniform)
+        hamiltonian, optimality = (None, {}) if solution.metrics["method"] == "paper" else _optimality(solver, curves)
+    control, exact = curves.control_at(FRACTIONS).numpy(), found.reference.control_at(FRACTIONS).numpy().copy()
+    optimal, source = found.reference.cost.numpy().copy(), "a finer solve"
+
+    if type(problem) in (Particle, CirculantGame):
+        t, failures = (FRACTIONS * curves.horizon[0]).numpy(), 0
+        starts = torch.cat([found.reference.state_at(FRACTIONS), found.reference.costate_at(FRACTIONS)], -1).numpy()
+        for row, x0 in enumerate(members.numpy()):
+            if isinstance(problem, CirculantGame):
+                answer, source = game_optimum(problem, x0, t, starts[row]), "the Euler-Lagrange equations"
+            elif isinstance(problem, Particle):
+                answer, source = particle_optimum(problem, x0, t), "the closed form"
+            if answer is None:
+                failures += 1
+            else:
+                exact[row], optimal[row] = answer.control, answer.cost
+        source += f" (a finer solve for {failures} members)" * bool(failures)
+
+    simulated, typical = found.simulation.cost.numpy(), slice(uniform)
+    size = max(np.abs(optimal[typical]).mean(), 1e-3 * float(solver.scales.cost))
+    gap, error, finished = np.abs(simulated - optimal) / size, np.abs(control - exact)[typical], np.isfinite(simulated)
+    nonzero = exact[typical] != 0
+    breaches = found.simulation.breaches[torch.from_numpy(finished)]
+    measures = {
+        "members": len(members),
+        "reference": source,
+        "mse": float(np.mean(error**2)),
+        "mae": float(error.mean()),
+        "mape_percent": float(100 * np.mean(error[nonzero] / np.abs(exact[typical][nonzero]))) if nonzero.any() else np.nan,
+        "j_error_percent": float(100 * abs(np.mean((simulated - optimal)[typical])) / size),
+        "surface_j_error_percent": float(100 * abs(np.mean((curves.cost.numpy() - optimal)[typical])) / size),
+        "gap": float(gap[finished].max()) if finished.any() else np.inf,
+        "miss": float(breaches.max()) if breaches.numel() else 0.0 if finished.any() else np.inf,
+        "scaled_miss": float(found.miss[torch.from_numpy(finished)].max()) if finished.any() else np.inf,
+        "failed_simulations": int((~finished).sum()),
+        "failed_references": int((~found.trusted).sum()),
+        **optimality,
+    }
+    return Comparison(members.numpy(), control, exact, gap, hamiltonian, measures)
+
+
+def _optimality(solver: MemberSolver, curves: Curves) -> tuple[np.ndarray, dict[str, float]]:
+    """The Hamiltonian L + λ·f along the surfaces, and what is left of Pontryagin's condition on the control."""
+    model, scales = solver.model, solver.scales
+    x, u, costate = curves.state_at(FRACTIONS), curves.control_at(FRACTIONS), curves.costate_at(FRACTIONS)
+    horizon = curves.horizon[:, None].expand(-1, len(FRACTIONS))
+    t, p = horizon * FRACTIONS, model.parameters_along(curves.members, len(FRACTIONS))
+    with torch.enable_grad():
+        varied = u.clone().requires_grad_()
+        hamiltonian = model.running_cost(t, x, varied, p) + (costate * model.dynamics(t, x, varied, p)).sum(-1)
+        (slope,) = torch.autograd.grad(hamiltonian.sum() + 0 * varied.sum(), varied)
+    # A slope that pushes against a bound is no fault, and an active path constraint has a multiplier of its own.
+    step = slope * horizon[..., None] * scales.control**2 / scales.cost
+    residual = ((u - (u - step).clamp(model.control_low, model.control_high)) / scales.control).nan_to_num(0, 0, 0)
+    excess = (model.inequalities(t, x, u, p, horizon) / scales.inequality)[..., len(model.limits) :]
+    residual = residual * (excess < -1e-2).all(-1, keepdim=True)
+    hamiltonian = hamiltonian.detach()
+    return hamiltonian.numpy(), {
+        "hamiltonian_mean": float(hamiltonian.mean()),
+        "hamiltonian_range": float((hamiltonian.amax(1) - hamiltonian.amin(1)).max()),
+        "stationarity_rms": float(residual.square().mean().sqrt()),
+        "stationarity_max": float(residual.abs().max()),
+    }

@@ -1,0 +1,64 @@
+"""One HTML page that holds all of an evaluation and opens offline."""
+
+import base64
+import json
+from collections.abc import Iterable, Sequence
+from html import escape
+from pathlib import Path
+from string import Template
+
+from fourier_ocp.analysis.evaluation import Evaluation
+from fourier_ocp.export.sources import portable_data
+
+ASSETS = Path(__file__).parent
+
+
+def _table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> str:
+    def cell(value: object) -> str:
+        return "not finite" if value is None else escape(f"{value:.3g}" if isinstance(value, float) else str(value))
+
+    head = "<tr>" + "".join(f"<th>{escape(name)}</th>" for name in header) + "</tr>" if header else ""
+    body = "".join("<tr>" + "".join(f"<td>{cell(value)}</td>" for value in row) + "</tr>" for row in rows)
+    return f'<div class="scroll"><table>{head}{body}</table></div>'
+
+
+def report_page(evaluation: Evaluation, pictures: dict[str, bytes]) -> str:
+    solution, metrics, measures = evaluation.solution, evaluation.solution.metrics, evaluation.measures
+
+    def images(*prefixes: str) -> str:
+        return "".join(
+            f'<img alt="{escape(name.replace("_", " "))}" src="data:image/png;base64,{base64.b64encode(data).decode()}">'
+            for prefix in prefixes
+            for name, data in pictures.items()
+            if name.startswith(prefix)
+        )
+
+    if measures:
+        accuracy = f"<p>On {measures['members']} unseen members, against {escape(measures['reference'])}.</p>"
+        accuracy += _table(evaluation.measure_rows())
+    else:
+        accuracy = "<p>The problem's file was not at hand, so these are the figures of the run's own check.</p>"
+        accuracy += _table([("worst cost gap", metrics["gap"]), ("worst scaled miss", metrics["miss"])])
+    violation_keys = ("name", "size", "scaled", "time", "member")
+    stage_keys = ("M", "N", "members", "gap", "miss", "status")
+    # A name must not be able to close the script element.
+    data = json.dumps(portable_data(solution)).replace("<", "\\u003c").replace(">", "\\u003e").replace("&", "\\u0026")
+    return Template((ASSETS / "report.html").read_text(encoding="utf-8")).substitute(
+        name=escape(solution.record["name"]),
+        status=escape(solution.status),
+        tone="good" if solution.status == "converged" and not evaluation.contradiction else "bad",
+        message=escape("\n".join(filter(None, (evaluation.contradiction, solution.message)))),
+        summary=escape(
+            f"method={metrics['method']}, M={metrics['M']}, N={metrics['N']}, {metrics['members']} training members, "
+            f"fitted in {metrics['fit_seconds']:.2f} s"
+        ),
+        accuracy=accuracy + images("control", "error_surface"),
+        violations=_table(([entry[key] for key in violation_keys] for entry in metrics["worst_violations"]), violation_keys),
+        convergence=images("convergence")
+        + _table(([stage[key] for key in stage_keys] for stage in solution.record["stages"]), stage_keys),
+        decay=images("decay") + _table(evaluation.bound_rows()),
+        error_map=images("error_map") or "<p>The family has a single member.</p>",
+        surfaces=images("surfaces", "slice", "phase_plane", "simplex"),
+        data=data,
+        script=(ASSETS / "explorer.js").read_text(encoding="utf-8"),
+    )

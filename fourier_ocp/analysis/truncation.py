@@ -1,0 +1,79 @@
+"""The error bounds and the decay of the coefficients, for a solution's control."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fourier_ocp import error_bounds
+from fourier_ocp.bases.curves import along_time
+from fourier_ocp.bases.members import matched_members
+from fourier_ocp.problems.family import Family
+from fourier_ocp.solution.solution import Solution
+
+LINES, SAMPLES = 48, 129
+
+
+def decay(solution: Solution) -> dict[str, np.ndarray]:
+    """The root mean square of what each order adds to the control's series, in time and across the family."""
+    basis, drive = solution.surfaces.basis, solution.surfaces.coefficients["drive"]
+    # Orthonormal functions, since on a simplex the plain coefficients are large and cancel.
+    factor = torch.linalg.qr(basis(matched_members(basis)), mode="r").R / len(basis) ** 0.5
+    squares = torch.tensordot(factor, drive, 1).square().mean(1)
+    squares[:, 1:] /= 2
+    sizes = {"time": torch.bincount((torch.arange(squares.shape[1]) + 1) // 2, squares.sum(0))}
+    if basis.family.axes:
+        degrees = torch.tensor(basis.degrees)
+        shares = basis.indices / degrees
+        shell = shares.amax(1) if len(basis) == (degrees + 1).prod() else shares.sum(1)
+        sizes["family"] = torch.bincount((shell * degrees.max() / 2 - 1e-6).ceil().long(), squares.sum(1))
+    return {name: size.sqrt().numpy() for name, size in sizes.items()}
+
+
+def _into_family(family: Family, fractions: Tensor) -> Tensor:
+    """The bounds are for boxes, so a simplex's control is continued to its box along rays from a corner."""
+    if family.simplex:
+        last = len(family.states) - 1
+        fractions[:, :last] /= fractions[:, :last].sum(1, keepdim=True).clamp(min=1)
+        fractions[:, last] = 1 - fractions[:, :last].sum(1)
+    return family.at(fractions)
+
+
+def variations(solution: Solution) -> dict[str, np.ndarray]:
+    """The mirrored control's total variation along time and each axis, on random lines: [lines, controls]."""
+    family, surfaces, generator = solution.family, solution.surfaces, torch.Generator().manual_seed(0)
+    ticks = torch.linspace(0, 1, SAMPLES, dtype=torch.float64)
+    anchors = torch.rand(LINES, len(family.names) + 1, generator=generator, dtype=torch.float64)
+
+    def control(fractions: Tensor, times: Tensor) -> Tensor:
+        drive = surfaces.of("drive", surfaces.basis(_into_family(family, fractions)))
+        return surfaces.saturation(along_time(drive, times, surfaces.period))
+
+    found = {"time": error_bounds.total_variation(control(anchors[:, :-1].clone(), ticks), 1)}
+    for axis, name in zip(family.axes, family.axis_names, strict=True):
+        lines = anchors[:, None].repeat(1, SAMPLES, 1)
+        lines[:, :, axis] = ticks
+        values = torch.stack([control(line[:, :-1], line[:, -1:])[:, 0] for line in lines])
+        found[f"axis {name}"] = error_bounds.total_variation(values, 1)
+    return found
+
+
+def truncation_figures(solution: Solution, target: float) -> dict[str, Any]:
+    metrics, family, found = solution.metrics, solution.family, variations(solution)
+    squares = [float(np.mean(variation**2)) for variation in found.values()]
+    orders = [max(1, min(metrics["M"], metrics["M_cos"])), *metrics["N"]]
+    figures = {
+        "total_variation": {name: float(variation.max()) for name, variation in found.items()},
+        "bound_1d": error_bounds.bound_1d(float(found["time"].max()), orders[0]),
+        "bound": error_bounds.bound(squares, orders),
+        "target_mse": target,
+        "orders_for_target": error_bounds.orders_for(squares, target),
+        "decay_estimate": sum(error_bounds.decay_estimate(sizes) for sizes in decay(solution).values()),
+    }
+    if len(family.axes) == 1:
+        axis, horizon = family.axes[0], float(solution.horizon(*family.centre()[0].tensor_split([len(family.states)])))
+        largest = max(float(variation.max()) for variation in found.values())
+        width = family.high[axis] - family.low[axis]
+        figures["printed_bound_2d_not_a_guarantee"] = error_bounds.printed_bound_2d(largest, orders[0], orders[1], horizon, width)
+    return figures

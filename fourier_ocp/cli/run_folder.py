@@ -1,0 +1,93 @@
+"""A run's folder: claiming it, and the config that it keeps for `resume` and `evaluate.py`."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+
+from fourier_ocp.cli.hydra_app import read_yaml
+from fourier_ocp.errors import InputError
+
+CONFIG, LOG = "config.yaml", "train.log"
+RESULTS = (CONFIG, "checkpoint.ckpt", "solution.npz", "metrics.json")
+# What a resumed run may change. Anything else would make its checkpoint meaningless.
+RESUMABLE = (
+    "resume", "strict", "threads", "memory_gb", "al.ell", "optimizer.max_iter", "data.batch_size", "problem.source",
+    "search.max_M", "search.max_members", "search.stages", "search.seconds", "trainer.",
+)  # fmt: skip
+
+
+def stored_config(folder: Path) -> dict[str, Any]:
+    if not folder.is_dir():
+        raise InputError(f"There is no run folder at {folder}.")
+    if not (folder / CONFIG).is_file():
+        raise InputError(f"{folder} is not a run folder: it has no {CONFIG}.")
+    config = OmegaConf.to_container(read_yaml(folder / CONFIG))
+    if not isinstance(config, dict) or not isinstance(config.get("problem"), dict):
+        raise InputError(f"{folder / CONFIG} is damaged, or not the config of a run.")
+    return {str(key): value for key, value in config.items()}
+
+
+def resumed_config(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
+    """The stored config, with the settings that the command line may change."""
+    stored = OmegaConf.create(stored_config(Path(config.resume).expanduser()))
+    for override in overrides:
+        key, _, text = override.lstrip("+~").partition("=")
+        value = OmegaConf.select(config, key)
+        if key.startswith(RESUMABLE):
+            OmegaConf.update(stored, key, value, force_add=True)
+        elif key not in ("problem", "optimizer") and value == OmegaConf.select(stored, key):
+            continue
+        elif not (key == "optimizer" and text == stored.optimizer.name) and not (key == "problem" and value.kind == stored.problem.kind):
+            raise InputError(
+                f"{key} cannot change in a resumed run. To go on with other settings, start a new run with "
+                f"warm_start={config.resume}."
+            )
+    return dict(OmegaConf.to_container(stored))  # type: ignore[arg-type]
+
+
+@contextmanager
+def claimed(folder: Path, resuming: bool, overwrite: bool) -> Iterator[None]:
+    """Hold the folder against other runs. The system lets go of it when the process ends, however that happens."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        _refuse_results(folder, resuming or overwrite)
+        lock = (folder / LOG).open("a")
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose a writable folder.") from error
+    with lock:
+        if os.name == "posix":
+            import fcntl
+
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(f"Another run is using {folder}. Wait for it, or choose another folder.") from None
+            except OSError:
+                pass  # Some network file systems have no locks.
+        _refuse_results(folder, resuming or overwrite)
+        for draft in folder.glob(".*.part"):
+            draft.unlink()
+        yield
+
+
+def _refuse_results(folder: Path, allowed: bool) -> None:
+    if not allowed and (found := [name for name in RESULTS if (folder / name).exists()]):
+        raise InputError(
+            f"{folder} already holds a run ({found[0]}). Choose another folder, continue it with resume={folder}, "
+            "or replace it with overwrite=true."
+        )
+
+
+def clear_results(folder: Path) -> None:
+    for path in (*(folder / name for name in RESULTS), *folder.glob("events.out.tfevents.*")):
+        path.unlink(missing_ok=True)
+
+
+def remove_if_empty(folder: Path) -> None:
+    """Hydra makes a folder before the job can tell whether it needs one."""
+    with suppress(OSError):
+        folder.rmdir()

@@ -1,0 +1,178 @@
+"""The training command."""
+
+import json
+import logging
+import os
+from contextlib import ExitStack
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from fourier_ocp.cli import run_folder
+from fourier_ocp.cli.hydra_app import BAD_INPUT, DIVERGED, NOT_ACCURATE, JobFailed, Signalled, log, log_to, run_app, terminal
+from fourier_ocp.cli.schema import TrainConfig, register_schemas
+from fourier_ocp.errors import InputError
+from fourier_ocp.files.atomic import write_text
+from fourier_ocp.problems.catalogue import build_problem, split_source, validate_problem
+from fourier_ocp.settings import validate
+
+if TYPE_CHECKING:
+    from fourier_ocp.solution.solution import Solution
+
+
+def typed_config(config: Any) -> TrainConfig:
+    """Checked settings, with absolute paths, so that they still hold when the run is resumed from elsewhere."""
+    plain = OmegaConf.to_container(config, resolve=True) if isinstance(config, DictConfig) else config
+    typed = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(TrainConfig), plain))
+    assert isinstance(typed, TrainConfig)
+    validate(typed)
+    validate_problem(typed.problem)
+    if typed.problem["kind"] == "custom":
+        typed.problem["source"] = "{}:{}".format(*split_source(typed.problem["source"]))
+    if isinstance(typed.data.points, str):
+        typed.data.points = _existing("data.points", typed.data.points, typed)
+    if typed.warm_start is not None:
+        typed.warm_start = _existing("warm_start", typed.warm_start, typed)
+    return typed
+
+
+def _existing(key: str, name: str, config: TrainConfig) -> str:
+    path = Path(name).expanduser().resolve()
+    if not path.exists() and config.resume is None:
+        raise InputError(f"{key}: there is nothing at {path}.")
+    return str(path)
+
+
+def _flat(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in values.items():
+        if isinstance(value, dict):
+            flat |= _flat(value, f"{prefix}{key}.")
+        else:
+            flat[prefix + key] = value if isinstance(value, bool | int | float) else str(value)[:200]
+    return flat
+
+
+def _is_leader() -> bool:
+    """Whether this process writes the files. The others are started by Lightning, torchrun or SLURM."""
+    return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
+
+
+def train(config: TrainConfig, folder: Path, overrides: list[str]) -> "Solution":
+    """Run `config` in `folder`, from its checkpoint if it is resumed."""
+    leader, resuming = _is_leader(), config.resume is not None
+    record = folder / run_folder.CONFIG
+    text = OmegaConf.to_yaml(asdict(config) | {"resume": None, "overwrite": False})
+    fresh = leader and not record.exists()
+    if fresh:
+        # From here on the run can be resumed, even if it is killed during the imports.
+        write_text(record, text)
+    try:
+        from fourier_ocp.problems.model import Model
+        from fourier_ocp.solution.solution import load
+        from fourier_ocp.training import checkpoint
+        from fourier_ocp.training.plan import Plan
+
+        saved = folder / checkpoint.FILE_NAME
+        resumes = resuming and saved.exists()
+        problem = build_problem(config.problem)
+        # Bad input is refused before Lightning is imported, which takes seconds.
+        plan = Plan.checked(Model(problem), config)
+        warm_start = load(config.warm_start) if config.warm_start and not resumes else None
+
+        from fourier_ocp.training.recorder import Recorder
+        from fourier_ocp.training.run import Run
+
+        recorder = Recorder(folder if leader else None)
+        run = Run(plan, config, recorder, config.problem)
+    except InputError:
+        if fresh:
+            record.unlink()
+        raise
+    if leader and not resuming and not fresh:
+        run_folder.clear_results(folder)
+        write_text(record, text)
+    try:
+        solution = run.solve(saved if resumes else None, warm_start)
+        if leader and resuming:
+            write_text(record, text)
+        recorder.finish(solution, _flat(asdict(config)), overrides)
+    finally:
+        recorder.close()
+    return solution
+
+
+def _summarise(solution: "Solution", folder: Path) -> None:
+    metrics = solution.metrics
+    violations = ", ".join(f"{name} {size:.1e}" for name, size in metrics["violations"].items() if size is not None)
+    gap, miss = (float("inf") if metrics[key] is None else metrics[key] for key in ("gap", "miss"))
+    lines = {
+        "status": solution.status,
+        "orders": f"M={metrics['M']}, N={metrics['N']}, {metrics['members']} members",
+        "mean cost": f"{metrics['cost']:.8g}",
+        "violations": violations,
+        "cost gap": f"{gap:.1e}, with a scaled miss of {miss:.1e} (tol={metrics['tol']:g})",
+        "fit": f"{metrics['fit_seconds']:.2f} s, {metrics['outer_iterations']} outer iterations",
+        "files": folder,
+    }
+    log.info("\n%s", "\n".join(f"{name:<11} {value}" for name, value in lines.items()))
+    if solution.status != "converged":
+        log.warning("%s: %s", solution.status, solution.message)
+
+
+def _refuse_processes_in_sweep(config: TrainConfig) -> None:
+    devices = config.trainer.get("devices", 1)
+    single = devices in (1, "1", None) or (isinstance(devices, list) and len(devices) == 1)
+    if not single or config.trainer.get("num_nodes", 1) != 1 or str(config.trainer.get("strategy")).startswith("ddp"):
+        raise InputError(
+            "Several processes cannot train within a multirun: each would run the whole sweep again. Use "
+            "trainer.devices=1 with launcher=joblib to run the jobs side by side, or start the runs one by one."
+        )
+
+
+def job(given: DictConfig) -> None:
+    hydra = HydraConfig.get()
+    folder = made = Path(hydra.runtime.output_dir)
+    sweeping, leader, owns_folder = hydra.mode == RunMode.MULTIRUN, _is_leader(), False
+    with ExitStack() as stack:
+        stack.callback(run_folder.remove_if_empty, made)
+        stack.enter_context(terminal(speaks=leader))
+        try:
+            if given.resume is not None:
+                folder = Path(given.resume).expanduser().resolve()
+                config = typed_config(run_folder.resumed_config(given, list(hydra.overrides.task)))
+            else:
+                config = typed_config(given)
+            if sweeping:
+                log.info("\n#%s  %s", hydra.job.num, " ".join(hydra.overrides.task))
+                _refuse_processes_in_sweep(config)
+            if leader:
+                stack.enter_context(run_folder.claimed(folder, config.resume is not None, config.overwrite))
+                stack.enter_context(log_to(logging.FileHandler(folder / run_folder.LOG, encoding="utf-8")))
+                owns_folder = True
+            solution = train(config, folder, list(hydra.overrides.task))
+        except Signalled:
+            if owns_folder:
+                log.warning("Interrupted. Continue with resume=%s", folder)
+            raise
+        except Exception as error:
+            expected = isinstance(error, InputError)
+            log.error("Error: %s", error, exc_info=not expected)
+            if sweeping and folder == made and not (folder / "metrics.json").exists():
+                failure = {"status": "failed", "message": str(error), "overrides": list(hydra.overrides.task)}
+                write_text(folder / "metrics.json", json.dumps(failure, indent=2) + "\n")
+            raise JobFailed(BAD_INPUT if expected else DIVERGED) from None
+        _summarise(solution, folder)
+    if leader and solution.status == "diverged":
+        raise JobFailed(DIVERGED)
+    if leader and config.strict and solution.status != "converged":
+        raise JobFailed(NOT_ACCURATE)
+
+
+def main() -> None:
+    register_schemas()
+    run_app("train", job)

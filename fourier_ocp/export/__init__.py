@@ -1,0 +1,1 @@
+"""A solution as source code that runs without this package."""

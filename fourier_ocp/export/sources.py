@@ -1,0 +1,99 @@
+"""Fills the C and NumPy templates with a solution's numbers."""
+
+import json
+import math
+import re
+from pathlib import Path
+from string import Template
+from typing import Any
+
+import numpy as np
+
+from fourier_ocp.errors import InputError
+from fourier_ocp.solution.queries import SLACK, margins
+from fourier_ocp.solution.solution import Solution
+
+C_ARRAYS = (
+    "low", "high", "margin", "horizon_limits", "control_low", "control_high", "control_width",
+    "axis_column", "indices", "cost_indices", "horizon", "cost", "drive", "state",
+)  # fmt: skip
+
+
+def portable_data(solution: Solution) -> dict[str, Any]:
+    """Everything that evaluating the surfaces takes, as plain lists."""
+    surfaces, family, metrics = solution.surfaces, solution.family, solution.metrics
+    saturation = surfaces.saturation
+    return {
+        "title": f"{solution.record['name']}, solved by fourier_ocp: {solution.status} at tol={metrics['tol']:g}",
+        "states": list(solution.states),
+        "controls": list(solution.controls),
+        "parameters": list(solution.parameters),
+        "low": list(family.low),
+        "high": list(family.high),
+        "margin": margins(family),
+        "slack": SLACK,
+        "simplex": family.simplex,
+        "axis_column": family.axes,
+        "degrees": max(surfaces.basis.degrees + surfaces.cost_basis.degrees, default=0) + 1,
+        "time_period": surfaces.period,
+        "family_period": surfaces.basis.period,
+        "horizon_limits": list(surfaces.horizon_limits),
+        "control_low": list(saturation.low),
+        "control_high": list(saturation.high),
+        "control_width": list(saturation.width),
+        "indices": surfaces.basis.indices.tolist(),
+        "cost_indices": surfaces.cost_basis.indices.tolist(),
+        **{name: surfaces.coefficients[name].tolist() for name in ("drive", "state", "horizon", "cost")},
+    }
+
+
+def _template(name: str) -> Template:
+    return Template((Path(__file__).parent / name).read_text(encoding="utf-8"))
+
+
+def numpy_source(solution: Solution) -> str:
+    return _template("solution.py.txt").substitute(data=repr(json.dumps(portable_data(solution))))
+
+
+def _c_array(name: str, values: Any) -> str:
+    whole = name in ("axis_column", "indices", "cost_indices")
+    # C has no empty arrays.
+    numbers = np.asarray(values, dtype=int if whole else float).ravel().tolist() or [0]
+    words = [repr(number) if math.isfinite(number) else "INFINITY" if number > 0 else "-INFINITY" for number in numbers]
+    step = 24 if whole else 4
+    lines = "".join(f"\n    {', '.join(words[start : start + step])}," for start in range(0, len(words), step))
+    return f"static const {'int' if whole else 'double'} {name.upper()}[] = {{{lines}\n}};\n"
+
+
+def _c_comment(text: str) -> str:
+    return re.sub(r"[^\w ,.:=+()\[\]-]", "_", text)
+
+
+def c_source(solution: Solution, name: str) -> str:
+    """The functions' names start with `name`, made a C identifier."""
+    data, prefix = portable_data(solution), re.sub(r"[^A-Za-z0-9_]", "_", name)
+    prefix = prefix if prefix[:1].isalpha() else f"ocp_{prefix}"
+    return _template("solution.c.txt").substitute(
+        {key: data[key] for key in ("slack", "degrees", "time_period", "family_period")},
+        prefix=prefix,
+        PREFIX=prefix.upper(),
+        title=_c_comment(data["title"]),
+        **{key: _c_comment(", ".join(data[key]) or "none") for key in ("states", "controls", "parameters")},
+        n=len(solution.states),
+        m=len(solution.controls),
+        q=len(solution.parameters),
+        columns=len(data["low"]),
+        terms=len(data["drive"][0][0]),
+        simplex=int(data["simplex"]),
+        free=int(solution.surfaces.free),
+        axis_count=len(data["axis_column"]),
+        functions=len(data["indices"]),
+        cost_functions=len(data["cost_indices"]),
+        arrays="".join(_c_array(key, data[key]) for key in C_ARRAYS),
+    )
+
+
+def source_for(solution: Solution, path: Path) -> str:
+    if path.suffix not in (".c", ".py"):
+        raise InputError(f"export must name a file that ends in .c or .py, not {path}.")
+    return c_source(solution, path.stem) if path.suffix == ".c" else numpy_source(solution)
