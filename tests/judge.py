@@ -11,6 +11,22 @@ from scipy.integrate import solve_ivp
 DATA = Path(__file__).parent / "data"
 TOLERANCE = 1e-11
 DENSE_GRID = np.linspace(0, 1, 2001)
+# The worst cost gap and miss that each problem's default config may have.
+BARS = {
+    "lq": (1e-6, 1e-5),
+    "lq2d": (1e-6, 1e-5),
+    "rps_fixed": (1e-8, 0),
+    "rps": (1e-6, 0),
+    "rps5": (1e-5, 0),
+    "rps7": (1e-4, 0),
+    "rps_long": (1e-3, 0),
+    "van_der_pol": (1e-6, 0),
+    "van_der_pol_bounded": (1e-3, 0),
+    "bryson_denham": (1e-4, 1e-4),
+    "brachistochrone": (1e-6, 1e-5),
+    "orbit_raising": (1e-4, 1e-4),
+    "minimum_time": (1e-2, 1e-2),
+}
 
 
 class Verdict(NamedTuple):

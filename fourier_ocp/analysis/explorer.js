@@ -2,16 +2,31 @@
 const SAMPLES = 200, TABLE_STEP = 20;
 const NAMES = [...DATA.states, ...DATA.parameters];
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
-const dot = (a, b) => a.reduce((sum, value, i) => sum + value * b[i], 0);
-const short = value => String(Number(value.toPrecision(6)));
+const sum = values => values.reduce((total, value) => total + value, 0);
+const dot = (a, b) => sum(a.map((value, i) => value * b[i]));
+const short = (value, digits = 6) => value && (Math.abs(value) < 1e-3 || Math.abs(value) >= 1e6)
+  ? value.toExponential(digits - 2) : String(Number(value.toPrecision(digits)));
 
-function series(s, count, period) {
+function series(s, count) {
+  const period = DATA.period;
   const halfAngle = s * (Math.PI / (2 * period)), sigma = Math.sin(halfAngle) / Math.sin(Math.PI / (2 * period));
   let previous = sigma, current = 1;
   return Array.from({length: count}, (_, k) => {
     const value = k % 2 ? current * Math.cos(halfAngle) : current;
     [previous, current] = [current, 2 * sigma * current - previous];
     return value;
+  });
+}
+
+// A simplex axis's factors, by the degree that the earlier axes have used and then by k.
+function jacobi(axis, difference, total) {
+  return Array.from({length: DATA.degrees}, (_, used) => {
+    const alpha = 2 * used + axis, row = [1, ((alpha + 2) * difference + alpha * total) / 2];
+    for (let k = 2; used + k < DATA.degrees; k++) {
+      const s = 2 * k + alpha, ahead = (s - 1) * (s * (s - 2) * difference + alpha ** 2 * total) * row[k - 1];
+      row.push((ahead - 2 * (k + alpha - 1) * (k - 1) * s * total ** 2 * row[k - 2]) / (2 * k * (k + alpha) * (s - 2)));
+    }
+    return row.map((value, k) => value * Math.sqrt((2 * k + alpha + 1) / (axis + 1)));
   });
 }
 
@@ -22,14 +37,18 @@ function saturate(drive, i) {
 }
 
 function evaluate(member) {
-  const tables = DATA.axis_column.map(i => series(
-    (2 * member[i] - (DATA.low[i] + DATA.high[i])) / (DATA.high[i] - DATA.low[i]), DATA.degrees, DATA.family_period));
-  const functions = indices => indices.map(row => row.reduce((product, k, axis) => product * tables[axis][k], 1));
+  const places = DATA.axis_column.map(i => (member[i] - DATA.low[i]) / (DATA.high[i] - DATA.low[i]));
+  const tables = places.map((place, axis) => {
+    const total = 1 - sum(places.slice(axis + 1, DATA.simplex_axes));
+    return axis < DATA.simplex_axes ? jacobi(axis, 2 * place - total, total) : series(2 * place - 1, DATA.degrees);
+  });
+  const factor = (row, axis) => (axis < DATA.simplex_axes ? tables[axis][sum(row.slice(0, axis))] : tables[axis])[row[axis]];
+  const functions = indices => indices.map(row => row.reduce((product, _, axis) => product * factor(row, axis), 1));
   const values = functions(DATA.indices);
   const fractions = Array.from({length: SAMPLES + 1}, (_, i) => i / SAMPLES);
-  const terms = fractions.map(fraction => series(2 * fraction - 1, DATA.drive[0][0].length, DATA.time_period));
+  const terms = fractions.map(fraction => series(2 * fraction - 1, DATA.drive[0][0].length));
   const curves = surface => surface[0].map((first, component) => {
-    const row = first.map((_, k) => values.reduce((sum, value, f) => sum + value * surface[f][component][k], 0));
+    const row = first.map((_, k) => sum(values.map((value, f) => value * surface[f][component][k])));
     return terms.map(at => dot(row, at));
   });
   const horizon = clamp(dot(values, DATA.horizon), ...DATA.horizon_limits);
@@ -59,8 +78,8 @@ function chart(parent, index, title, t, curve) {
   add(svg, "rect", {x: 70, y: 26, width: 240, height: 143, fill: "none", stroke: "#d8dde3"});
   add(svg, "polyline", {points, fill: "none", "stroke-width": 2, stroke: index < DATA.controls.length ? "#c2541b" : "#1f66ad"});
   add(svg, "text", {x: 70, y: 18, class: "title"}, title);
-  add(svg, "text", {x: 65, y: 34, "text-anchor": "end"}, Number(high.toPrecision(4)));
-  add(svg, "text", {x: 65, y: 169, "text-anchor": "end"}, Number(low.toPrecision(4)));
+  add(svg, "text", {x: 65, y: 34, "text-anchor": "end"}, short(high, 4));
+  add(svg, "text", {x: 65, y: 169, "text-anchor": "end"}, short(low, 4));
   add(svg, "text", {x: 70, y: 184}, "t = 0");
   add(svg, "text", {x: 310, y: 184, "text-anchor": "end"}, short(t[SAMPLES]));
 }
@@ -96,7 +115,7 @@ function move(column, value) {
   if (column < shareCount) {
     // The other shares give way in proportion to what they have above the floor.
     const floor = DATA.low[0], others = [...Array(shareCount).keys()].filter(i => i !== column);
-    const weights = others.map(i => Math.max(member[i] - floor, 1e-15)), total = weights.reduce((a, b) => a + b);
+    const weights = others.map(i => Math.max(member[i] - floor, 1e-15)), total = sum(weights);
     others.forEach((i, place) => member[i] = floor + (DATA.high[0] - member[column]) * weights[place] / total);
   }
   draw();

@@ -60,7 +60,7 @@ def compare(solution: Solution, members: Tensor, uniform: int | None = None) -> 
     simulated, typical = found.simulation.cost.numpy(), slice(uniform)
     size = max(np.abs(optimal[typical]).mean(), 1e-3 * float(solver.scales.cost))
     gap, error, finished = np.abs(simulated - optimal) / size, np.abs(control - exact)[typical], np.isfinite(simulated)
-    nonzero = exact[typical] != 0
+    nonzero = np.abs(exact[typical]) > 1e-12 * np.abs(exact).max()
     breaches = found.simulation.breaches[torch.from_numpy(finished)]
     measures = {
         "members": len(members),

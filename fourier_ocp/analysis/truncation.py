@@ -18,7 +18,7 @@ LINES, SAMPLES = 48, 129
 def decay(solution: Solution) -> dict[str, np.ndarray]:
     """The root mean square of what each order adds to the control's series, in time and across the family."""
     basis, drive = solution.surfaces.basis, solution.surfaces.coefficients["drive"]
-    # Orthonormal functions, since on a simplex the plain coefficients are large and cancel.
+    # Functions that are orthonormal on the members, so that the squares add up.
     factor = torch.linalg.qr(basis(matched_members(basis)), mode="r").R / len(basis) ** 0.5
     squares = torch.tensordot(factor, drive, 1).square().mean(1)
     squares[:, 1:] /= 2

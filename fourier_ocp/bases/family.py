@@ -9,7 +9,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from fourier_ocp.bases.series import DEFAULT_PERIOD, SIMPLEX_PERIOD, series
+from fourier_ocp.bases.series import DEFAULT_PERIOD, series
+from fourier_ocp.bases.simplex import simplex_functions
 from fourier_ocp.problems.family import Family
 
 
@@ -48,12 +49,16 @@ def function_indices(degrees: Sequence[int], tensor: bool) -> Tensor:
 @dataclass(frozen=True, eq=False)
 class FamilyBasis:
     family: Family
-    indices: Tensor  # [functions, axes]
+    indices: Tensor  # [functions, axes], on the CPU
     period: float
+    simplex_axes: int = 0  # how many leading axes use `simplex_functions` in place of `series`
 
     @classmethod
     def of(cls, family: Family, degrees: Sequence[int], tensor: bool = False, period: float | None = None) -> "FamilyBasis":
-        return cls(family, function_indices(degrees, tensor), period or (SIMPLEX_PERIOD if family.simplex else DEFAULT_PERIOD))
+        """Unless a period is given, a simplex with one total degree gets the limit of a long period."""
+        shares = len(family.states) - 1
+        limit = family.simplex and period is None and not tensor and len(set(degrees[:shares])) == 1
+        return cls(family, function_indices(degrees, tensor), period or DEFAULT_PERIOD, shares if limit else 0)
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -64,12 +69,13 @@ class FamilyBasis:
 
     def __call__(self, members: Tensor) -> Tensor:
         """[members, columns] -> [members, functions]."""
-        if not self.family.axes:
-            return members.new_ones(len(members), 1)
         # With members along the last axis, each factor is a copy of whole rows.
-        table = series(self.family.coordinates(members).T.contiguous(), max(self.degrees) + 1, self.period)
-        indices = self.indices.to(members.device)
-        values = table[:, 0].index_select(0, indices[:, 0])
-        for axis in range(1, indices.shape[1]):
-            values = values * table[:, axis].index_select(0, indices[:, axis])
+        coordinates, first = self.family.coordinates(members).T.contiguous(), self.simplex_axes
+        values = members.new_ones(1, len(members))
+        if first:
+            values = simplex_functions((coordinates[:first] + 1) / 2, self.indices[:, :first])
+        if first < len(coordinates):
+            table = series(coordinates[first:], max(self.degrees[first:]) + 1, self.period)
+            for rows, numbers in zip(table.unbind(1), self.indices.T[first:].to(members.device), strict=True):
+                values = values * rows.index_select(0, numbers)
         return values.T

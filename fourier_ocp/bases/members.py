@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.bases.family import FamilyBasis
-from fourier_ocp.bases.series import SIMPLEX_PERIOD
 from fourier_ocp.bases.time import lobatto
 
 POOL_FACTOR = 6
@@ -29,9 +28,7 @@ def matched_members(basis: FamilyBasis) -> Tensor:
 
 
 def has_lattice(basis: FamilyBasis) -> bool:
-    family, degrees = basis.family, basis.degrees
-    only_shares = family.simplex and len(family.axes) == len(family.states) - 1
-    return only_shares and basis.period >= SIMPLEX_PERIOD and int(basis.indices.sum(1).max()) == min(degrees)
+    return 0 < basis.simplex_axes == len(basis.family.axes)
 
 
 def _simplex_lattice(basis: FamilyBasis) -> Tensor:

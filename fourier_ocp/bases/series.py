@@ -13,9 +13,6 @@ from torch import Tensor
 
 # A long period suits functions that do not oscillate.
 DEFAULT_PERIOD = 8.0
-# Only as the period grows do the products of a total degree become the same for every corner of a simplex. That makes
-# them several times more accurate there, and lets the members be a lattice, which needs no search.
-SIMPLEX_PERIOD = 1024.0
 
 
 def _chebyshev(sigma: Tensor, count: int) -> Tensor:

@@ -35,8 +35,8 @@ def portable_data(solution: Solution) -> dict[str, Any]:
         "simplex": family.simplex,
         "axis_column": family.axes,
         "degrees": max(surfaces.basis.degrees + surfaces.cost_basis.degrees, default=0) + 1,
-        "time_period": surfaces.period,
-        "family_period": surfaces.basis.period,
+        "period": surfaces.period,
+        "simplex_axes": surfaces.basis.simplex_axes,
         "horizon_limits": list(surfaces.horizon_limits),
         "control_low": list(saturation.low),
         "control_high": list(saturation.high),
@@ -74,7 +74,7 @@ def c_source(solution: Solution, name: str) -> str:
     data, prefix = portable_data(solution), re.sub(r"[^A-Za-z0-9_]", "_", name)
     prefix = prefix if prefix[:1].isalpha() else f"ocp_{prefix}"
     return _template("solution.c.txt").substitute(
-        {key: data[key] for key in ("slack", "degrees", "time_period", "family_period")},
+        {key: data[key] for key in ("slack", "degrees", "period", "simplex_axes")},
         prefix=prefix,
         PREFIX=prefix.upper(),
         title=_c_comment(data["title"]),

@@ -40,6 +40,10 @@ def strength(scales: Scales, smoothing: Tensor) -> Tensor:
     return torch.maximum(scales.curvature, LEAST_CURVATURE * (smoothing[..., None] * scales.leverage).sqrt())
 
 
+def widths_squared(scales: Scales, smoothing: Tensor) -> Tensor:
+    return smoothing[..., None] * scales.leverage / strength(scales, smoothing)
+
+
 def anchor_share(smoothing: Tensor) -> Tensor:
     return (ANCHOR * smoothing.sqrt()).clamp(max=ANCHOR_LIMIT)
 
@@ -48,12 +52,13 @@ def clip(drive: Tensor, limits: list[list[float]], scales: Scales, smoothing: Te
     """The fields of `Clipped` for `drive` [members, controls, nodes] and `smoothing` [members]: two, or all."""
     columns = []
     strengths = strength(scales, smoothing).T[..., None]
-    for w, (low, high), own, c in zip(drive.unbind(1), limits, scales.curvature, strengths, strict=True):
+    widths = widths_squared(scales, smoothing).T[..., None]
+    for w, (low, high), own, c, width_squared in zip(drive.unbind(1), limits, scales.curvature, strengths, widths, strict=True):
         if low == -math.inf and high == math.inf:
             zero = torch.zeros_like(w)
             columns.append([w, zero, zero + 1, zero, zero, zero] if slopes else [w, zero])
             continue
-        width_squared, added = smoothing[:, None] / c, c - own
+        added = c - own
         u, below, above = soft_clip(w, low, high, width_squared)
         sides = [(-1, below)] * (low > -math.inf) + [(1, above)] * (high < math.inf)
         cost = c * (below * above + width_squared * sum(reach.log() for _, reach in sides)) + added / 2 * u**2

@@ -35,11 +35,11 @@ def _blocks(pointwise: Tensor, pairs: Tensor, size: int) -> Tensor:
     return (pointwise @ pairs).unflatten(-1, (size, size)).transpose(2, 3)
 
 
-def quadratic_model(transcription: Transcription, iterate: Iterate, estimate: Tensor, exact: bool = False) -> Quadratic:
+def quadratic_model(transcription: Transcription, iterate: Iterate, estimate: Tensor, renew: Tensor | None = None) -> Quadratic:
     """The equalities' curvature is weighted with the multipliers `estimate`; λ + μc would give the true Hessian.
 
-    Unless `exact`, negative curvature that comes from the rounded corners of control bounds is mostly left out,
-    and the iterate's anchors are renewed.
+    Newton passes `renew` [members], which says whose anchors to move. Negative curvature from the rounded corners
+    of control bounds is then mostly left out.
     """
     time, scales, free = transcription.time, transcription.scales, transcription.model.free
     n, m, d, size = transcription.states, transcription.controls, transcription.components, time.size
@@ -91,14 +91,15 @@ def quadratic_model(transcription: Transcription, iterate: Iterate, estimate: Te
             first[:, n : n + m] += time.weights * clip.force
             inner[:, n : n + m] = clip.slope
             drives = transcription.series(iterate.unknowns)[:, n:] @ time.values.T
-            if not exact:
+            if renew is not None:
                 strength = barrier.strength(scales, iterate.smoothing)
-                iterate.anchor = drives - first[:, n : n + m] / (time.weights * strength[..., None])
+                anchor = drives - first[:, n : n + m] / (time.weights * strength[..., None])
+                iterate.anchor = torch.where(renew[:, None, None], anchor, iterate.anchor)
                 iterate.anchor_weight = strength * barrier.anchor_share(iterate.smoothing)[:, None] * transcription.bounded
                 value = transcription.combine(iterate, iterate.unknowns, values, clipped)
             held = iterate.anchor_weight[..., None] * time.weights
             firm, corner = time.weights * clip.stiffness * clip.slope, first[:, n : n + m] * clip.bend
-            bend[:, n : n + m] = held + firm + (corner if exact else torch.maximum(corner, -firm / 2))
+            bend[:, n : n + m] = held + firm + (corner if renew is None else torch.maximum(corner, -firm / 2))
         if free:
             inner[:, -1] = horizon / scales.horizon
             bend[:, -1] = first[:, -1] * inner[:, -1]

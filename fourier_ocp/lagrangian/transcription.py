@@ -48,8 +48,10 @@ def node_count(order: int, constrained: bool) -> int:
 class Transcription:
     """With `constrained` false, bounds and path constraints are left out: far cheaper, and right if none is reached."""
 
-    def __init__(self, model: Model, scales: Scales, time: TimeBasis, constrained: bool) -> None:
+    def __init__(self, model: Model, scales: Scales, time: TimeBasis, constrained: bool, backoff: float = 0.0) -> None:
         self.model, self.scales, self.time, self.constrained = model, scales, time, constrained
+        # Inequalities are tightened by this much, except at the ends, where a state may have to lie on its bound.
+        self.backoff = backoff * (12 * time.fractions * (1 - time.fractions)).clamp(max=1)
         self.states, self.controls = len(model.states), len(model.controls)
         self.components = self.states + self.controls + model.free
         self.unknowns = (self.states + self.controls) * time.size + model.free
@@ -109,7 +111,7 @@ class Transcription:
             merit = merit + (clipped[1] + pull).sum(1) @ weights
         inequalities = terms.inequalities.mT
         if self.inequalities:
-            inequalities = inequalities / scales.inequality[:, None]
+            inequalities = inequalities / scales.inequality[:, None] + self.backoff
             old, new = iterate.inequality_multipliers, next_inequality_multipliers(iterate, inequalities)
             quadratic, logarithmic = ((new - old) * (new + old)).sum(1), new.log().sum(1)
             merit = merit + (quadratic / (2 * penalty) + iterate.smoothing[:, None] * logarithmic) @ weights
@@ -121,7 +123,7 @@ class Transcription:
         defects = iterate.residuals[:, :split].unflatten(1, (self.states, -1)) @ self.time.values.T
         named = {"dynamics": defects.abs().amax((1, 2)), "initial": defects[..., 0].abs().amax(1)}
         named |= {f"terminal_{index}": column.abs() for index, column in enumerate(iterate.residuals[:, split:].T)}
-        breaches = iterate.inequalities.amax(2).clamp(min=0).T
+        breaches = (iterate.inequalities - self.backoff).amax(2).clamp(min=0).T
         return named | dict(zip(self.model.inequality_names(self.inequalities), breaches, strict=False))
 
     def multiplier_norms(self, iterate: Iterate) -> dict[str, Tensor]:
@@ -149,7 +151,7 @@ class Transcription:
         if not self.clipped:
             return Saturation(low, high, (0.0,) * self.controls)
         kappa = self.model.tensor(smoothing)
-        widths = ((kappa / barrier.strength(self.scales, kappa)).sqrt() * self.scales.control).tolist()
+        widths = (barrier.widths_squared(self.scales, kappa).sqrt() * self.scales.control).tolist()
         bounded = (math.isfinite(a) or math.isfinite(b) for a, b in self.model.control_limits)
         return Saturation(low, high, tuple(width * is_bounded for width, is_bounded in zip(widths, bounded, strict=True)))
 

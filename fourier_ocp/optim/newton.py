@@ -15,6 +15,7 @@ from fourier_ocp.lagrangian.transcription import Transcription, Value
 SUFFICIENT_DECREASE = 1e-4
 BACKTRACKS = 14
 FIRST_SHIFT, SHIFT_GROWTH, SHIFT_TRIALS = 1e-4, 8.0, 24
+DAMPING_DECAY, LEAST_DAMPING = 4.0, 1e-6
 # A step may change a scaled state by this much, beyond the state's own size, and the horizon by a factor of two.
 STATE_REACH, HORIZON_REACH = 3.0, math.log(2)
 # Chunks whose Hessians take about this much stay in the processor's cache.
@@ -60,16 +61,19 @@ def minimise(transcription: Transcription, iterate: Iterate, tolerance: Tensor, 
 
 def _minimise_rows(transcription: Transcription, iterate: Iterate, rows: Tensor, tolerance: Tensor, max_iter: int) -> None:
     part = iterate[rows]
-    estimate = part.multipliers
+    estimate, renew = part.multipliers, part.running
     for iteration in range(max_iter):
-        estimate, moved = newton_step(transcription, part, estimate)
+        before = part.decrement
+        estimate, moved = newton_step(transcription, part, estimate, renew)
+        # Moving anchors change the function that is minimised, so they stop once progress slows, or it could cycle.
+        renew = renew & (part.decrement < before / 2) if iteration > 1 else renew
         goes_on = moved & (part.decrement > tolerance[rows]) & (iteration + 1 < max_iter)
         remaining = goes_on.nonzero()[:, 0]
         if len(remaining) < len(rows):
             iterate[rows] = part
             if not len(remaining):
                 return
-            rows, part, estimate = rows[remaining], part[remaining], estimate[remaining]
+            rows, part, estimate, renew = rows[remaining], part[remaining], estimate[remaining], renew[remaining]
 
 
 def _times(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -81,9 +85,9 @@ def _solve(factor: Tensor, vector: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
 
 
-def newton_step(transcription: Transcription, part: Iterate, estimate: Tensor) -> tuple[Tensor, Tensor]:
+def newton_step(transcription: Transcription, part: Iterate, estimate: Tensor, renew: Tensor) -> tuple[Tensor, Tensor]:
     """One step, in place. Returns the multipliers that it predicts, and which members moved."""
-    value, gradient, hessian, jacobian = quadratic_model(transcription, part, estimate)
+    value, gradient, hessian, jacobian = quadratic_model(transcription, part, estimate, renew)
     factor, shift = _factorise(hessian, part.shift, value.merit.isfinite())
     step = -_solve(factor, gradient)
     decrement = -(gradient * step).sum(1)
@@ -104,10 +108,13 @@ def newton_step(transcription: Transcription, part: Iterate, estimate: Tensor) -
 
     part.unknowns = unknowns
     part.merit, part.cost, part.residuals, part.inequalities = reached
-    part.decrement, part.steps, part.bent_steps = decrement, part.steps + 1, part.bent_steps + (shift > 0)
+    # A damped step understates what is left to gain.
+    part.decrement = decrement * (part.shift / FIRST_SHIFT).clamp(1, 100)
+    part.steps, part.bent_steps = part.steps + 1, part.bent_steps + (shift > part.shift.clamp(min=0))
     # A short step means that the model reached too far, and the next one is damped.
-    short = fraction * length < 0.1
-    part.shift = torch.where(short, (shift * SHIFT_GROWTH).clamp(min=FIRST_SHIFT / SHIFT_GROWTH), -shift)
+    damping = torch.where(fraction < 0.2, (shift * SHIFT_GROWTH).clamp(min=FIRST_SHIFT), part.shift.clamp(min=0))
+    damping = torch.where(fraction == 1, damping / DAMPING_DECAY, damping)
+    part.shift = torch.where(damping > LEAST_DAMPING, damping, -shift)
     taken = (fraction * length)[:, None]
     predicted = torch.lerp(value.residuals, predicted, 1 / length[:, None])
     estimate = torch.lerp(estimate, next_multipliers(part, predicted), taken)

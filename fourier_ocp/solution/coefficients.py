@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -64,12 +64,19 @@ def paper_coefficients(surfaces: Surfaces, name: str) -> PaperCoefficients:
     shape = (coefficients.shape[1], *(2 * order + 1 for order in orders))
     if math.prod(shape) > MAX_ENTRIES:
         raise InputError(f"The paper's full tensor would have {math.prod(shape):.1e} entries, above {MAX_ENTRIES:.0e}.")
+    refit_error = 0.0
+    if basis.simplex_axes:
+        # These polynomials are the limit of an infinite period, so the nearest series of a finite one stands in.
+        sample = family.sample(4 * len(basis), torch.Generator().manual_seed(0), near_boundary=True)
+        products, values = replace(basis, simplex_axes=0)(sample), basis(sample) @ coefficients.flatten(1)
+        fitted = torch.linalg.lstsq(products, values).solution
+        refit_error = float((products @ fitted - values).abs().max() / values.abs().max().clamp(min=1e-300))
+        coefficients = fitted.reshape(coefficients.shape)
     full = torch.zeros(*shape[2:], *shape[:2], dtype=torch.float64)
     full[tuple(basis.indices.T)] = coefficients if family.axes else coefficients[0]
     stable = full.movedim((-2, -1), (0, 1)).numpy()
 
-    periods = [surfaces.period, *[period] * len(family.axes)]
-    axes = list(zip(orders, periods, [math.pi / surfaces.period, *phases(family, period)], strict=True))
+    axes = [(order, period, phase) for order, phase in zip(orders, [math.pi / period, *phases(family, period)], strict=True)]
     raw = _along_each_axis([to_harmonics(*axis).numpy() for axis in axes], stable)
     back = _along_each_axis([from_harmonics(*axis).numpy() for axis in axes], raw)
 
@@ -83,4 +90,4 @@ def paper_coefficients(surfaces: Surfaces, name: str) -> PaperCoefficients:
         for kinds in itertools.product("sc", repeat=len(orders))
     }
     error = np.abs(back - stable).max() / max(np.abs(stable).max(), np.finfo(float).tiny)
-    return PaperCoefficients(real, _along_each_axis([_to_exponentials(order) for order in orders], raw), float(error))
+    return PaperCoefficients(real, _along_each_axis([_to_exponentials(order) for order in orders], raw), float(error) + refit_error)

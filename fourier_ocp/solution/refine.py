@@ -82,7 +82,8 @@ def stored_solver(problem: Problem, surfaces: Surfaces, record: dict[str, Any], 
         raise InputError(f"{model.name} has other names or ranges than the {record['name']} that was solved.")
     scales, workers = Scales.from_lists(model, record["scales"]), torch.get_num_threads()
     return MemberSolver(
-        model, scales, metrics["M"], metrics["M_cos"], surfaces.period, record["constrained"], rule_for(record["aim"]), workers
+        model, scales, metrics["M"], metrics["M_cos"], surfaces.period, record["constrained"], rule_for(record["aim"]), workers,
+        record["reaches_path_limits"],
     )
 
 

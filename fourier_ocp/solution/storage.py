@@ -49,8 +49,8 @@ def encode(surfaces: Surfaces, record: dict[str, Any]) -> bytes:
         "high": family.high,
         "simplex": family.simplex,
         "axes": family.axes,
-        "time_period": surfaces.period,
-        "family_period": surfaces.basis.period,
+        "period": surfaces.basis.period,
+        "simplex_axes": surfaces.basis.simplex_axes,
         "horizon_limits": surfaces.horizon_limits,
         "control_low": saturation.low,
         "control_high": saturation.high,
@@ -114,7 +114,7 @@ def _surfaces(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Surfaces
     low, high = _limits(header["low"], math.nan), _limits(header["high"], math.nan)
     family = Family(tuple(header["states"]), tuple(header["parameters"]), low, high, bool(header["simplex"]))
     indices, cost_indices = arrays.pop("indices"), arrays.pop("cost_indices")
-    time_period, family_period = float(header["time_period"]), float(header["family_period"])
+    period, simplex_axes = float(header["period"]), int(header["simplex_axes"])
     functions, size, controls = len(indices), arrays["state"].shape[-1], len(header["record"]["controls"])
     shapes = {
         "state": (functions, len(family.states), size),
@@ -139,11 +139,12 @@ def _surfaces(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Surfaces
             table.dtype == np.int64 and table.shape[1:] == (len(family.axes),) and ((table >= 0) & (table < len(table))).all()
             for table in (indices, cost_indices)
         )
-        and min(time_period, family_period) > 1
+        and period > 1
+        and simplex_axes in (0, family.simplex * (len(family.states) - 1))
     )
     if not sound:
         raise ValueError("its arrays do not fit its header")
     first, last = _limits(header["horizon_limits"], math.inf)
     coefficients = {name: torch.from_numpy(array) for name, array in arrays.items()}
-    basis, cost_basis = (FamilyBasis(family, torch.from_numpy(table), family_period) for table in (indices, cost_indices))
-    return Surfaces(basis, coefficients, cost_basis, time_period, saturation, (first, last))
+    basis, cost_basis = (FamilyBasis(family, torch.from_numpy(table), period, simplex_axes) for table in (indices, cost_indices))
+    return Surfaces(basis, coefficients, cost_basis, saturation, (first, last))

@@ -18,7 +18,6 @@ class Surfaces:
     basis: FamilyBasis
     coefficients: dict[str, Tensor]  # the fields of `Curves`, with one row for each family function
     cost_basis: FamilyBasis  # the cost alone has a basis of its own
-    period: float  # in time
     saturation: Saturation
     horizon_limits: tuple[float, float]  # equal, for a fixed horizon
 
@@ -31,7 +30,11 @@ class Surfaces:
             values = getattr(curves, name)
             fitted = torch.linalg.solve_triangular(r, q.T @ values.reshape(len(values), values[0].numel()), upper=True)
             coefficients[name] = fitted.reshape(len(basis), *values.shape[1:]).contiguous()
-        return cls(basis, coefficients, basis, curves.period, curves.saturation, limits)
+        return cls(basis, coefficients, basis, curves.saturation, limits)
+
+    @property
+    def period(self) -> float:
+        return self.basis.period
 
     @property
     def free(self) -> bool:

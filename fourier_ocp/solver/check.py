@@ -61,7 +61,7 @@ def finer_solver(solver: MemberSolver, aim: float) -> MemberSolver:
     finer = max(10, 2 * order if solver.constrained else order + max(4, order // 2))
     rule = replace(rule_for(min(aim, 1e-4) / 1e2), smoothing=min(solver.rule.smoothing, 0.1 * aim, 1e-4) / 10)
     warm = max(solver.rule.smoothing, 1e-5) if solver.constrained else solver.warm_smoothing
-    return replace(solver.at_order(finer), rule=rule, period=DEFAULT_PERIOD, warm_smoothing=warm)
+    return replace(solver.at_order(finer), rule=rule, period=DEFAULT_PERIOD, warm_smoothing=warm, backoff=0.0)
 
 
 def check(solver: MemberSolver, curves: Curves, aim: float, typical_cost: float | None = None, starts: int = 0, seed: int = 0, uniform: int | None = None) -> Check:

@@ -14,6 +14,7 @@ from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.transcription import Transcription, node_count
 from fourier_ocp.optim.newton import minimise
 from fourier_ocp.problems.model import Model
+from fourier_ocp.solver.scaling import nearly_linear
 from fourier_ocp.solver.simulation import simulate
 
 # From a rough guess a soft penalty and round corners let Newton take long steps; near a solution they only waste time.
@@ -21,6 +22,7 @@ COLD_PENALTY, WARM_PENALTY = 1e2, 1e4
 WARM_MARGIN = 1e3
 # By how many scales a simulated cost may exceed the claimed one.
 SPURIOUS = 0.5
+MOST_NODES = 1500
 COLD_SMOOTHING, WARM_SMOOTHING = 1e-2, 1e-3
 
 
@@ -44,14 +46,24 @@ class MemberSolver:
     rule: UpdateRule
     workers: int = 1
     max_iter: int = 40
+    reaches_path_limits: bool = False  # whether a state's bound or a path constraint is known to be active
+    backoff: float = 0.0
     warm_smoothing: float = WARM_SMOOTHING
     max_steps: int = 300  # for each member, over all outer iterations
 
     @cached_property
     def transcription(self) -> Transcription:
-        nodes = node_count(max(self.M, self.M_cos), self.constrained)
+        nodes = max(node_count(max(self.M, self.M_cos), self.constrained), self._nodes_for_corners())
         time = TimeBasis(self.M, self.M_cos, self.period, nodes, self.model.device)
-        return Transcription(self.model, self.scales, time, self.constrained)
+        return Transcription(self.model, self.scales, time, self.constrained, self.backoff)
+
+    def _nodes_for_corners(self) -> int:
+        """A breach between nodes grows with their distance squared, and a switch must not fall between two."""
+        if not self.constrained:
+            return 0
+        bounded = self.model.control_low.isfinite() | self.model.control_high.isfinite()
+        per_root = 2.0 if (bounded & nearly_linear(self.scales)).any() else 1.2 * self.reaches_path_limits
+        return min(50 * round(per_root / math.sqrt(self.rule.smoothing) / 50), MOST_NODES)
 
     def at_order(self, M: int) -> "MemberSolver":
         return replace(self, M=M, M_cos=M)
@@ -61,8 +73,9 @@ class MemberSolver:
         iterate = self.transcription.start(curves, COLD_PENALTY, max(smoothing, self.rule.smoothing))
         if not cold:
             # A penalty below λ² would pay a sensitive problem for leaving the solution that it starts from.
-            needed = WARM_MARGIN * iterate.multipliers.abs().amax(1).square()
-            iterate.penalty = needed.nan_to_num(0.0).clamp(WARM_PENALTY, self.rule.max_penalty)
+            size = iterate.multipliers.abs().amax(1).nan_to_num(0.0)
+            needed = torch.maximum(WARM_MARGIN * size.square(), WARM_PENALTY * (3 * size).clamp(max=1))
+            iterate.penalty = needed.clamp(COLD_PENALTY, self.rule.max_penalty)
         return iterate
 
     def finish(self, iterate: Iterate) -> Iterate:

@@ -36,6 +36,7 @@ class Survey:
     constrained: bool  # whether an inequality may be reached
     rugged: bool  # whether there may be several optima
     solved: bool
+    reaches_path_limits: bool = False
 
     def start(self, model: Model, members: Tensor) -> Curves:
         if self.basis is None:
@@ -88,7 +89,10 @@ def survey(model: Model, M: int, functions: int, starts: int | None, seed: int, 
         return Survey(scales, guess, curves, None, model.has_inequalities, True, False)
     solver, curves = _rescaled(solver, solver.curves(iterate[solved]))
     smooth = len(curves) == len(members) and not rugged
-    return Survey(solver.scales, guess, curves, basis if smooth else None, _reaches_limits(solver, curves), rugged, True)
+    start = solver.start(curves, cold=False)
+    on_path_limit = bool((solver.transcription.value(start, start.unknowns).inequalities[..., 1:-1] > -CLEARANCE / 5).any())
+    constrained = _reaches_limits(solver, curves)
+    return Survey(solver.scales, guess, curves, basis if smooth else None, constrained, rugged, True, on_path_limit)
 
 
 def _rescaled(solver: MemberSolver, curves: Curves) -> tuple[MemberSolver, Curves]:
@@ -100,6 +104,9 @@ def _rescaled(solver: MemberSolver, curves: Curves) -> tuple[MemberSolver, Curve
         ratios = torch.cat([ratios, (solver.scales.leverage / before.leverage)[nearly_linear(solver.scales)].sqrt()])
         if not solver.transcription.clipped or ratios.log().abs().max() < 0.7:
             break
+        # The curvature that a linear control is lent can make the rough solution quite unlike the true one.
+        sharper = replace(ROUGH, smoothing=ROUGH.smoothing / 10) if nearly_linear(solver.scales).any() else ROUGH
+        solver = replace(solver, rule=sharper)
         iterate = solver.solve(curves)
         if not iterate.converged.any():
             break

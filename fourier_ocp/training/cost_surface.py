@@ -19,12 +19,15 @@ MOST_ON_LATTICE, MOST_SEARCHED = 1000, 300
 
 def with_finer_cost(surfaces: Surfaces, solver: MemberSolver) -> Surfaces:
     coarse = surfaces.basis
+    if coarse.family.simplex and not coarse.simplex_axes:
+        # Plain products of a higher degree would be too nearly dependent on a simplex.
+        return surfaces
     most = min(MOST_ON_LATTICE if has_lattice(coarse) else MOST_SEARCHED, 5 * len(coarse))
     choices = ([degree + extra for degree in coarse.degrees] for extra in range(max(coarse.degrees, default=0) * 2 // 3, 0, -1))
     degrees = next((choice for choice in choices if len(coarse) < count_functions(choice, False) <= most), None)
     if degrees is None:
         return surfaces
-    basis = FamilyBasis.of(coarse.family, degrees, period=coarse.period)
+    basis = FamilyBasis.of(coarse.family, degrees, period=None if coarse.simplex_axes else coarse.period)
     members = solver.model.tensor(matched_members(basis))
     iterate = solver.transcription.start(surfaces.curves(members), 1.0, solver.rule.smoothing)
     value = solver.transcription.value(iterate, iterate.unknowns)

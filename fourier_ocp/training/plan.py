@@ -159,7 +159,7 @@ def require_room(model: Model, settings: Settings, orders: Orders, members: Tens
     count = functions if members is None else len(members)
     # The check solves at up to twice the order.
     order = max(orders.M, orders.M_cos)
-    size, nodes = 2 * order + 1, node_count(order, model.has_inequalities)
+    size, nodes = 2 * order + 1, max(node_count(order, model.has_inequalities), 500 * model.has_inequalities)
     block = 8 * (5 * (components * size) ** 2 + 8 * components**2 * nodes)
     # On a CPU the batch is worked through in pieces that fit the cache.
     at_once = min(count, settings.data.batch_size)

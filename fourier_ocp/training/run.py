@@ -54,6 +54,8 @@ class Progress:
     constrained: bool = False
     rugged: bool = False
     sharpening: float = 1.0  # what the rounding of bounds has been divided by
+    reaches_path_limits: bool = False
+    backoff: float = 0.0  # by how many scales the inequalities are tightened, to leave room for the fit's error
     wary: bool = False  # whether the survey has been told to distrust its first answer
     history: list[dict[str, Any]] = field(default_factory=list)  # one entry for each outer iteration
     stages: list[dict[str, Any]] = field(default_factory=list)  # one for each stage that was checked
@@ -118,7 +120,7 @@ class Run:
             members = self.model.tensor(matched_members(basis) if self.members is None else self.members)
         solver = MemberSolver(
             self.model, Scales.from_lists(self.model, progress.scales), orders.M, orders.M_cos, settings.basis.period or DEFAULT_PERIOD,
-            progress.constrained, self._rule(), self.workers,
+            progress.constrained, self._rule(), self.workers, progress.reaches_path_limits, progress.backoff,
         )  # fmt: skip
         if settings.optimizer.name == "newton":
             solver = replace(solver, max_iter=settings.optimizer.max_iter)
@@ -131,6 +133,7 @@ class Run:
         orders = self.orders
         found = survey(self.model, orders.M, orders.functions, settings.starts, settings.seed, self.workers, progress.wary)
         progress.scales, progress.constrained, progress.rugged = found.scales.as_lists(), found.constrained, found.rugged
+        progress.reaches_path_limits = found.reaches_path_limits
         objective = self._objective()
         if warm_start is not None:
             curves, cold = warm_curves(warm_start, self.model, objective.members, len(found.scales.terminal)), False
@@ -232,7 +235,7 @@ class Run:
         }  # fmt: skip
         record = {
             "name": self.model.name, "problem": self.spec, "controls": list(self.model.controls), "aim": settings.aim,
-            "shares": self.model.shares,
+            "shares": self.model.shares, "reaches_path_limits": progress.reaches_path_limits,
             "scales": progress.scales, "constrained": progress.constrained, "rugged": progress.rugged, "metrics": metrics,
         }  # fmt: skip
         evidence = None
@@ -249,11 +252,11 @@ class Run:
             curves = surfaces.curves(members)
             starts = 0 if outcome != Outcome.CONVERGED or settings.starts == 1 else 5 * progress.rugged
             evidence = check(solver, curves, settings.aim, starts=starts, seed=settings.seed, uniform=max(1, len(unseen) // 2))
-            measured, violations = verdict.figures(evidence, curves, len(picks)), verdict.worst_violations(solver, curves, evidence)
+            measured, violations = verdict.figures(evidence, curves, solver.scales, len(picks)), verdict.worst_violations(solver, curves, evidence)
             status, message = verdict.judge(solver, settings, outcome, curves, evidence, measured, violations)
             metrics |= {"status": status.value, "message": message, **measured, "worst_violations": violations}
             record["check"] = {"members": curves.members.tolist(), "gap": evidence.gap.tolist(), "miss": evidence.miss.tolist()}
-        stage = {key: metrics[key] for key in ("M", "N", "members", "status", "gap", "miss", "time_error", "family_error")}
+        stage = {key: metrics[key] for key in ("M", "N", "members", "status", "gap", "miss", "path_miss", "time_error", "family_error")}
         stage |= {"outcome": outcome.name.lower(), "seconds": self.seconds - stage_started}
         stage["trusted"] = evidence is not None and bool(evidence.trusted.all())
         progress.stages.append(stage)
@@ -286,9 +289,13 @@ class Run:
         )
         if orders is None:
             return None, limit
+        if last["outcome"] == "converged" and last["path_miss"] > settings.aim / 3:
+            if progress.reaches_path_limits and last["path_miss"] > last["gap"]:
+                progress.backoff = min(progress.backoff + (last["path_miss"] - last["gap"]) / 2, 2 * settings.aim)
+            progress.reaches_path_limits = True
         if orders.M > self.orders.M:
             # The error in time includes that of the rounded bounds.
-            progress.sharpening = min(2 * progress.sharpening, MOST_SHARPENING)
+            progress.sharpening = min(2.5 * progress.sharpening, MOST_SHARPENING)
         if last["outcome"] == "converged" and objective.transcription.clipped:
             progress.scales = solved_scales(self.model, evidence.reference[evidence.trusted], objective.solver.scales).as_lists() if evidence.trusted.any() else progress.scales
         progress.orders = asdict(orders)

@@ -35,7 +35,8 @@ def axis_tails(surfaces: Surfaces, scales: Scales) -> list[float]:
     shell = (indices / degrees).sum(1)
     outer = shell > 1 - 1.5 / degrees.max()
     shares = indices / degrees / shell.clamp(min=1e-9)[:, None]
-    return (sizes[outer, None] * shares[outer] ** 2).norm(dim=0).tolist()
+    tails, tied = (sizes[outer, None] * shares[outer] ** 2).norm(dim=0).tolist(), surfaces.basis.simplex_axes
+    return [max(tails[:tied]) if axis < tied else tail for axis, tail in enumerate(tails)]
 
 
 def next_orders(
@@ -59,6 +60,8 @@ def next_orders(
     if not solved and len(stages) > 1 and stages[-2]["outcome"] != "converged":
         return None, "higher orders did not help"
     if len(errors) > PATIENCE and not min(errors[-PATIENCE:]) < PROGRESS * min(errors[:-PATIENCE]):
+        return None, "higher orders did not help"
+    if len(errors) > 2 and min(errors[-2:]) > min(errors[:-2]) > 100 * max(last["time_error"], target):
         return None, "higher orders did not help"
     if len(stages) >= search.stages:
         return None, f"search.stages={search.stages} was reached"

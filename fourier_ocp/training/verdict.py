@@ -7,6 +7,7 @@ import torch
 
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.lagrangian.multipliers import Outcome
+from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.settings import Settings
 from fourier_ocp.solution.status import SAFETY, Status
 from fourier_ocp.solver.check import Check
@@ -18,7 +19,7 @@ DIVERGED = {
     "message": "The values became infinite or ran away. The cost may have no lower limit, or a method may be undefined "
     "where the solver went. Add bounds or a cost on the control, or give a `guess`.",
     "worst_violations": [],
-    **dict.fromkeys(("gap", "miss", "time_error", "family_error", "cost_error", "state_error", "typical_cost"), math.inf),
+    **dict.fromkeys(("gap", "miss", "path_miss", "time_error", "family_error", "cost_error", "state_error", "typical_cost"), math.inf),
 }
 
 
@@ -44,13 +45,15 @@ def worst_violations(solver: MemberSolver, curves: Curves, check: Check) -> list
     return sorted(found, key=lambda violation: -violation["scaled"])
 
 
-def figures(check: Check, curves: Curves, trained: int) -> dict[str, Any]:
+def figures(check: Check, curves: Curves, scales: Scales, trained: int) -> dict[str, Any]:
     """The last `trained` members of the check were trained on, and so show the error that is due to time alone."""
     unseen = max(len(curves) - trained, 1)
+    path_misses = check.simulation.breaches[:, len(scales.terminal) :] / scales.inequality
     cost_error = (curves.cost - check.reference.cost).abs() / check.typical_cost
     return {
         "gap": float(check.gap.max()),
         "miss": float(check.miss.max()),
+        "path_miss": float(path_misses.max()) if path_misses.numel() else 0.0,
         "time_error": float(check.error[-trained:].max()),
         "family_error": float(check.error[:unseen].max()),
         "cost_error": float(cost_error.max()),

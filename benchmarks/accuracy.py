@@ -1,0 +1,83 @@
+"""The long versions of the tests: every problem against its independent answer, and many kills."""
+
+import random
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.runs import row, run, table
+from fourier_ocp import ConvergenceWarning, Solution, load, solve
+from tests.commands import kill_after_checkpoint, train
+from tests.field_problems import FIELD_PROBLEMS
+from tests.hard_problems import CartPole, CartPoleFamily, Hypersensitive
+from tests.judge import BARS, judge, references
+
+
+def _described(solution: Solution) -> list[object]:
+    metrics = solution.metrics
+    return [solution.status, metrics["M"], metrics["N"] or "", f"{metrics['fit_seconds']:.1f}", f"{metrics['gap']:.1e}"]
+
+
+def bars(out: Path, quick: bool) -> Iterator[str]:
+    columns = ("problem", "status", "M", "N", "fit seconds", "estimated gap")
+    yield from table("Default configs", *columns, "true gap", "bar", "true miss")
+    for name, (bar, _) in BARS.items():
+        solution = run([f"problem={name}"])
+        gap, miss = judge(solution.known_problem(), solution, references(name))
+        yield row(f"`{name}`", *_described(solution), f"{gap:.1e}", f"{bar:.0e}", f"{miss:.0e}")
+    yield from table("Other fields, by `solve(problem)`", *columns, "true gap", "true miss")
+    for name, make in FIELD_PROBLEMS.items():
+        solution = solve(make())
+        gap, miss = judge(make(), solution, references(name))
+        yield row(name, *_described(solution), f"{gap:.1e}", f"{miss:.0e}")
+    yield from table("Hard cases, at tol=1e-4", *columns, "mean cost")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        for name, attempt in {
+            "cart-pole": lambda: solve(CartPole()),
+            "cart-pole, `starts=8`": lambda: solve(CartPole(), starts=8),
+            "cart-pole family": lambda: solve(CartPoleFamily(), search={"seconds": 30 if quick else 60}),
+            "`rps`, floor 0.02": lambda: run(["problem.floor=0.02"]),
+            "hypersensitive": lambda: solve(Hypersensitive()),
+        }.items():
+            solution = attempt()
+            yield row(name, *_described(solution), f"{solution.metrics['cost']:.6g}")
+
+
+def honesty(out: Path, quick: bool) -> Iterator[str]:
+    """Every problem at orders that are too small, against the references."""
+    columns = ("problem", "runs", "converged", "of those, above tol", "estimated ÷ true gap")
+    yield from table("Orders that are too small", *columns)
+    for name in BARS:
+        members, converged, wrong, ratios = references(name), 0, 0, []
+        highest = 1 if len(members) == 1 else 2 if name in ("rps5", "rps7") else 3
+        orders = [(M, N) for M in ((2, 4) if quick else (1, 2, 4, 6)) for N in sorted({1, highest})]
+        for M, N in orders:
+            solution = run([f"problem={name}", f"basis.M={M}", *[f"basis.N={N}"] * (len(members) > 1)])
+            gap = judge(solution.known_problem(), solution, members).gap
+            converged += solution.status == "converged"
+            wrong += solution.status == "converged" and gap > solution.metrics["tol"]
+            if 1e-8 < gap < np.inf and solution.metrics["gap"] is not None:
+                ratios.append(solution.metrics["gap"] / gap)
+        yield row(f"`{name}`", len(orders), converged, wrong, f"{min(ratios):.2g} to {max(ratios):.2g}" if ratios else "")
+
+
+def kills(out: Path, quick: bool) -> Iterator[str]:
+    """Separate runs, each killed once at a random moment and resumed."""
+    overrides, chance = ["problem=rps", "search.M=3", "search.N=2"], random.Random(0)
+    started = time.perf_counter()
+    train(*overrides, f"hydra.run.dir={out / 'unbroken'}").check_returncode()
+    unbroken, differences = load(out / "unbroken"), []
+    working = min(unbroken.metrics["fit_seconds"], time.perf_counter() - started)
+    for index in range(3 if quick else 20):
+        folder = out / f"killed_{index}"
+        kill_after_checkpoint([*overrides, f"hydra.run.dir={folder}"], folder, chance.uniform(0, 0.9 * working))
+        unfinished = not (folder / "solution.npz").exists()
+        train(f"resume={folder}").check_returncode()
+        pairs = zip(load(folder).surfaces.coefficients.values(), unbroken.surfaces.coefficients.values(), strict=True)
+        differences.append((max(float((a - b).abs().max()) for a, b in pairs if a.numel()), unfinished))
+    yield from table("SIGKILL and resume", "kills", "before the run finished", "largest difference in any coefficient")
+    yield row(len(differences), sum(early for _, early in differences), f"{max(differences)[0]:.1e}")

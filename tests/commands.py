@@ -1,0 +1,34 @@
+"""The two commands as a user runs them, in processes of their own."""
+
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+PATIENCE = 300
+
+
+def python(*arguments, cwd=ROOT):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=PATIENCE, check=False)
+
+
+def train(*arguments, cwd=ROOT):
+    return python(ROOT / "train.py", *arguments, cwd=cwd)
+
+
+def evaluate(*arguments, cwd=ROOT):
+    return python(ROOT / "evaluate.py", *arguments, cwd=cwd)
+
+
+def kill_after_checkpoint(arguments, folder, delay, number=signal.SIGKILL):
+    """Send a signal `delay` seconds after the run's first checkpoint, and return its exit code."""
+    command = [sys.executable, ROOT / "train.py", *arguments]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as child:
+        while child.poll() is None and not (folder / "checkpoint.ckpt").exists():
+            time.sleep(0.005)
+        time.sleep(delay)
+        child.send_signal(number)
+        return child.wait(PATIENCE)
