@@ -95,7 +95,7 @@ def quadratic_model(transcription: Transcription, iterate: Iterate, estimate: Te
                 strength = barrier.strength(scales, iterate.smoothing)
                 anchor = drives - first[:, n : n + m] / (time.weights * strength[..., None])
                 iterate.anchor = torch.where(renew[:, None, None], anchor, iterate.anchor)
-                iterate.anchor_weight = strength * barrier.anchor_share(iterate.smoothing)[:, None] * transcription.bounded
+                iterate.anchor_weight = transcription.anchor_weights(iterate)
                 value = transcription.combine(iterate, iterate.unknowns, values, clipped)
             held = iterate.anchor_weight[..., None] * time.weights
             firm, corner = time.weights * clip.stiffness * clip.slope, first[:, n : n + m] * clip.bend

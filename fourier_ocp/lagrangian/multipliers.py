@@ -1,5 +1,6 @@
 """Each member's unknowns, multipliers and penalty, and the rule that updates them between outer iterations."""
 
+import math
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -11,6 +12,7 @@ from fourier_ocp.bases.saturation import soft_positive
 
 SMOOTHING_FACTOR = 0.1
 LEAST_ROUGHNESS = 2e-5
+CLIPPED_REDUCTION = 0.3
 # Outer iterations in a row without progress, after which a member is given up.
 PATIENCE = 4
 
@@ -86,7 +88,8 @@ class UpdateRule:
 
     def inner_tolerance(self, iterate: Iterate) -> Tensor:
         """Early outer iterations need no exact minimum."""
-        return (1e-2 * iterate.violation).clamp(max=1e-4).clamp(min=self.decrement)
+        wanted = (1e-2 * iterate.violation).clamp(max=1e-4).clamp(min=self.decrement)
+        return torch.where(iterate.smoothing > self.smoothing, wanted.maximum(iterate.smoothing / 100), wanted)
 
     def __call__(self, iterate: Iterate, always: bool = False) -> None:
         """Multipliers move only after a finished minimisation, or `always` for optimizers that seldom finish one."""
@@ -101,13 +104,18 @@ class UpdateRule:
         minimised = (iterate.decrement <= self.inner_tolerance(iterate)) | always
         rounded = (iterate.smoothing > self.smoothing) | (iterate.roughness > 0)
         feasible = violation <= self.tolerance
-        converged = feasible & (iterate.decrement <= self.decrement) & ~rounded
         progressed = minimised & (feasible | rounded | (violation < 0.8 * iterate.violation))
-        slow = ~feasible & (violation > self.reduction * iterate.violation.nan_to_num(posinf=0.0))
+        # A stiff penalty and a sharp clip together leave Newton only short steps, so there the penalty rises later.
+        clipped = bool(iterate.anchor.shape[1])
+        reduction = max(self.reduction, CLIPPED_REDUCTION) if clipped else self.reduction
+        slow = ~feasible & (violation > reduction * iterate.violation.nan_to_num(posinf=math.inf if clipped else 0.0))
         # While the rounding shrinks, the violation follows it, and a stiffer penalty would only slow Newton down.
         slow &= torch.where(minimised, ~rounded | (violation > iterate.smoothing), violation > 0.1)
         setbacks = torch.where(progressed, 0, iterate.setbacks + 1)
 
+        # Near sharp corners Newton may only creep. Being as exact as their rounding is then enough.
+        creeping = (setbacks > 0) & (violation <= self.smoothing / 10) & (iterate.decrement <= self.smoothing / 10)
+        converged = ((feasible & (iterate.decrement <= self.decrement)) | creeping) & ~rounded
         outcome = torch.where(setbacks >= PATIENCE, Outcome.STUCK, Outcome.RUNNING)
         outcome = torch.where(converged, Outcome.CONVERGED, outcome)
         outcome = torch.where(iterate.merit.isfinite() & ~iterate.decrement.isnan(), outcome, Outcome.NON_FINITE)

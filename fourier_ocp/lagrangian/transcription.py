@@ -117,6 +117,16 @@ class Transcription:
             merit = merit + (quadratic / (2 * penalty) + iterate.smoothing[:, None] * logarithmic) @ weights
         return Value(merit, cost, residuals, inequalities)
 
+    def anchor_weights(self, iterate: Iterate) -> Tensor:
+        share = barrier.anchor_share(iterate.smoothing)[:, None]
+        return barrier.strength(self.scales, iterate.smoothing) * share * self.bounded
+
+    def stale_anchors(self, iterate: Iterate) -> Tensor:
+        """[members]: whether the anchors are still those of another smoothing, or of none."""
+        if not self.clipped:
+            return torch.zeros_like(iterate.running)
+        return (iterate.anchor_weight != self.anchor_weights(iterate)).any(1) | (iterate.violation > 1e-3)
+
     def violations(self, iterate: Iterate) -> dict[str, Tensor]:
         """Each named constraint's largest scaled violation at the nodes: [members]."""
         split = self.states * self.time.size

@@ -61,7 +61,7 @@ def minimise(transcription: Transcription, iterate: Iterate, tolerance: Tensor, 
 
 def _minimise_rows(transcription: Transcription, iterate: Iterate, rows: Tensor, tolerance: Tensor, max_iter: int) -> None:
     part = iterate[rows]
-    estimate, renew = part.multipliers, part.running
+    estimate, renew = part.multipliers, transcription.stale_anchors(part)
     for iteration in range(max_iter):
         before = part.decrement
         estimate, moved = newton_step(transcription, part, estimate, renew)
