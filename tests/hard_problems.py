@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from fourier_ocp import Box, Problem
+from fourier_ocp import Box, Free, Problem
 
 
 class CartPole(Problem):
@@ -64,3 +64,30 @@ class Unreachable(Problem):
 
     def terminal_constraints(self, t, x, p):
         return x[..., :1] - 6
+
+
+class Everything(Problem):
+    """Every feature at once, each nonlinear."""
+
+    states = ("a", "b")
+    controls = ("both", "one", "none")
+    horizon = Free(1.5, 0.5, 3.0)
+    initial = Box(a=(0.5, 1.0), b=0.2)
+    parameters = Box(k=(1.0, 2.0))
+    bounds = {"both": (-1, 0.5), "one": (0.1, None), "b": (None, 0.4)}
+
+    def dynamics(self, t, x, u, p):
+        a, b = x.unbind(-1)
+        return torch.stack([b * u[..., 0] + t.sin(), u[..., 1] * u[..., 2] - p[..., 0] * a.sin()], -1)
+
+    def running_cost(self, t, x, u, p):
+        return u.square().sum(-1) * (1 + t) + x.prod(-1)
+
+    def terminal_cost(self, t, x, p):
+        return t**2 * x[..., 0].exp()
+
+    def terminal_constraints(self, t, x, p):
+        return x[..., :1] * x[..., 1:] - t[..., None] ** 2
+
+    def path_constraints(self, t, x, u, p):
+        return (x[..., :1] * u[..., :1]).square() + t[..., None] - 1

@@ -22,7 +22,7 @@ from hydra.plugins.config_source import ConfigLoadError, ConfigResult
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from fourier_ocp.errors import InputError
+from fourier_ocp.errors import ExtrapolationWarning, InputError
 from fourier_ocp.files.text import FRACTION, fraction_value, read_text
 from fourier_ocp.settings import CONFIGS
 
@@ -108,6 +108,7 @@ def terminal(speaks: bool = True) -> Iterator[None]:
     log.setLevel(logging.INFO)
     log.propagate, log.disabled = False, False
     with log_to(progress), log_to(problems), warnings.catch_warnings():
+        warnings.simplefilter("default", ExtrapolationWarning)
         warnings.showwarning = lambda message, *_, **__: log.warning("Warning: %s", message)
         yield
 

@@ -71,7 +71,12 @@ def claimed(folder: Path, resuming: bool, overwrite: bool) -> Iterator[None]:
         _refuse_results(folder, resuming or overwrite)
         for draft in folder.glob(".*.part"):
             draft.unlink()
-        yield
+        try:
+            yield
+        finally:
+            # Bad input leaves nothing behind.
+            if [path.name for path in folder.iterdir()] == [LOG]:
+                (folder / LOG).unlink()
 
 
 def _refuse_results(folder: Path, allowed: bool) -> None:

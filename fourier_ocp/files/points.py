@@ -40,7 +40,7 @@ def read_points(path: Path, family: "Family") -> np.ndarray:
     columns, values = _read_array(path, family) if start == b"\x93NUMPY" else _read_table(path, family)
     if not len(values):
         raise InputError(f"{path} holds no rows of numbers.")
-    members = np.tile(np.array(family.low), (len(values), 1))
+    members = np.tile(np.array(family.low, dtype=float), (len(values), 1))
     members[:, [family.names.index(name) for name in columns]] = values
     return members
 
@@ -182,7 +182,8 @@ def _read_table(path: Path, family: "Family") -> tuple[list[str], np.ndarray]:
         first = _past_titles(path, first, rows, family)
         names = _unnamed_columns(path, _filled(first[1]), family, f", row {first[0]}")
         places, width = {name: place for place, name in enumerate(names)}, len(names)
-        if delimiter == "," and width == 2 and len(family.names) - len(family.fixed) == 1 and not family.fixed.keys() <= set(names):
+        could_be_one = re.fullmatch(r"[-+]?\d+,\d+", ",".join(first[1]).strip())
+        if delimiter == "," and could_be_one and len(family.names) - len(family.fixed) == 1:
             raise InputError(f"{path}, row {first[0]}: the comma could be a decimal mark or a separator. Add a header.")
     else:
         places, width = _places(path, header, family), _filled(header[1])
@@ -203,16 +204,22 @@ def _filled(cells: list[str]) -> int:
     return max(place for place, cell in enumerate(cells, 1) if cell.strip())
 
 
+def _is_title(cells: list[str]) -> bool:
+    """Mostly words, and no start like a number's, which would make it a mistyped row."""
+    filled = [cell.strip() for cell in cells if cell.strip()]
+    return 2 * sum(_number(cell, True) is not None for cell in filled) < len(filled) and not re.match(r"[-+.\d]", filled[0])
+
+
 def _past_titles(path: Path, row: Row, rows: Iterator[Row], family: "Family") -> Row:
     """The first row of numbers. Unknown headings are refused, since their order cannot be trusted."""
     titles = []
-    while all(_number(cell, True) is None for cell in row[1]) or (len(row[1]) > 2 and _number(row[1][0], True) is None and _number(row[1][1], True) is None):
+    while _is_title(row[1]):
         titles.append(row)
         if (following := next(rows, None)) is None:
             raise InputError(f"{path} holds no rows of numbers.")
         row = following
     if titles and _filled(titles[-1][1]) == _filled(row[1]):
-        raise InputError(f"{path}, row {titles[-1][0]}: the header {titles[-1][1]} does not name {list(family.names)}.")
+        raise InputError(f"{path}, row {titles[-1][0]}: the header {titles[-1][1]} does not name {list(family.names)}. If it is a title, start it with #.")
     return row
 
 

@@ -83,7 +83,7 @@ def stored_solver(problem: Problem, surfaces: Surfaces, record: dict[str, Any], 
     scales, workers = Scales.from_lists(model, record["scales"]), torch.get_num_threads()
     return MemberSolver(
         model, scales, metrics["M"], metrics["M_cos"], surfaces.period, record["constrained"], rule_for(record["aim"]), workers,
-        record["reaches_path_limits"],
+        reaches_path_limits=record["reaches_path_limits"],
     )
 
 

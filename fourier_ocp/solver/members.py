@@ -1,7 +1,7 @@
 """Solves single members, outside any surface: for first guesses, restarts, the check and `refine`."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 
 import torch
@@ -45,6 +45,7 @@ class MemberSolver:
     constrained: bool
     rule: UpdateRule
     workers: int = 1
+    _: KW_ONLY
     max_iter: int = 40
     reaches_path_limits: bool = False  # whether a state's bound or a path constraint is known to be active
     backoff: float = 0.0

@@ -110,7 +110,7 @@ class Run:
             smoothing=rule.smoothing / self.progress.sharpening,
             reduction=al.reduction,
             penalty_factor=al.penalty_factor,
-            max_penalty=al.max_penalty or (rule.max_penalty if newton else 1e2),
+            max_penalty=al.max_penalty or (rule.max_penalty if newton else 3e3),
         )
 
     def _objective(self, members: Tensor | None = None) -> Objective:
@@ -120,7 +120,7 @@ class Run:
             members = self.model.tensor(matched_members(basis) if self.members is None else self.members)
         solver = MemberSolver(
             self.model, Scales.from_lists(self.model, progress.scales), orders.M, orders.M_cos, settings.basis.period or DEFAULT_PERIOD,
-            progress.constrained, self._rule(), self.workers, progress.reaches_path_limits, progress.backoff,
+            progress.constrained, self._rule(), self.workers, reaches_path_limits=progress.reaches_path_limits, backoff=progress.backoff,
         )  # fmt: skip
         if settings.optimizer.name == "newton":
             solver = replace(solver, max_iter=settings.optimizer.max_iter)

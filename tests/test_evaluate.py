@@ -1,0 +1,129 @@
+"""`evaluate.py`: its measures, figures, report and point files."""
+
+import csv
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+
+from fourier_ocp import load
+
+HOSTILE = """
+from fourier_ocp import Box, Problem
+
+class Hostile(Problem):
+    states = ("</script><img src=x onerror=document.body.remove()>",)
+    controls = ("=$\\\\frac{$ */",)
+    horizon = 1.0
+    initial = Box(**{states[0]: (1.0, 2.0)})
+    parameters = Box(**{"<b>k": (1.0, 2.0)})
+    bounds = {controls[0]: (-1.0, None)}
+
+    def dynamics(self, t, x, u, p):
+        return u
+
+    def running_cost(self, t, x, u, p):
+        return (p * x**2 + u**2)[..., 0]
+"""
+MOVE = """<script>
+const slider = document.querySelector("input[type=range]");
+slider.value = Number(slider.min) + 0.3 * (slider.max - slider.min);
+slider.dispatchEvent(new Event("input"));
+</script>"""
+
+
+def explore(folder, tmp_path):
+    """The page as Chromium shows it after the first slider has been moved."""
+    browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if browser is None:
+        pytest.skip("needs Chromium")
+    page = tmp_path / "moved.html"
+    page.write_text((folder / "report.html").read_text().replace("</body>", MOVE + "</body>"))
+    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
+    flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={tmp_path / 'profile'}"]
+    flags += ["--no-sandbox"] * (os.geteuid() == 0)
+    return subprocess.run([browser, *flags, "--dump-dom", page.as_uri()], capture_output=True, text=True, timeout=120, check=True).stdout
+
+
+def assert_explorer_equals_python(folder, page):
+    solution = load(folder)
+    member = np.array(json.loads(re.search(r'data-member="([^"]*)"', page)[1]))
+    low, high = solution.family.low[0], solution.family.high[0]
+    assert member[0] == pytest.approx(low + 0.3 * (high - low))
+    x0, p = np.split(member, [len(solution.states)])
+    table = np.array(re.findall(r'<td data-value="([^"]*)"', page), dtype=float).reshape(11, -1)
+    expected = np.hstack([solution.control(table[:, 0], x0, p), solution.state(table[:, 0], x0, p)])
+    np.testing.assert_allclose(table[:, 1:], expected, atol=1e-12)
+    assert float(re.search(r'data-cost="([^"]*)"', page)[1]) == pytest.approx(solution.cost(x0, p), abs=1e-12)
+
+
+def test_the_game_gets_measures_figures_and_an_explorer(trained, command, tmp_path):
+    folder = trained("problem=rps")
+    code, output = command("evaluate", f"run={folder}", "members=8")
+    found = json.loads((folder / "evaluation.json").read_text())
+    assert code == 0
+    assert "Euler-Lagrange" in output
+    assert 0 < found["gap"] < 1e-6
+    assert found["mae"] ** 2 <= found["mse"] < 1e-7 < found["error_bounds"]["bound"]
+    assert 0.01 < found["error_bounds"]["decay_estimate"] / found["mse"] < 100
+    assert found["stationarity_max"] < 1e-2
+    assert found["hamiltonian_range"] < 1e-2
+    drawn = {path.stem for path in (folder / "figures").iterdir()}
+    assert drawn == {"surfaces", "error_surface", "control", "phase_plane", "simplex", "error_map", "decay", "convergence"}
+    assert not re.search(r'(src|href)="(?!data:)', (folder / "report.html").read_text())
+    assert_explorer_equals_python(folder, explore(folder, tmp_path))
+
+
+def test_a_slice_outside_the_family_is_drawn_with_a_warning(trained, command):
+    folder = trained("problem=lq2d")
+    code, output = command("evaluate", f"run={folder}", "members=4", "+slices.v=[0.3]", "report=false")
+    assert code == 0
+    assert "Warning: 1 of 1 members lie outside" in output
+    assert (folder / "figures" / "slice_v_0.3.png").exists()
+
+
+def test_names_are_shown_and_never_run(command, tmp_path):
+    (tmp_path / "hostile.py").write_text(HOSTILE)
+    assert command("train", "problem=custom", "problem.source=hostile.py:Hostile", "hydra.run.dir=run", "tol=1e-2")[0] == 0
+    assert command("evaluate", "run=run", "members=4")[0] == 0
+    assert command("evaluate", "run=run", "export=hostile.c")[0] == 0
+    subprocess.run(["gcc", "-std=c99", "-c", "hostile.c"], check=True)
+
+    (tmp_path / "hostile.py").unlink()
+    code, output = command("evaluate", "run=run", "figures=false")
+    assert (code, "not at hand" in output) == (0, True)
+    page = explore(tmp_path / "run", tmp_path)
+    assert f"<span>{html.escape(load(tmp_path / 'run').states[0])}</span>" in page
+    assert "<img src=" not in page
+    assert_explorer_equals_python(tmp_path / "run", page)
+
+
+def test_a_point_file_is_answered(trained, command, tmp_path):
+    folder = trained("problem=lq2d")
+    (tmp_path / "in.csv").write_text("V;x\n2;1,5\n0,3;4\n", encoding="utf-16")
+    arguments = "evaluate", f"run={folder}", "points=in.csv", "out=out.csv", "times=[0,1/2]"
+    code, output = command(*arguments)
+    assert (code, "outside the trained family" in output) == (0, True)
+    rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
+    assert [(row["row"], row["t"], row["extrapolated"]) for row in rows] == [("1", "0", "0"), ("1", "0.5", "0"), ("2", "0", "1"), ("2", "0.5", "1")]
+    assert float(rows[1]["gamma"]) == pytest.approx(load(folder).control(0.5, [1.5, 2])[0], abs=1e-14)
+    assert float(rows[1]["cost"]) == pytest.approx(load(folder).cost([1.5, 2]), abs=1e-12)
+
+    before = (tmp_path / "out.csv").read_bytes()
+    assert command(*arguments)[0] == 2
+    assert command(*arguments[:-1], "times=[9.0]", "overwrite=true")[0] == 2
+    assert (tmp_path / "out.csv").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [("", "Give run="), ("run=nowhere", "no run folder"), ("run=.", "no solution and no jobs"), ("run=. out=a", "go together")],
+)
+def test_bad_input_exits_with_2(command, arguments, message):
+    code, output = command("evaluate", *arguments.split())
+    assert (code, message in output) == (2, True)

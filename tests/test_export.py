@@ -1,0 +1,62 @@
+import ctypes
+import runpy
+import subprocess
+
+import numpy as np
+import pytest
+import torch
+from commands import ROOT
+
+from fourier_ocp import load
+
+PROBLEMS = {
+    "simplex": ["problem=rps"],
+    "larger simplex": ["problem=rps5"],
+    "single and bounded": ["problem=minimum_time"],
+    "parameter": ["problem=van_der_pol"],
+    "bounded and free": ["problem=custom", f"problem.source={ROOT}/examples/lunar_lander.py:Lander"],
+}
+
+
+def pointer(array):
+    return array.ctypes.data_as(ctypes.POINTER(ctypes.c_double))
+
+
+@pytest.fixture(params=PROBLEMS)
+def exported(request, trained, command, tmp_path):
+    folder = trained(*PROBLEMS[request.param])
+    for name in ("ocp.c", "ocp.py"):
+        assert command("evaluate", f"run={folder}", f"export={name}")[0] == 0
+    flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O2", "-shared", "-fPIC"]
+    subprocess.run(["gcc", *flags, "ocp.c", "-o", "ocp.so", "-lm"], check=True)
+    assert "alloc" not in subprocess.check_output(["nm", "-u", "ocp.so"], text=True)
+    return load(folder), ctypes.CDLL(str(tmp_path / "ocp.so")), runpy.run_path("ocp.py")
+
+
+def test_both_exports_agree_with_load_and_refuse_the_same(exported):
+    solution, library, module = exported
+    members = solution.family.sample(20, torch.Generator().manual_seed(0), near_boundary=True).numpy()
+    x0, p = (np.ascontiguousarray(part) for part in np.split(members, [len(solution.states)], 1))
+    t = solution.horizon(x0, p)[:, None] * np.linspace(0, 1, 7)
+
+    def in_c(name, row, *time):
+        out = np.empty({"control": len(solution.controls), "state": len(solution.states)}.get(name, 1))
+        status = getattr(library, f"ocp_{name}")(*map(ctypes.c_double, time), pointer(x0[row]), pointer(p[row]), pointer(out))
+        return status, out
+
+    for name, times in (("control", [t]), ("state", [t]), ("horizon", []), ("cost", [])):
+        expected = getattr(solution, name)(*times, x0, p)
+        from_c = [[in_c(name, row, *at)[1] for at in (t[row, :, None] if times else [()])] for row in range(20)]
+        for found in (module[name](*times, x0, p), np.reshape(from_c, expected.shape)):
+            np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12 * max(1, np.abs(expected).max()))
+
+    assert in_c("control", 0, 0.0)[0] == 0
+    assert in_c("control", 0, -1.0)[0] == -1
+    with pytest.raises(ValueError, match="between 0 and the horizon"):
+        module["control"](-1.0, x0, p)
+    x0[0, -1] += 100
+    refused = solution.family.simplex or solution.states[-1] in solution.family.fixed
+    status, control = in_c("control", 0, 0.0)
+    assert (status, bool(np.isnan(control).all())) == ((-1, True) if refused else (1, False))
+    with pytest.raises(ValueError) if refused else pytest.warns(UserWarning, match="extrapolation"):
+        module["control"](0.0, x0, p)

@@ -1,0 +1,121 @@
+import csv
+import random
+
+import numpy as np
+import pytest
+
+from fourier_ocp import InputError
+from fourier_ocp.files.points import read_points, write_rows
+from fourier_ocp.problems.family import Family
+
+PLANE = Family(("x", "v"), (), (0, -3), (5, 3))
+LINE = Family(("x", "v"), (), (0, 1), (5, 1))
+MIXED = Family(("höhe", "v", "m"), ("k",), (0, -3, 2, 0), (5, 3, 2, 9))
+VALUES = [[1.5, -2.0], [0.25, 3.0]]
+
+
+def read(tmp_path, content, family=PLANE):
+    path = tmp_path / "points.txt"
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return read_points(path, family).tolist()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x,v\n1.5,-2\n0.25,3",
+        "1.5,-2\n0.25,3\n",
+        "1.5, -2\n0.25, 3\n",
+        "1,5;-2\n0,25;3\n",
+        "1,5 -2\n0,25 3\n",
+        "V;X\n-2;1,5\n3;0,25\n;\n",
+        "sep=|\nx|v\n1.5|-2\n0.25|3\n",
+        '"x","v"\n"1,5","-2"\n"0,25","3"\n',
+        "Starts for x, of 3 May 2024\n\nx\tv\n1.5\t-2\n\n0.25\t3\n",
+        "My own starts\n1.5 -2\n0.25 3\n",
+        "# x v\n1.5e+00 -2.0e+00\n2.5e-01 3.0e+00\n",
+        "# v x\n-2,1.5\n3,0.25\n",
+        "# v,x\n-2,1.5\n3,0.25\n",
+        "# made by hand\n1.5 -2\n# the next is odd\n0.25 3\n",
+        ",x,v\n0,1.5,-2\n1,0.25,3\n",
+        "      x    v\n0  1.50 -2.0\n1  0.25  3.0\n",
+        "name,x,v,note\nfirst,1.5,-2,\nsecond,0.25,3,\"a, b\"\n",
+        "x,v,\n3/2,−2,\n1/4,+3,\n",
+    ],
+)
+def test_ordinary_files_are_read(tmp_path, text):
+    assert read(tmp_path, text) == VALUES
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no rows"),
+        ("x,v\n", "no rows"),
+        ("x,w\n1,2\n", "row 1: there is no column named v"),
+        ("a,b\n1,2\n", r"row 1: the header \['a', 'b'\] does not name"),
+        ("x,v,X\n1,2,3\n", "columns 1 and 3 are both named x"),
+        ("x,v\n1,2\n3,\n", r"row 3, column 2 \(v\): the value is missing"),
+        ("x,v\n1,2\nnan,1\n", r"row 3, column 1 \(x\): 'nan' is not a finite number"),
+        ("1,2\n3,oops\n", "row 2, column 2.*'oops'"),
+        ("1.O,2\n3,4\n", "row 1, column 1"),
+        ("x,v\n1,5,2,5\n", "row 2: there are 4 values where 2 are expected"),
+        ("x;v\n1,234;2\n", "row 2, column 1.*could group thousands"),
+        ("x;v\n1,5;2\n1.234;2\n", "row 3, column 1.*both commas and points"),
+        ("0,1,2\n1,2,3\n", "3 columns and no header"),
+        (b"PK\x03\x04\x14\x00", "spreadsheet"),
+        (bytes(range(256)), "not a text file"),
+    ],
+)
+def test_ambiguous_files_are_refused_with_the_cause(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, text)
+
+
+def test_a_fixed_column_may_be_left_out(tmp_path):
+    for text in ("x\n1.5\n2\n", "x\n1,5\n2\n", "1.5\n2\n", "x,v\n1.5,1\n2,1\n", "1.5,1\n2,1\n"):
+        assert read(tmp_path, text, LINE) == [[1.5, 1], [2, 1]]
+    with pytest.raises(InputError, match="decimal mark or a separator"):
+        read(tmp_path, "2,1\n3,1\n", LINE)
+    with pytest.raises(InputError, match="no column named v"):
+        read(tmp_path, "x,v0\n1,2\n", LINE)
+
+
+def test_arrays_are_read(tmp_path):
+    named = np.array([(-2, 1.5), (3, 0.25)], dtype=[("v", "f4"), ("x", ">f8")])
+    for array in (np.array(VALUES), np.asfortranarray(VALUES, dtype="f4"), named):
+        np.save(tmp_path / "a.npy", array)
+        assert read_points(tmp_path / "a.npy", PLANE).tolist() == VALUES
+    np.save(tmp_path / "a.npy", np.array([None]))
+    with pytest.raises(InputError, match="not an array of numbers"):
+        read_points(tmp_path / "a.npy", PLANE)
+
+
+@pytest.mark.parametrize("seed", range(300))
+def test_any_mix_of_habits_gives_the_same_members(tmp_path, seed):
+    chance = random.Random(seed)
+    members = [[chance.uniform(0, 5), chance.uniform(-3, 3), 2.0, chance.uniform(0, 9)] for _ in range(chance.randint(1, 80))]
+    delimiter, header = chance.choice([",", ", ", ";", "\t", " ", "   "]), chance.random() < 0.7
+    columns = [0, 1, 3] if chance.random() < 0.5 else [0, 1, 2, 3]
+    if header:
+        chance.shuffle(columns)
+    mark = "," if "," not in delimiter and chance.random() < 0.4 else "."
+    rows = [[repr(member[column]).replace(".", mark) for column in columns] for member in members]
+    if header:
+        case = chance.choice([str, str.upper, str.title])
+        rows.insert(0, [case(MIXED.names[column]) for column in columns])
+        if delimiter.strip(" ") and chance.random() < 0.3:
+            rows = [[str(index - 1) if index else "", *row] for index, row in enumerate(rows)]
+    lines = [delimiter.join(row) + chance.choice(["", "", "", "\n"]) for row in rows]
+    lines[:0] = chance.choice([[], ["Anfangswerte"], ["Run 7, the second try", ""], ["# a comment"]])
+    if delimiter in ",;" and chance.random() < 0.3:
+        lines.insert(0, f"sep={delimiter}")
+    text = "\n".join(lines).replace("\n", chance.choice(["\n", "\r\n", "\r"]))
+    encoding = chance.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+    assert read(tmp_path, text.encode(encoding), MIXED) == members
+
+
+def test_names_cannot_become_formulas(tmp_path):
+    write_rows(tmp_path / "out.csv", ["=cmd()", "@x", " +1", "a,b", "a\r=b"], [["-x", -1.5, None, "ok", 1]])
+    with (tmp_path / "out.csv").open(newline="") as file:
+        assert list(csv.reader(file)) == [["'=cmd()", "'@x", "' +1", "a,b", "a\r=b"], ["'-x", "-1.5", "", "ok", "1"]]

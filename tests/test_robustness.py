@@ -1,0 +1,175 @@
+"""Units, poor starts, local optima and problems without an answer."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from hard_problems import CartPole, Unreachable
+from judge import judge
+
+from fourier_ocp import Box, ConvergenceWarning, Free, Problem, solve
+from fourier_ocp.problems.game import CirculantGame
+from fourier_ocp.problems.model import Model
+from fourier_ocp.solution.refine import stored_solver
+from fourier_ocp.solver.guess import user_guess
+from fourier_ocp.solver.restarts import adopt
+from fourier_ocp.solver.simulation import simulate
+
+
+class InUnits(Problem):
+    """A bounded oscillator with a target, in any units of length, force, time and cost."""
+
+    states = ("x", "v")
+    controls = ("u",)
+
+    def __init__(self, length=1.0, force=1.0, time=1.0, cost=1.0):
+        self.length, self.force, self.time, self.cost = length, force, time, cost
+        self.horizon = 3.0 * time
+        self.initial = Box(x=(0.5 * length, length), v=0.0)
+        self.bounds = {"u": (-0.9 * force, 0.9 * force)}
+
+    def dynamics(self, t, x, u, p):
+        pull = u[..., 0] / self.force - (x[..., 0] / self.length).sin()
+        return torch.stack([x[..., 1], pull * self.length / self.time**2], -1)
+
+    def running_cost(self, t, x, u, p):
+        return ((u[..., 0] / self.force) ** 2 + (x[..., 0] / self.length) ** 2) * self.cost / self.time
+
+    def terminal_constraints(self, t, x, p):
+        return x
+
+
+class Scalar(Problem):
+    states = ("x",)
+    controls = ("u",)
+    horizon = 3.0
+    initial = Box(x=(1.0, 2.0))
+
+    def dynamics(self, t, x, u, p):
+        return u
+
+    def running_cost(self, t, x, u, p):
+        return u[..., 0] ** 2
+
+
+class BlowsUp(Scalar):
+    def dynamics(self, t, x, u, p):
+        return x**2 + u
+
+    def running_cost(self, t, x, u, p):
+        return x[..., 0] ** 2 + u[..., 0] ** 2
+
+
+class Unbounded(Scalar):
+    def running_cost(self, t, x, u, p):
+        return x[..., 0]
+
+
+class TwoTargets(Scalar):
+    """Either end, 3 or −3, is a local optimum. The guess leads to the worse one."""
+
+    def terminal_constraints(self, t, x, p):
+        return x**2 - 9
+
+    def guess(self, t, x0, p):
+        return x0 - (x0 + 3) * t[..., None] / 3, -(x0 + 3) / 3
+
+
+class Crossing(Problem):
+    """Steer by a heading across still water, to where the best heading passes through ±π."""
+
+    states = ("x", "y")
+    controls = ("heading",)
+    horizon = Free(500.0, 10.0, 5000.0)
+    initial = Box(x=4000.0, y=(-1000.0, 1000.0))
+
+    def dynamics(self, t, x, u, p):
+        return 5 * torch.cat([u.cos(), u.sin()], -1)
+
+    def terminal_cost(self, t, x, p):
+        return t
+
+    def terminal_constraints(self, t, x, p):
+        return x
+
+
+class Harvest(Scalar):
+    """Linear in a control whose bounds exclude zero: full effort until t = 2, then the least."""
+
+    bounds = {"u": (1.0, 2.0)}
+
+    def running_cost(self, t, x, u, p):
+        return u[..., 0] - x[..., 0]
+
+
+@pytest.mark.parametrize("units", [(1e6, 1, 1, 1), (1, 1e-6, 1, 1e6), (1e-6, 1e6, 1e6, 1e-6)])
+def test_units_change_neither_the_answer_nor_the_work(units):
+    length, force, time, _ = units
+    plain, scaled, t = solve(InUnits()), solve(InUnits(*units)), np.linspace(0, 3, 13)
+    np.testing.assert_allclose(scaled.control(t * time, [0.8 * length, 0]) / force, plain.control(t, [0.8, 0]), atol=1e-5)
+    assert scaled.metrics["inner_iterations"] <= 1.3 * plain.metrics["inner_iterations"]
+
+
+def test_dynamics_that_blow_up_when_left_alone():
+    solution = solve(BlowsUp())
+    # Over a long horizon the cost is the integral of Hamilton and Jacobi's slope, 2x² + 2x√(x² + 1).
+    assert solution.cost([1.5]) == pytest.approx(2 / 3 * (1.5**3 + 3.25**1.5 - 1), rel=5e-3)
+
+
+def test_one_member_that_blows_up_stops_no_other():
+    solution = solve(BlowsUp())
+    solver = stored_solver(BlowsUp(), solution.surfaces, solution.record, torch.device("cpu"))
+    curves = solution.surfaces.curves(torch.tensor([[1.2], [1.8]], dtype=torch.float64))
+    curves.drive[1] = 0
+    simulation = simulate(solver.model, solver.scales, curves, 1e-9)
+    assert simulation.cost.tolist() == [pytest.approx(float(curves.cost[0]), rel=1e-4), math.inf]
+    assert float(simulation.reached[1]) == pytest.approx(1 / 1.8 / 3, rel=1e-3)
+
+
+def test_a_linear_control_with_bounds_that_exclude_zero():
+    members = [{"x0": [x], "p": [], "cost": 5 - 3 * x - 8.5} for x in (1.0, 1.3, 2.0)]
+    gap, miss = judge(Harvest(), solve(Harvest()), members)
+    assert gap <= 1e-4
+    assert miss == 0
+
+
+def test_a_heading_needs_no_bounds():
+    members = [{"x0": [4000.0, y], "p": [], "cost": math.hypot(4000, y) / 5} for y in (-900.0, -1.0, 30.0, 777.0)]
+    gap, miss = judge(Crossing(), solve(Crossing()), members)
+    assert gap <= 1e-4
+    assert miss <= 1e-4 * 4000
+
+
+def test_more_starts_leave_the_branch_that_a_guess_leads_to():
+    assert solve(TwoTargets(), starts=1).cost([1.5]) == pytest.approx(4.5**2 / 3, rel=1e-4)
+    assert solve(TwoTargets(), starts=6).cost([1.5]) == pytest.approx(1.5**2 / 3, rel=1e-4)
+
+
+def test_a_better_branch_spreads_from_one_member_to_all():
+    good, model = solve(TwoTargets(), starts=6), Model(TwoTargets())
+    solver, members = stored_solver(TwoTargets(), good.surfaces, good.record, model.device), model.family.grid([15])
+    iterate = solver.solve(user_guess(model, members, solver.scales.control).curves(model, 1))
+    assert (solver.curves(iterate).cost > 5).all()
+    adopt(solver, iterate, good.surfaces.curves(members[:1]))
+    torch.testing.assert_close(solver.curves(iterate).cost, (3 - members[:, 0]) ** 2 / 3)
+
+
+def test_the_cart_pole_swings_up_unaided():
+    assert judge(CartPole(), solve(CartPole()), [{"x0": [0.0] * 4, "p": [], "cost": 57.944778}]).gap <= 1e-4
+
+
+def test_an_infeasible_problem_ranks_its_violations():
+    with pytest.warns(ConvergenceWarning, match=r"(?s)infeasible.*terminal_0: 5\.5 at t=1, for x=0, v=0"):
+        solution = solve(Unreachable())
+    assert solution.status == "not_converged"
+
+
+def test_a_cost_without_a_minimum_diverges():
+    with pytest.warns(ConvergenceWarning, match="no lower limit"):
+        assert solve(Unbounded(), starts=1).status == "diverged"
+
+
+def test_a_family_with_a_jump_is_inaccurate_and_says_where():
+    with pytest.warns(ConvergenceWarning, match=r"(worst|branch) at u1="):
+        assert solve(CirculantGame(floor=0.02), M=6, N=4).status == "inaccurate"
