@@ -62,7 +62,9 @@ def honesty(out: Path, quick: bool) -> Iterator[str]:
             wrong += solution.status == "converged" and gap > solution.metrics["tol"]
             if 1e-8 < gap < np.inf and solution.metrics["gap"] is not None:
                 ratios.append(solution.metrics["gap"] / gap)
-        yield row(f"`{name}`", len(orders), converged, wrong, f"{min(ratios):.2g} to {max(ratios):.2g}" if ratios else "")
+        yield row(
+            f"`{name}`", len(orders), converged, wrong, f"{min(ratios):.2g} to {max(ratios):.2g}" if ratios else ""
+        )
 
 
 def kills(out: Path, quick: bool) -> Iterator[str]:

@@ -90,7 +90,13 @@ def draw(name: str, out: Path) -> None:
 def tables(paper: list[dict[str, Any]], default: list[dict[str, Any]]) -> str:
     lines = []
     for table in (1, 2, 3):
-        lines += ["", f"### Table {table}", "", "| row | result | MSE | MAPE % | MAE | J% error | outer iterations |", "|---" * 7 + "|"]
+        lines += [
+            "",
+            f"### Table {table}",
+            "",
+            "| row | result | MSE | MAPE % | MAE | J% error | outer iterations |",
+            "|---" * 7 + "|",
+        ]
         for row, ours, best in zip(ROWS, paper, default, strict=True):
             if row.table != table:
                 continue
@@ -116,8 +122,13 @@ def main() -> None:
     if options.out.exists():
         parser.error(f"{options.out} exists already")
     with ProcessPoolExecutor(options.jobs, get_context("spawn")) as pool:
-        paper = [pool.submit(measure, row.paper_overrides(options.quick), options.out / f"paper_{i}") for i, row in enumerate(ROWS)]
-        default = [pool.submit(measure, row.default_overrides(), options.out / f"default_{i}") for i, row in enumerate(ROWS)]
+        paper = [
+            pool.submit(measure, row.paper_overrides(options.quick), options.out / f"paper_{i}")
+            for i, row in enumerate(ROWS)
+        ]
+        default = [
+            pool.submit(measure, row.default_overrides(), options.out / f"default_{i}") for i, row in enumerate(ROWS)
+        ]
         drawings = [pool.submit(draw, name, options.out) for name in FIGURES]
         for done, job in enumerate([*paper, *default, *drawings], 1):
             job.result()

@@ -26,7 +26,9 @@ def startup(out: Path, quick: bool) -> Iterator[str]:
     rounds = [[process(*arguments) for arguments in commands.values()] for _ in range(1 if quick else 5)]
     yield from table("Whole processes, two cores", "python ...", "seconds", "peak GB")
     for label, results in zip(commands, zip(*rounds, strict=True), strict=True):
-        yield row(f"`{label}`", f"{statistics.median(s for s, _ in results):.2f}", f"{max(gb for _, gb in results):.2f}")
+        yield row(
+            f"`{label}`", f"{statistics.median(s for s, _ in results):.2f}", f"{max(gb for _, gb in results):.2f}"
+        )
 
 
 def growth(out: Path, quick: bool) -> Iterator[str]:

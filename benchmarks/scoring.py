@@ -80,7 +80,9 @@ def cores(count: int) -> Iterator[None]:
 def process(*arguments: str) -> tuple[float, float]:
     """Run Python with `arguments`: the seconds that it took, and its peak memory in GB."""
     started = time.perf_counter()
-    child = subprocess.Popen([sys.executable, *arguments], cwd=ROOT, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    child = subprocess.Popen(
+        [sys.executable, *arguments], cwd=ROOT, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
     # A child starts with its parent's peak, so the kernel's own total would overstate a small one.
     peak = 0.0
     while child.poll() is None:

@@ -69,7 +69,9 @@ def test_the_exact_answers_agree_with_casadi(name):
         np.testing.assert_allclose(exact.control, member["control"], atol=1e-4)
 
 
-@pytest.mark.parametrize(("name", "optimum", "tolerance"), [("lq", particle_optimum, 1e-4), ("rps", game_optimum, 3e-3)])
+@pytest.mark.parametrize(
+    ("name", "optimum", "tolerance"), [("lq", particle_optimum, 1e-4), ("rps", game_optimum, 3e-3)]
+)
 def test_costates_agree_with_the_euler_lagrange_solution(name, optimum, tolerance, trained):
     solution = load(trained(f"problem={name}"))
     problem = solution.known_problem()

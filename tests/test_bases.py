@@ -17,7 +17,9 @@ CPU = torch.device("cpu")
 
 def random_family(chance):
     states = chance.randint(2, 4)
-    parameters = [(low := chance.uniform(-5, 5), low + 10 ** chance.uniform(-3, 3)) for _ in range(chance.randint(0, 1))]
+    parameters = [
+        (low := chance.uniform(-5, 5), low + 10 ** chance.uniform(-3, 3)) for _ in range(chance.randint(0, 1))
+    ]
     if simplex := chance.random() < 0.5:
         floor = chance.uniform(0, 0.9 / states)
         ranges = [(floor, 1 - (states - 1) * floor)] * states
@@ -41,8 +43,21 @@ def test_the_stable_basis_spans_exactly_the_papers_functions(M, M_cos):
 def test_slopes_are_exact(period):
     s = torch.linspace(-1, 1, 17, dtype=torch.float64)
     leaf = s.clone().requires_grad_()
-    expected = torch.stack([torch.autograd.grad(row.sum(), leaf, retain_graph=True)[0] for row in series(leaf, 21, period)])
+    expected = torch.stack(
+        [torch.autograd.grad(row.sum(), leaf, retain_graph=True)[0] for row in series(leaf, 21, period)]
+    )
     torch.testing.assert_close(series_slopes(s, 21, period), expected, atol=1e-9, rtol=1e-11)
+
+
+@pytest.mark.parametrize("period", [2.0, 4.0, 8.0])
+def test_the_galerkin_integral_is_well_posed_at_any_orders(period):
+    for M in range(1, 10):
+        for M_cos in range(10):
+            time = TimeBasis(M, M_cos, period, 40, CPU)
+            assert time.antiderivative.abs().max() < 10
+            torch.testing.assert_close(
+                time.slopes.T @ time.integration @ time.values.T, (time.values - time.values[0]).T
+            )
 
 
 def test_the_maps_to_and_from_harmonics_are_inverses():
@@ -88,7 +103,9 @@ def test_the_simplex_basis_is_orthonormal_and_the_limit_of_a_long_period():
     values = FamilyBasis.of(family, [3] * 3)(members)
     torch.testing.assert_close(values.T @ values / len(values), torch.eye(20).double(), atol=0.05, rtol=0)
     products = FamilyBasis.of(family, [3] * 3, period=1e5)(members[:200])
-    torch.testing.assert_close(products @ torch.linalg.lstsq(products, values[:200]).solution, values[:200], atol=1e-6, rtol=0)
+    torch.testing.assert_close(
+        products @ torch.linalg.lstsq(products, values[:200]).solution, values[:200], atol=1e-6, rtol=0
+    )
 
 
 def test_total_degree_keeps_the_products_that_add_up_to_2N():

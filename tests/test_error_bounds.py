@@ -34,7 +34,9 @@ def test_the_bound_holds_and_its_inverse_delivers(shape, dimensions):
         for orders in itertools.product((1, 6), repeat=dimensions):
             assert truncation_error(values, orders) <= error_bounds.bound(squares(values), orders)
         target = error_bounds.bound(squares(values), [5] * dimensions)
-        assert error_bounds.bound(squares(values), error_bounds.orders_for(squares(values), target)) <= target * (1 + 1e-12)
+        assert error_bounds.bound(squares(values), error_bounds.orders_for(squares(values), target)) <= target * (
+            1 + 1e-12
+        )
 
 
 def test_the_1d_bound_is_within_a_factor_of_two_for_a_square_wave():

@@ -47,7 +47,9 @@ def explore(folder, tmp_path):
     flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
     flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={tmp_path / 'profile'}"]
     flags += ["--no-sandbox"] * (os.geteuid() == 0)
-    return subprocess.run([browser, *flags, "--dump-dom", page.as_uri()], capture_output=True, text=True, timeout=120, check=True).stdout
+    return subprocess.run(
+        [browser, *flags, "--dump-dom", page.as_uri()], capture_output=True, text=True, timeout=120, check=True
+    ).stdout
 
 
 def assert_explorer_equals_python(folder, page):
@@ -74,7 +76,16 @@ def test_the_game_gets_measures_figures_and_an_explorer(trained, command, tmp_pa
     assert found["stationarity_max"] < 1e-2
     assert found["hamiltonian_range"] < 1e-2
     drawn = {path.stem for path in (folder / "figures").iterdir()}
-    assert drawn == {"surfaces", "error_surface", "control", "phase_plane", "simplex", "error_map", "decay", "convergence"}
+    assert drawn == {
+        "surfaces",
+        "error_surface",
+        "control",
+        "phase_plane",
+        "simplex",
+        "error_map",
+        "decay",
+        "convergence",
+    }
     assert not re.search(r'(src|href)="(?!data:)', (folder / "report.html").read_text())
     assert_explorer_equals_python(folder, explore(folder, tmp_path))
 
@@ -89,7 +100,9 @@ def test_a_slice_outside_the_family_is_drawn_with_a_warning(trained, command):
 
 def test_names_are_shown_and_never_run(command, tmp_path):
     (tmp_path / "hostile.py").write_text(HOSTILE)
-    assert command("train", "problem=custom", "problem.source=hostile.py:Hostile", "hydra.run.dir=run", "tol=1e-2")[0] == 0
+    assert (
+        command("train", "problem=custom", "problem.source=hostile.py:Hostile", "hydra.run.dir=run", "tol=1e-2")[0] == 0
+    )
     assert command("evaluate", "run=run", "members=4")[0] == 0
     assert command("evaluate", "run=run", "export=hostile.c")[0] == 0
     subprocess.run(["gcc", "-std=c99", "-c", "hostile.c"], check=True)
@@ -110,7 +123,12 @@ def test_a_point_file_is_answered(trained, command, tmp_path):
     code, output = command(*arguments)
     assert (code, "outside the trained family" in output) == (0, True)
     rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
-    assert [(row["row"], row["t"], row["extrapolated"]) for row in rows] == [("1", "0", "0"), ("1", "0.5", "0"), ("2", "0", "1"), ("2", "0.5", "1")]
+    assert [(row["row"], row["t"], row["extrapolated"]) for row in rows] == [
+        ("1", "0", "0"),
+        ("1", "0.5", "0"),
+        ("2", "0", "1"),
+        ("2", "0.5", "1"),
+    ]
     assert float(rows[1]["gamma"]) == pytest.approx(load(folder).control(0.5, [1.5, 2])[0], abs=1e-14)
     assert float(rows[1]["cost"]) == pytest.approx(load(folder).cost([1.5, 2]), abs=1e-12)
 
@@ -122,7 +140,12 @@ def test_a_point_file_is_answered(trained, command, tmp_path):
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [("", "Give run="), ("run=nowhere", "no run folder"), ("run=.", "no solution and no jobs"), ("run=. out=a", "go together")],
+    [
+        ("", "Give run="),
+        ("run=nowhere", "no run folder"),
+        ("run=.", "no solution and no jobs"),
+        ("run=. out=a", "go together"),
+    ],
 )
 def test_bad_input_exits_with_2(command, arguments, message):
     code, output = command("evaluate", *arguments.split())

@@ -41,7 +41,9 @@ def test_both_exports_agree_with_load_and_refuse_the_same(exported):
 
     def in_c(name, row, *time):
         out = np.empty({"control": len(solution.controls), "state": len(solution.states)}.get(name, 1))
-        status = getattr(library, f"ocp_{name}")(*map(ctypes.c_double, time), pointer(x0[row]), pointer(p[row]), pointer(out))
+        status = getattr(library, f"ocp_{name}")(
+            *map(ctypes.c_double, time), pointer(x0[row]), pointer(p[row]), pointer(out)
+        )
         return status, out
 
     for name, times in (("control", [t]), ("state", [t]), ("horizon", []), ("cost", [])):

@@ -2,8 +2,8 @@ from dataclasses import replace
 
 import pytest
 import torch
-
 from hard_problems import Everything
+
 from fourier_ocp.lagrangian.derivatives import quadratic_model
 from fourier_ocp.lagrangian.multipliers import next_multipliers
 from fourier_ocp.lagrangian.paper import ScalarMultipliers, scalar_terms, update_scalar_multipliers
@@ -26,14 +26,18 @@ def random_point(problem, constrained):
     return solver, iterate
 
 
-@pytest.mark.parametrize(("problem", "constrained"), [(CirculantGame(), False), (Everything(), False), (Everything(), True)])
+@pytest.mark.parametrize(
+    ("problem", "constrained"), [(CirculantGame(), False), (Everything(), False), (Everything(), True)]
+)
 def test_gradient_and_hessian_blocks_agree_with_finite_differences(problem, constrained):
     solver, iterate = random_point(problem, constrained)
     transcription = solver.transcription
 
     def model_at(unknowns):
         moved = replace(iterate, unknowns=unknowns)
-        return quadratic_model(transcription, moved, next_multipliers(moved, transcription.value(moved, unknowns).residuals))
+        return quadratic_model(
+            transcription, moved, next_multipliers(moved, transcription.value(moved, unknowns).residuals)
+        )
 
     here = model_at(iterate.unknowns)
     for index, step in enumerate(1e-6 * torch.eye(transcription.unknowns).double()):
@@ -53,7 +57,9 @@ def test_curves_and_start_are_inverses():
     again = solver.start(solver.curves(iterate), cold=False)
     torch.testing.assert_close(again.unknowns, iterate.unknowns, atol=1e-12, rtol=0)
     # One multiplier for each state, that of its start, comes back only as well as the series resolves the costate.
-    torch.testing.assert_close(again.multipliers, iterate.multipliers, atol=1e-4 * float(iterate.multipliers.abs().max()), rtol=0)
+    torch.testing.assert_close(
+        again.multipliers, iterate.multipliers, atol=1e-4 * float(iterate.multipliers.abs().max()), rtol=0
+    )
 
 
 @pytest.mark.parametrize(("update", "expected"), [("textbook", [2.6, 3.6]), ("printed", [0.1, 0.3])])

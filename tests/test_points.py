@@ -39,7 +39,7 @@ def read(tmp_path, content, family=PLANE):
         "# made by hand\n1.5 -2\n# the next is odd\n0.25 3\n",
         ",x,v\n0,1.5,-2\n1,0.25,3\n",
         "      x    v\n0  1.50 -2.0\n1  0.25  3.0\n",
-        "name,x,v,note\nfirst,1.5,-2,\nsecond,0.25,3,\"a, b\"\n",
+        'name,x,v,note\nfirst,1.5,-2,\nsecond,0.25,3,"a, b"\n',
         "x,v,\n3/2,−2,\n1/4,+3,\n",
     ],
 )
@@ -94,7 +94,9 @@ def test_arrays_are_read(tmp_path):
 @pytest.mark.parametrize("seed", range(300))
 def test_any_mix_of_habits_gives_the_same_members(tmp_path, seed):
     chance = random.Random(seed)
-    members = [[chance.uniform(0, 5), chance.uniform(-3, 3), 2.0, chance.uniform(0, 9)] for _ in range(chance.randint(1, 80))]
+    members = [
+        [chance.uniform(0, 5), chance.uniform(-3, 3), 2.0, chance.uniform(0, 9)] for _ in range(chance.randint(1, 80))
+    ]
     delimiter, header = chance.choice([",", ", ", ";", "\t", " ", "   "]), chance.random() < 0.7
     columns = [0, 1, 3] if chance.random() < 0.5 else [0, 1, 2, 3]
     if header:

@@ -45,7 +45,10 @@ def in_place(self, t, x, u, p):
         ({"dynamics": lambda s, t, x, u, p: x.detach() + u}, "depends on x, but its derivative does not"),
         ({"dynamics": in_place}, "Mine.dynamics.*(in place|in-place)"),
         ({"running_cost": lambda s, t, x, u, p: u**2}, "Mine.running_cost returned shape.*Sum over the last axis"),
-        ({"running_cost": lambda s, t, x, u, p: (-x[..., 0]).log()}, "running_cost has a non-finite value at t=0, x=.*bounds"),
+        (
+            {"running_cost": lambda s, t, x, u, p: (-x[..., 0]).log()},
+            "running_cost has a non-finite value at t=0, x=.*bounds",
+        ),
         ({"terminal_constraints": lambda s, t, x, p: x[..., 0]}, "Mine.terminal_constraints returned shape"),
         ({"guess": lambda s, t, x0, p: x0}, r"Mine.guess must return a pair"),
         ({"running_cost": None}, "must define: running_cost or terminal_cost"),

@@ -107,7 +107,9 @@ class Harvest(Scalar):
 def test_units_change_neither_the_answer_nor_the_work(units):
     length, force, time, _ = units
     plain, scaled, t = solve(InUnits()), solve(InUnits(*units)), np.linspace(0, 3, 13)
-    np.testing.assert_allclose(scaled.control(t * time, [0.8 * length, 0]) / force, plain.control(t, [0.8, 0]), atol=1e-5)
+    np.testing.assert_allclose(
+        scaled.control(t * time, [0.8 * length, 0]) / force, plain.control(t, [0.8, 0]), atol=1e-5
+    )
     assert scaled.metrics["inner_iterations"] <= 1.3 * plain.metrics["inner_iterations"]
 
 

@@ -45,8 +45,13 @@ def test_large_queries_equal_small_ones(game):
 
 
 def test_queries_are_differentiable(particle):
-    x0, t = torch.tensor([2.0, 1.0], dtype=torch.float64, requires_grad=True), torch.tensor([0.0, 1.0], requires_grad=True)
-    assert float(torch.autograd.grad(particle.cost(x0), x0)[0][0]) == pytest.approx(particle.costate(0, [2, 1])[0], rel=1e-4)
+    x0, t = (
+        torch.tensor([2.0, 1.0], dtype=torch.float64, requires_grad=True),
+        torch.tensor([0.0, 1.0], requires_grad=True),
+    )
+    assert float(torch.autograd.grad(particle.cost(x0), x0)[0][0]) == pytest.approx(
+        particle.costate(0, [2, 1])[0], rel=1e-4
+    )
     (speed,) = torch.autograd.grad(particle.state(t, x0)[:, 0].sum(), t)
     np.testing.assert_allclose(speed, particle.state([0, 1], [2, 1])[:, 1], atol=1e-5)
 
@@ -105,7 +110,10 @@ def test_the_papers_coefficients_give_the_same_surface(trained):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_saving_and_loading_loses_nothing(seed, trained, tmp_path):
-    solution, generator = load(trained(f"problem={['rps', 'lq', 'brachistochrone'][seed % 3]}")), torch.Generator().manual_seed(seed)
+    solution, generator = (
+        load(trained(f"problem={['rps', 'lq', 'brachistochrone'][seed % 3]}")),
+        torch.Generator().manual_seed(seed),
+    )
     noise = {
         name: torch.randn(tensor.shape, generator=generator, dtype=torch.float64) * 10.0 ** (40 * seed - 100)
         for name, tensor in solution.surfaces.coefficients.items()
@@ -113,13 +121,20 @@ def test_saving_and_loading_loses_nothing(seed, trained, tmp_path):
     solution = replace(solution, surfaces=replace(solution.surfaces, coefficients=noise))
     again = load(solution.save(tmp_path / "lösung 1"))
     assert all(torch.equal(again.surfaces.coefficients[name], tensor) for name, tensor in noise.items())
-    assert (again.record, again.family, again.surfaces.saturation) == (solution.record, solution.family, solution.surfaces.saturation)
+    assert (again.record, again.family, again.surfaces.saturation) == (
+        solution.record,
+        solution.family,
+        solution.surfaces.saturation,
+    )
     with pytest.raises(InputError, match="already exists"):
         again.save(tmp_path / "lösung 1")
 
 
 def test_format_version_1_still_opens():
-    solution, expected = load(DATA / "version_1" / "solution.npz"), json.loads((DATA / "version_1" / "answers.json").read_text())
+    solution, expected = (
+        load(DATA / "version_1" / "solution.npz"),
+        json.loads((DATA / "version_1" / "answers.json").read_text()),
+    )
     for name in ("control", "state", "costate"):
         np.testing.assert_allclose(getattr(solution, name)(expected["t"], expected["x0"]), expected[name], atol=1e-13)
     assert solution.cost(expected["x0"]) == pytest.approx(expected["cost"], abs=1e-13)
@@ -130,7 +145,9 @@ def test_damage_is_reported_or_harmless(trained, game, tmp_path):
     data, chance, path = (trained("problem=rps") / "solution.npz").read_bytes(), random.Random(0), tmp_path / "damaged"
     for trial in range(200):
         place = chance.randrange(len(data)) if trial % 4 else len(data) - chance.randrange(1, 700)
-        path.write_bytes(data[:place] if trial % 5 == 0 else data[:place] + bytes([data[place] ^ 0x55]) + data[place + 1 :])
+        path.write_bytes(
+            data[:place] if trial % 5 == 0 else data[:place] + bytes([data[place] ^ 0x55]) + data[place + 1 :]
+        )
         try:
             np.testing.assert_array_equal(load(path).control([1.0], X0), game.control([1.0], X0))
         except InputError as error:
@@ -152,7 +169,13 @@ def test_foreign_and_newer_files_are_refused_and_run_no_code(trained, tmp_path):
     np.savez(tmp_path / "trap.npz", **arrays | {"cost": np.array([Trap(tmp_path / "ran")])})
     np.savez(tmp_path / "other.npz", a=[1])
     (tmp_path / "pickle").write_bytes(pickle.dumps(Trap(tmp_path / "ran")))
-    for name, message in {"newer.npz": "newer", "trap.npz": "damaged", "other.npz": "not a", "pickle": "not a", "no": "no solution"}.items():
+    for name, message in {
+        "newer.npz": "newer",
+        "trap.npz": "damaged",
+        "other.npz": "not a",
+        "pickle": "not a",
+        "no": "no solution",
+    }.items():
         with pytest.raises(InputError, match=message):
             load(tmp_path / name)
     assert not (tmp_path / "ran").exists()

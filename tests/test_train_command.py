@@ -142,12 +142,21 @@ def test_a_sweep_finishes_every_job_and_is_summed_up(command, tmp_path):
 
 @pytest.mark.parametrize("launcher", ["joblib", "local"])
 def test_launchers_run_a_sweep(tmp_path, launcher):
-    result = train("-m", "problem=rps_fixed", "basis.M=1,6", f"launcher={launcher}", "hydra.sweep.dir=sweep", cwd=tmp_path)
+    result = train(
+        "-m", "problem=rps_fixed", "basis.M=1,6", f"launcher={launcher}", "hydra.sweep.dir=sweep", cwd=tmp_path
+    )
     assert result.returncode == 0, result.stderr
     assert [metrics(tmp_path / "sweep" / job)["status"] for job in "01"] == ["inaccurate", "converged"]
 
 
-@pytest.mark.parametrize("optimizer", [["optimizer=newton"], ["optimizer=adam", "optimizer.max_iter=5", "data.batch_size=3"], ["method=paper", "optimizer.max_iter=9"]])
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        ["optimizer=newton"],
+        ["optimizer=adam", "optimizer.max_iter=5", "data.batch_size=3"],
+        ["method=paper", "optimizer.max_iter=9"],
+    ],
+)
 def test_resuming_gives_what_an_unbroken_run_would(command, tmp_path, optimizer):
     settings = "train", "problem=lq", "basis.M=3", "basis.N=2", *optimizer
     command(*settings, "al.ell=4", "hydra.run.dir=whole")

@@ -28,7 +28,9 @@ def measures(solution):
 
 
 def test_neither_batch_size_nor_threads_change_the_answer():
-    answers = [solve(GAME, M=6, N=5, data={"batch_size": size}, threads=threads) for size, threads in ((1024, 2), (7, 1))]
+    answers = [
+        solve(GAME, M=6, N=5, data={"batch_size": size}, threads=threads) for size, threads in ((1024, 2), (7, 1))
+    ]
     np.testing.assert_allclose(*(answer.control(T, X0) for answer in answers), atol=1e-10)
 
 
@@ -54,7 +56,9 @@ def test_orders_rise_only_on_the_axis_that_needs_it():
 
 def test_a_warm_start_from_other_orders_and_settings(trained):
     warm = solve(CirculantGame(r=0.25, floor=0.12), M=5, N=4, warm_start=trained("problem=rps"))
-    np.testing.assert_allclose(warm.control(T, X0), solve(CirculantGame(r=0.25, floor=0.12), M=5, N=4).control(T, X0), atol=1e-6)
+    np.testing.assert_allclose(
+        warm.control(T, X0), solve(CirculantGame(r=0.25, floor=0.12), M=5, N=4).control(T, X0), atol=1e-6
+    )
     with pytest.raises(InputError, match="warm_start has the states"):
         solve(Particle(), warm_start=warm)
 
@@ -74,12 +78,19 @@ def test_N_without_a_family_warns():
 def test_solving_leaves_torchs_global_state_alone():
     before = torch.get_default_dtype(), torch.get_num_threads(), torch.is_grad_enabled(), torch.get_rng_state().tolist()
     solve(SINGLE)
-    assert before == (torch.get_default_dtype(), torch.get_num_threads(), torch.is_grad_enabled(), torch.get_rng_state().tolist())
+    assert before == (
+        torch.get_default_dtype(),
+        torch.get_num_threads(),
+        torch.is_grad_enabled(),
+        torch.get_rng_state().tolist(),
+    )
 
 
 @pytest.mark.parametrize(("optimizer", "mse"), [("lbfgs", 1e-7), ("cg", 1e-7), ("gd", 1e-2), ("adam", 1e-3)])
 def test_every_optimizer_serves_the_default_method(optimizer, mse):
-    solution = quietly(Particle(), M=2, N=1, basis={"period": 100}, optimizer={"name": optimizer, "max_iter": 150}, al={"ell": 8})
+    solution = quietly(
+        Particle(), M=2, N=1, basis={"period": 100}, optimizer={"name": optimizer, "max_iter": 150}, al={"ell": 8}
+    )
     assert measures(solution)["mse"] < mse
 
 

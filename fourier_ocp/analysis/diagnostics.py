@@ -22,8 +22,12 @@ def convergence_figure(solution: Solution) -> Figure:
     figure, (violations, costs) = panels(2)
     for name in dict.fromkeys(name for entry in history for name in entry["constraints"]):
         sizes = [entry["constraints"].get(name, {}).get("violation") for entry in history]
-        violations.semilogy(np.arange(1, len(history) + 1), _drawable(sizes), "o-", markersize=3, label=label(f" {name}"))
-    costs.plot(np.arange(1, len(history) + 1), np.array([entry["cost"] for entry in history], dtype=float), "o-", markersize=3)
+        violations.semilogy(
+            np.arange(1, len(history) + 1), _drawable(sizes), "o-", markersize=3, label=label(f" {name}")
+        )
+    costs.plot(
+        np.arange(1, len(history) + 1), np.array([entry["cost"] for entry in history], dtype=float), "o-", markersize=3
+    )
     for axes, title in ((violations, "violation"), (costs, "mean cost of the training members")):
         for step in np.flatnonzero(np.diff([entry["stage"] for entry in history])):
             axes.axvline(step + 1.5, color="0.8", zorder=0)

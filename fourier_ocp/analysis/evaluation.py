@@ -97,5 +97,7 @@ class Evaluation:
         for name, values in slices.items():
             for value in values:
                 stem = "".join(letter if letter.isalnum() else "_" for letter in name)
-                drawn[f"slice_{stem}_{value:g}"] = figures.surfaces_figure(solution, {**at, name: value} if len(at) + 1 < len(family.axes) else {name: value})
+                drawn[f"slice_{stem}_{value:g}"] = figures.surfaces_figure(
+                    solution, {**at, name: value} if len(at) + 1 < len(family.axes) else {name: value}
+                )
         return {name: figures.png(figure) for name, figure in drawn.items()}

@@ -25,7 +25,9 @@ def particle_optimum(problem: Particle, x0: np.ndarray, t: np.ndarray) -> Exact:
     return Exact(control[:, None], np.column_stack([np.full_like(t, 2 * r * slope), -2 * r * control]), cost)
 
 
-def game_optimum(problem: CirculantGame, x0: np.ndarray, t: np.ndarray, start: np.ndarray | None = None) -> Exact | None:
+def game_optimum(
+    problem: CirculantGame, x0: np.ndarray, t: np.ndarray, start: np.ndarray | None = None
+) -> Exact | None:
     """The Euler-Lagrange boundary value problem, or None if SciPy cannot solve it.
 
     `start` [times, 2·states] holds states and costates at `t` from which to iterate. On long horizons the equations

@@ -72,7 +72,11 @@ def line_through(family: Family, values: Mapping[str, float]) -> tuple[int, Tens
     free = [axis for axis in family.axes if family.names[axis] not in values] or family.axes
     members, column = member_at(family, values).repeat(LINE_POINTS, 1), free[0]
     high, n = family.high[column], len(family.states)
-    others = [i for i, name in enumerate(family.states) if name not in values and i != column] if family.simplex and column < n else []
+    others = (
+        [i for i, name in enumerate(family.states) if name not in values and i != column]
+        if family.simplex and column < n
+        else []
+    )
     if others:
         room = (members[0, others] - family.low[0]).sum()
         high = float(members[0, column] + room)
@@ -102,7 +106,11 @@ def surfaces_figure(solution: Solution, values: Mapping[str, float]) -> Figure:
     figure, axes = panels(min(len(titles), MOST_PANELS), solid=True)
     for panel, title, height in zip(axes, titles, heights, strict=False):
         _surface(panel, family, column, members, curves.horizon, height, title)
-    held = [f"{family.names[i]} = {members[0, i]:.4g}" for i in family.axes if i != column and members[0, i] == members[-1, i]]
+    held = [
+        f"{family.names[i]} = {members[0, i]:.4g}"
+        for i in family.axes
+        if i != column and members[0, i] == members[-1, i]
+    ]
     if held:
         figure.suptitle(label("at " + ", ".join(held)))
     return figure

@@ -67,7 +67,9 @@ def compare(solution: Solution, members: Tensor, uniform: int | None = None) -> 
         "reference": source,
         "mse": float(np.mean(error**2)),
         "mae": float(error.mean()),
-        "mape_percent": float(100 * np.mean(error[nonzero] / np.abs(exact[typical][nonzero]))) if nonzero.any() else np.nan,
+        "mape_percent": float(100 * np.mean(error[nonzero] / np.abs(exact[typical][nonzero])))
+        if nonzero.any()
+        else np.nan,
         "j_error_percent": float(100 * abs(np.mean((simulated - optimal)[typical])) / size),
         "surface_j_error_percent": float(100 * abs(np.mean((curves.cost.numpy() - optimal)[typical])) / size),
         "gap": float(gap[finished].max()) if finished.any() else np.inf,

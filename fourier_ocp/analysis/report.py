@@ -53,7 +53,9 @@ def report_page(evaluation: Evaluation, pictures: dict[str, bytes]) -> str:
             f"fitted in {metrics['fit_seconds']:.2f} s"
         ),
         accuracy=accuracy + images("control", "error_surface"),
-        violations=_table(([entry[key] for key in violation_keys] for entry in metrics["worst_violations"]), violation_keys),
+        violations=_table(
+            ([entry[key] for key in violation_keys] for entry in metrics["worst_violations"]), violation_keys
+        ),
         convergence=images("convergence")
         + _table(([stage[key] for key in stage_keys] for stage in solution.record["stages"]), stage_keys),
         decay=images("decay") + _table(evaluation.bound_rows()),

@@ -18,7 +18,9 @@ SWEPT = {"M": "M", "N": "N", "ell": "ℓ"}
 
 def job_folders(sweep: Path) -> list[Path]:
     marks = ("metrics.json", "config.yaml", "train.log")
-    jobs = [f for f in sweep.iterdir() if f.is_dir() and (f.name.isdigit() or any((f / mark).exists() for mark in marks))]
+    jobs = [
+        f for f in sweep.iterdir() if f.is_dir() and (f.name.isdigit() or any((f / mark).exists() for mark in marks))
+    ]
     return sorted(jobs, key=lambda folder: (len(folder.name), folder.name))
 
 
@@ -33,7 +35,11 @@ def job_row(folder: Path) -> dict[str, Any]:
         row["N"] = max(row["N"]) if row["N"] else None
         row["message"] = "" if row["status"] == "converged" else row["message"].splitlines()[0]
     except (InputError, ValueError, TypeError, AttributeError, IndexError) as error:
-        return dict.fromkeys(COLUMNS) | {"job": folder.name, "status": "failed", "message": f"Damaged metrics.json: {error}"}
+        return dict.fromkeys(COLUMNS) | {
+            "job": folder.name,
+            "status": "failed",
+            "message": f"Damaged metrics.json: {error}",
+        }
     return row
 
 
@@ -54,7 +60,9 @@ def sweep_figure(rows: list[dict[str, Any]]) -> Figure:
         lines: dict[str, list[tuple[float, float]]] = {}
         for row in rows:
             if row[key] is not None and row["gap"] is not None:
-                others = ", ".join(f"{name}={row[other]}" for other, name in SWEPT.items() if other != key and row[other])
+                others = ", ".join(
+                    f"{name}={row[other]}" for other, name in SWEPT.items() if other != key and row[other]
+                )
                 lines.setdefault(others, []).append((row[key], max(row["gap"], 1e-16)))
         for index, (others, points) in enumerate(lines.items()):
             # Lines often coincide, so each has a marker of its own.

@@ -47,7 +47,7 @@ def variations(solution: Solution) -> dict[str, np.ndarray]:
     anchors = torch.rand(LINES, len(family.names) + 1, generator=generator, dtype=torch.float64)
 
     def control(fractions: Tensor, times: Tensor) -> Tensor:
-        drive = surfaces.of("drive", surfaces.basis(_into_family(family, fractions)))
+        (drive,) = surfaces.at(_into_family(family, fractions), "drive")
         return surfaces.saturation(along_time(drive, times, surfaces.period))
 
     found = {"time": error_bounds.total_variation(control(anchors[:, :-1].clone(), ticks), 1)}
@@ -75,5 +75,7 @@ def truncation_figures(solution: Solution, target: float) -> dict[str, Any]:
         axis, horizon = family.axes[0], float(solution.horizon(*family.centre()[0].tensor_split([len(family.states)])))
         largest = max(float(variation.max()) for variation in found.values())
         width = family.high[axis] - family.low[axis]
-        figures["printed_bound_2d_not_a_guarantee"] = error_bounds.printed_bound_2d(largest, orders[0], orders[1], horizon, width)
+        figures["printed_bound_2d_not_a_guarantee"] = error_bounds.printed_bound_2d(
+            largest, orders[0], orders[1], horizon, width
+        )
     return figures

@@ -41,7 +41,9 @@ class Rows:
 def along_time(coefficients: Tensor, fractions: Tensor, period: float) -> Tensor:
     """[members, components, functions] at fractions [times] or [members, times] -> [members, times, components]."""
     table = series(2 * fractions - 1, coefficients.shape[-1], period)
-    return (coefficients @ (table if fractions.dim() == 1 else table.transpose(0, 1))).mT
+    if fractions.dim() == 1:
+        return (coefficients.flatten(0, 1) @ table).unflatten(0, coefficients.shape[:2]).mT
+    return (coefficients @ table.transpose(0, 1)).mT
 
 
 @dataclass

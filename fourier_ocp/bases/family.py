@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.bases.series import DEFAULT_PERIOD, series
-from fourier_ocp.bases.simplex import simplex_functions
+from fourier_ocp.bases.simplex import SimplexFunctions
 from fourier_ocp.problems.family import Family
 
 
@@ -51,10 +51,12 @@ class FamilyBasis:
     family: Family
     indices: Tensor  # [functions, axes], on the CPU
     period: float
-    simplex_axes: int = 0  # how many leading axes use `simplex_functions` in place of `series`
+    simplex_axes: int = 0  # how many leading axes use `SimplexFunctions` in place of `series`
 
     @classmethod
-    def of(cls, family: Family, degrees: Sequence[int], tensor: bool = False, period: float | None = None) -> "FamilyBasis":
+    def of(
+        cls, family: Family, degrees: Sequence[int], tensor: bool = False, period: float | None = None
+    ) -> "FamilyBasis":
         """Unless a period is given, a simplex with one total degree gets the limit of a long period."""
         shares = len(family.states) - 1
         limit = family.simplex and period is None and not tensor and len(set(degrees[:shares])) == 1
@@ -67,13 +69,17 @@ class FamilyBasis:
     def degrees(self) -> list[int]:
         return self.indices.amax(0).tolist() if self.family.axes else []
 
+    @cached_property
+    def _simplex_functions(self) -> SimplexFunctions:
+        return SimplexFunctions(self.indices[:, : self.simplex_axes])
+
     def __call__(self, members: Tensor) -> Tensor:
         """[members, columns] -> [members, functions]."""
         # With members along the last axis, each factor is a copy of whole rows.
         coordinates, first = self.family.coordinates(members).T.contiguous(), self.simplex_axes
         values = members.new_ones(1, len(members))
         if first:
-            values = simplex_functions((coordinates[:first] + 1) / 2, self.indices[:, :first])
+            values = self._simplex_functions((coordinates[:first] + 1) / 2)
         if first < len(coordinates):
             table = series(coordinates[first:], max(self.degrees[first:]) + 1, self.period)
             for rows, numbers in zip(table.unbind(1), self.indices.T[first:].to(members.device), strict=True):

@@ -59,7 +59,9 @@ def _largest_volume(basis: FamilyBasis) -> Tensor:
     for row, pivot in enumerate(pivots.tolist()):
         order[row], order[pivot - 1] = order[pivot - 1], order[row]
     # Row i holds the values, at candidate i, of the chosen members' Lagrange functions.
-    lagrange = torch.linalg.solve_triangular(factors[:size], factors[size:], upper=False, left=False, unitriangular=True)
+    lagrange = torch.linalg.solve_triangular(
+        factors[:size], factors[size:], upper=False, left=False, unitriangular=True
+    )
     lagrange = lagrange.contiguous()
     for _ in range(int(SWAP_WORK / lagrange.numel())):
         candidate = int(torch.maximum(lagrange.amax(1), -lagrange.amin(1)).argmax())

@@ -39,9 +39,13 @@ class Saturation:
     high: tuple[float, ...]
     width: tuple[float, ...]
 
-    def __call__(self, drive: Tensor) -> Tensor:
-        """[..., controls] -> [..., controls], never outside the bounds."""
+    def __call__(self, drive: Tensor, overwrite: bool = False) -> Tensor:
+        """[..., controls] -> [..., controls], never outside the bounds. With `overwrite`, `drive` may be reused."""
         if not any(map(math.isfinite, self.low + self.high)):
+            return drive
+        if overwrite and not any(self.width) and not drive.requires_grad:
+            for column, low, high in zip(drive.unbind(-1), self.low, self.high, strict=True):
+                column.clamp_(low, high)
             return drive
         controls = []
         for column, low, high, width in zip(drive.unbind(-1), self.low, self.high, self.width, strict=True):

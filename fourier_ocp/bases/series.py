@@ -20,7 +20,9 @@ def _chebyshev(sigma: Tensor, count: int) -> Tensor:
     table = torch.stack([torch.ones_like(sigma), sigma])
     while len(table) < count:
         more = min(len(table) - 1, count - len(table))
-        table = torch.cat([table, torch.addcmul(-table[-more - 1 : -1].flip(0), table[1 : more + 1], table[-1], value=2)])
+        table = torch.cat(
+            [table, torch.addcmul(-table[-more - 1 : -1].flip(0), table[1 : more + 1], table[-1], value=2)]
+        )
     return table[:count]
 
 

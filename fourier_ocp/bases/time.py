@@ -39,8 +39,16 @@ class TimeBasis:
         else:
             span = self._span(order)
             factor = torch.linalg.qr(weights.sqrt()[:, None] * stable @ span, mode="r").R
-            mixing = torch.linalg.solve_triangular(factor * factor.diagonal().sign()[:, None], span, upper=True, left=False)
+            mixing = torch.linalg.solve_triangular(
+                factor * factor.diagonal().sign()[:, None], span, upper=True, left=False
+            )
         slopes = 2 * series_slopes(2 * fractions - 1, 2 * order + 1, period).T @ mixing
+        tests = mixing[:, :-1]
+        if M_cos != M and not raw:
+            # The slopes of such a span may be orthogonal to one of its own first functions, so they test themselves.
+            root = weights.sqrt()[:, None]
+            tests = torch.linalg.lstsq(root * stable, torch.linalg.qr(root * slopes[:, 1:]).Q).solution
+        self.test_mixing, self.tests = tests.to(device), (stable @ tests).to(device)  # size − 1 orthonormal columns
         self.fractions, self.weights = fractions.to(device), weights.to(device)  # [nodes]
         self.mixing = mixing.to(device)  # [2·order + 1, size]
         self.values, self.slopes = (stable @ mixing).to(device), slopes.to(device)  # [nodes, size]
@@ -65,14 +73,14 @@ class TimeBasis:
 
     @cached_property
     def antiderivative(self) -> Tensor:
-        """[size, size − 1]: the series that starts at 0 and whose slope has the given first size − 1 coefficients."""
-        conditions = torch.cat([self.projection[:, :-1].T @ self.slopes, self.values[:1]])
+        """[size, size − 1]: the series that starts at 0 and whose slope has the given products with `tests`."""
+        conditions = torch.cat([self.tests.T * self.weights @ self.slopes, self.values[:1]])
         return torch.linalg.inv_ex(conditions).inverse[:, :-1]
 
     @cached_property
     def integration(self) -> Tensor:
         """[nodes, size]: from a rate at the nodes to the coefficients of its Galerkin integral."""
-        return self.projection[:, :-1] @ self.antiderivative.T
+        return self.weights[:, None] * self.tests @ self.antiderivative.T
 
     @cached_property
     def slope_products(self) -> Tensor:

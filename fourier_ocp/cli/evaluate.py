@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from fourier_ocp.cli.hydra_app import BAD_INPUT, JobFailed, log, run_app, terminal
+from fourier_ocp.cli.hydra_app import BAD_INPUT, fail, log, run_app, terminal
 from fourier_ocp.cli.run_folder import CONFIG, stored_config
 from fourier_ocp.cli.schema import EvaluateConfig, register_schemas
 from fourier_ocp.errors import InputError
@@ -23,7 +23,9 @@ MOST_TIMES, MOST_MEMBERS = 1_000_000, 100_000
 
 
 def _numbers(key: str, value: Any) -> list[float]:
-    numbers = [finite_number(entry, f"Each value of {key}") for entry in (value if isinstance(value, list) else [value])]
+    numbers = [
+        finite_number(entry, f"Each value of {key}") for entry in (value if isinstance(value, list) else [value])
+    ]
     if not numbers:
         raise InputError(f"{key} is empty.")
     return numbers
@@ -33,7 +35,9 @@ def _times(value: Any) -> int | list[float]:
     if not isinstance(value, int):
         return _numbers("times", value)
     if not 2 <= value <= MOST_TIMES:
-        raise InputError(f"times must be a count from 2 to {MOST_TIMES:,}, or a list such as times=[0,1.5], not {value}.")
+        raise InputError(
+            f"times must be a count from 2 to {MOST_TIMES:,}, or a list such as times=[0,1.5], not {value}."
+        )
     return value
 
 
@@ -98,7 +102,9 @@ def _find_problem(solution: "Solution", run: Path, source: str | None) -> None:
     except InputError:
         if source != stored.get("source"):
             raise
-        log.warning("Warning: the problem's file is not at hand, so nothing is measured anew. Give source=FILE.py:CLASS.")
+        log.warning(
+            "Warning: the problem's file is not at hand, so nothing is measured anew. Give source=FILE.py:CLASS."
+        )
         return
     solution.problem = build_problem({"kind": "custom", "source": source, "args": stored.get("args", {})})
 
@@ -124,7 +130,9 @@ def _judge(solution: "Solution", run: Path, config: EvaluateConfig) -> None:
 
     log.info("%s: %s. %s", solution.record["name"], solution.status, solution.message)
     if measures := evaluation.measures:
-        _print_rows(f"On {measures['members']} unseen members, against {measures['reference']}:", evaluation.measure_rows())
+        _print_rows(
+            f"On {measures['members']} unseen members, against {measures['reference']}:", evaluation.measure_rows()
+        )
     _print_rows("Truncation of the control:", evaluation.bound_rows())
     if evaluation.contradiction:
         log.warning("Warning: %s", evaluation.contradiction)
@@ -161,7 +169,7 @@ def job(given: DictConfig) -> None:
             evaluate(config)
         except InputError as error:
             log.error("Error: %s", error)
-            raise JobFailed(BAD_INPUT) from None
+            fail(BAD_INPUT)
 
 
 def main() -> None:

@@ -41,7 +41,9 @@ def resumed_config(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
             OmegaConf.update(stored, key, value, force_add=True)
         elif key not in ("problem", "optimizer") and value == OmegaConf.select(stored, key):
             continue
-        elif not (key == "optimizer" and text == stored.optimizer.name) and not (key == "problem" and value.kind == stored.problem.kind):
+        elif not (key == "optimizer" and text == stored.optimizer.name) and not (
+            key == "problem" and value.kind == stored.problem.kind
+        ):
             raise InputError(
                 f"{key} cannot change in a resumed run. To go on with other settings, start a new run with "
                 f"warm_start={config.resume}."

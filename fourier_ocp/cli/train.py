@@ -13,7 +13,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from fourier_ocp.cli import run_folder
-from fourier_ocp.cli.hydra_app import BAD_INPUT, DIVERGED, NOT_ACCURATE, JobFailed, Signalled, log, log_to, run_app, terminal
+from fourier_ocp.cli.hydra_app import BAD_INPUT, DIVERGED, NOT_ACCURATE, Signalled, fail, log, log_to, run_app, terminal
 from fourier_ocp.cli.schema import TrainConfig, register_schemas
 from fourier_ocp.errors import InputError
 from fourier_ocp.files.atomic import write_text
@@ -165,12 +165,12 @@ def job(given: DictConfig) -> None:
             if sweeping and folder == made and not (folder / "metrics.json").exists():
                 failure = {"status": "failed", "message": str(error), "overrides": list(hydra.overrides.task)}
                 write_text(folder / "metrics.json", json.dumps(failure, indent=2) + "\n")
-            raise JobFailed(BAD_INPUT if expected else DIVERGED) from None
+            fail(BAD_INPUT if expected else DIVERGED)
         _summarise(solution, folder)
     if leader and solution.status == "diverged":
-        raise JobFailed(DIVERGED)
+        fail(DIVERGED)
     if leader and config.strict and solution.status != "converged":
-        raise JobFailed(NOT_ACCURATE)
+        fail(NOT_ACCURATE)
 
 
 def main() -> None:

@@ -102,7 +102,12 @@ def _places(path: Path, header: Row, family: "Family") -> dict[str, int]:
     missing = [name for name in family.names if name not in places]
     strangers = [cell for cell in cells[1:] if _name(cell) and _match(cell, family) is None]
     # A fixed column may be absent, unless an unknown heading could be its misspelling.
-    needed = [name for name in missing if name not in family.fixed or any(_name(name).casefold() in _name(cell).casefold()[: len(name) + 1] for cell in strangers)]
+    needed = [
+        name
+        for name in missing
+        if name not in family.fixed
+        or any(_name(name).casefold() in _name(cell).casefold()[: len(name) + 1] for cell in strangers)
+    ]
     if needed:
         raise InputError(f"{path}, row {line}: there is no column named {needed[0]}. The header has {cells}.")
     return places
@@ -139,7 +144,9 @@ def _is_comment(line: str) -> bool:
     return line.lstrip().startswith("#")
 
 
-def _layout(path: Path, head: list[tuple[int, str]], delimiters: Sequence[str], family: "Family") -> tuple[str, Row | None]:
+def _layout(
+    path: Path, head: list[tuple[int, str]], delimiters: Sequence[str], family: "Family"
+) -> tuple[str, Row | None]:
     """The separator, and the header: the line before the numbers that names the most of the family's columns."""
     best: tuple[int, str, Row] | None = None
     for number, line in head:
@@ -162,7 +169,9 @@ def _layout(path: Path, head: list[tuple[int, str]], delimiters: Sequence[str], 
         return best[1], best[2]
     # NumPy writes `# x v` above rows with any separator.
     sample = data[-1] if data else ""
-    spaced = len(sample.split()) > 1 and all(_number(cell, True) is not None and "," not in (cell[0], cell[-1]) for cell in sample.split())
+    spaced = len(sample.split()) > 1 and all(
+        _number(cell, True) is not None and "," not in (cell[0], cell[-1]) for cell in sample.split()
+    )
     found = next((d for d in delimiters if d in sample.strip(" ") and not (d == "," and spaced)), delimiters[-1])
     return found, best[2] if best else None
 
@@ -207,7 +216,9 @@ def _filled(cells: list[str]) -> int:
 def _is_title(cells: list[str]) -> bool:
     """Mostly words, and no start like a number's, which would make it a mistyped row."""
     filled = [cell.strip() for cell in cells if cell.strip()]
-    return 2 * sum(_number(cell, True) is not None for cell in filled) < len(filled) and not re.match(r"[-+.\d]", filled[0])
+    return 2 * sum(_number(cell, True) is not None for cell in filled) < len(filled) and not re.match(
+        r"[-+.\d]", filled[0]
+    )
 
 
 def _past_titles(path: Path, row: Row, rows: Iterator[Row], family: "Family") -> Row:
@@ -219,7 +230,9 @@ def _past_titles(path: Path, row: Row, rows: Iterator[Row], family: "Family") ->
             raise InputError(f"{path} holds no rows of numbers.")
         row = following
     if titles and _filled(titles[-1][1]) == _filled(row[1]):
-        raise InputError(f"{path}, row {titles[-1][0]}: the header {titles[-1][1]} does not name {list(family.names)}. If it is a title, start it with #.")
+        raise InputError(
+            f"{path}, row {titles[-1][0]}: the header {titles[-1][1]} does not name {list(family.names)}. If it is a title, start it with #."
+        )
     return row
 
 
@@ -248,7 +261,9 @@ def _values(path: Path, rows: Iterable[Row], places: dict[str, int], width: int)
     if "," in marks and ("." in marks or not plain_comma):
         line, column, cell = max(marks.values())
         cause = "the file uses both commas and points in numbers" if "." in marks else "its comma could group thousands"
-        raise InputError(f"{path}, row {line}, column {column}: {cell!r} is ambiguous: {cause}. Use decimal points only.")
+        raise InputError(
+            f"{path}, row {line}, column {column}: {cell!r} is ambiguous: {cause}. Use decimal points only."
+        )
     return np.frombuffer(values).reshape(-1, len(columns))
 
 

@@ -22,6 +22,8 @@ from fourier_ocp.lagrangian.scales import Scales
 LEAST_CURVATURE = 3.0
 # The anchor's weight is c times this times √κ, and at most c times the limit.
 ANCHOR, ANCHOR_LIMIT = 3.0, 0.03
+# An infeasible problem's multipliers grow without end, and the anchors must not follow them.
+FARTHEST = 1e5
 
 
 class Clipped(NamedTuple):
@@ -53,7 +55,9 @@ def clip(drive: Tensor, limits: list[list[float]], scales: Scales, smoothing: Te
     columns = []
     strengths = strength(scales, smoothing).T[..., None]
     widths = widths_squared(scales, smoothing).T[..., None]
-    for w, (low, high), own, c, width_squared in zip(drive.unbind(1), limits, scales.curvature, strengths, widths, strict=True):
+    for w, (low, high), own, c, width_squared in zip(
+        drive.unbind(1), limits, scales.curvature, strengths, widths, strict=True
+    ):
         if low == -math.inf and high == math.inf:
             zero = torch.zeros_like(w)
             columns.append([w, zero, zero + 1, zero, zero, zero] if slopes else [w, zero])

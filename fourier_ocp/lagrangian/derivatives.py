@@ -30,12 +30,19 @@ def _backward(outputs: list[Tensor], seeds: list[Tensor], leaves: list[Tensor], 
     return [torch.zeros_like(leaf) if slope is None else slope for slope, leaf in zip(found, leaves, strict=True)]
 
 
+def _by_component(values: Tensor) -> Tensor:
+    """The same [members, nodes, components], with each component in one piece, which torch can vectorise."""
+    return values.movedim(-1, 0).contiguous().movedim(0, -1)
+
+
 def _blocks(pointwise: Tensor, pairs: Tensor, size: int) -> Tensor:
     """[members, rows, columns, nodes] -> [members, rows, size, columns, size], as a view."""
     return (pointwise @ pairs).unflatten(-1, (size, size)).transpose(2, 3)
 
 
-def quadratic_model(transcription: Transcription, iterate: Iterate, estimate: Tensor, renew: Tensor | None = None) -> Quadratic:
+def quadratic_model(
+    transcription: Transcription, iterate: Iterate, estimate: Tensor, renew: Tensor | None = None
+) -> Quadratic:
     """The equalities' curvature is weighted with the multipliers `estimate`; λ + μc would give the true Hessian.
 
     Newton passes `renew` [members], which says whose anchors to move. Negative curvature from the rounded corners
@@ -45,7 +52,7 @@ def quadratic_model(transcription: Transcription, iterate: Iterate, estimate: Te
     n, m, d, size = transcription.states, transcription.controls, transcription.components, time.size
     count, nodes, unknowns = len(iterate), len(time.weights), transcription.unknowns
     x, u, horizon, clipped = transcription.at_nodes(iterate.unknowns, iterate.smoothing, slopes=True)
-    variables = [x.contiguous(), u.contiguous(), horizon[..., None].contiguous()][: 2 + free]
+    variables = [_by_component(part) for part in (x, u, horizon[..., None])[: 2 + free]]
 
     with torch.enable_grad():
         leaves = [variable.detach().requires_grad_() for variable in variables]
@@ -55,7 +62,7 @@ def quadratic_model(transcription: Transcription, iterate: Iterate, estimate: Te
 
     # The weight of each term in the Lagrangian. Differentiating by these yields the Jacobians in the same passes.
     dynamics_estimate = estimate[:, : n * size].unflatten(1, (n, size))
-    rate_weight = -(dynamics_estimate @ time.integration.T / scales.state[:, None]).mT.contiguous()
+    rate_weight = _by_component((dynamics_estimate @ time.integration.T / -scales.state[:, None]).mT)
     inequality_weight = terms.inequalities.detach()
     if transcription.inequalities:
         pressure = next_inequality_multipliers(iterate, value.inequalities)
@@ -72,8 +79,11 @@ def quadratic_model(transcription: Transcription, iterate: Iterate, estimate: Te
     column = 0
     for slope in slopes:
         for seed in torch.eye(slope.shape[-1], dtype=x.dtype, device=x.device):
-            *row, by_rate, by_terminal, by_inequality = _backward([slope], [seed.expand_as(slope)], leaves + weights, False)
-            second[:, column] = torch.cat(row, -1).mT
+            *row, by_rate, by_terminal, by_inequality = _backward(
+                [slope], [seed.expand_as(slope)], leaves + weights, False
+            )
+            for part, start in zip(row, (0, n, n + m), strict=False):
+                second[:, column, start : start + part.shape[-1]] = part.mT
             rate_slopes[:, :, column] = by_rate.mT
             terminal_slopes[:, :, column] = by_terminal
             inequality_slopes[:, :, column] = by_inequality.mT
@@ -82,7 +92,7 @@ def quadratic_model(transcription: Transcription, iterate: Iterate, estimate: Te
     # From physical values to scaled unknowns. At a cusp, such as a norm's at zero, any finite slope will do.
     sizes = torch.cat([scales.state, scales.control, scales.horizon[None]][: 2 + free])
     chain = sizes[None, :, None]
-    first = torch.cat([slope.detach() for slope in slopes], -1).mT.nan_to_num(0, 0, 0) * chain
+    first = torch.cat([slope.detach().mT for slope in slopes], 1).nan_to_num(0, 0, 0) * chain
     bend = None
     if clipped or free:
         inner, bend = torch.ones_like(first), torch.zeros_like(first)
@@ -94,7 +104,9 @@ def quadratic_model(transcription: Transcription, iterate: Iterate, estimate: Te
             if renew is not None:
                 strength = barrier.strength(scales, iterate.smoothing)
                 anchor = drives - first[:, n : n + m] / (time.weights * strength[..., None])
-                iterate.anchor = torch.where(renew[:, None, None], anchor, iterate.anchor)
+                iterate.anchor = torch.where(
+                    renew[:, None, None], anchor.clamp(-barrier.FARTHEST, barrier.FARTHEST), iterate.anchor
+                )
                 iterate.anchor_weight = transcription.anchor_weights(iterate)
                 value = transcription.combine(iterate, iterate.unknowns, values, clipped)
             held = iterate.anchor_weight[..., None] * time.weights

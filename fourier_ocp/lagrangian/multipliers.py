@@ -121,9 +121,15 @@ class UpdateRule:
         outcome = torch.where(iterate.merit.isfinite() & ~iterate.decrement.isnan(), outcome, Outcome.NON_FINITE)
         update, goes_on = running & minimised, running & (outcome == Outcome.RUNNING)
 
-        iterate.multipliers = torch.where(update[:, None], next_multipliers(iterate, iterate.residuals), iterate.multipliers)
-        iterate.inequality_multipliers = torch.where(update[:, None, None], inequality_multipliers, iterate.inequality_multipliers)
-        iterate.penalty = torch.where(goes_on & slow, (penalty * self.penalty_factor).clamp(max=self.max_penalty), penalty)
+        iterate.multipliers = torch.where(
+            update[:, None], next_multipliers(iterate, iterate.residuals), iterate.multipliers
+        )
+        iterate.inequality_multipliers = torch.where(
+            update[:, None, None], inequality_multipliers, iterate.inequality_multipliers
+        )
+        iterate.penalty = torch.where(
+            goes_on & slow, (penalty * self.penalty_factor).clamp(max=self.max_penalty), penalty
+        )
         sharper = (iterate.smoothing * SMOOTHING_FACTOR * (1 - 1e-9)).clamp(min=self.smoothing)
         iterate.smoothing = torch.where(goes_on & minimised, sharper, iterate.smoothing)
         smoother = iterate.roughness * SMOOTHING_FACTOR * (iterate.roughness > LEAST_ROUGHNESS)

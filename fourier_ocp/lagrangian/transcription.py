@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from fourier_ocp.bases.curves import Curves, along_time
 from fourier_ocp.bases.saturation import Saturation
@@ -59,7 +58,9 @@ class Transcription:
         self.inequalities = len(scales.inequality) if constrained else 0
         self.clipped = constrained and model.bounded_controls
         limits = torch.stack([model.control_low, model.control_high], 1)
-        self.limits = ((limits - scales.control_offset[:, None]) / scales.control[:, None]).tolist() if self.clipped else []
+        self.limits = (
+            ((limits - scales.control_offset[:, None]) / scales.control[:, None]).tolist() if self.clipped else []
+        )
         self.bounded = limits.isfinite().any(1)
 
     def series(self, unknowns: Tensor) -> Tensor:
@@ -68,9 +69,15 @@ class Transcription:
         return unknowns[:, : count * self.time.size].unflatten(1, (count, self.time.size))
 
     def horizon(self, unknowns: Tensor) -> Tensor:
-        return self.scales.horizon * unknowns[:, -1].exp() if self.model.free else self.scales.horizon.expand(len(unknowns))
+        return (
+            self.scales.horizon * unknowns[:, -1].exp()
+            if self.model.free
+            else self.scales.horizon.expand(len(unknowns))
+        )
 
-    def at_nodes(self, unknowns: Tensor, smoothing: Tensor, slopes: bool = False) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
+    def at_nodes(
+        self, unknowns: Tensor, smoothing: Tensor, slopes: bool = False
+    ) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
         """The physical x, u and horizon [members, nodes, ...], and the fields of `barrier.Clipped` if bounds apply."""
         scales = self.scales
         x, u = (self.series(unknowns) @ self.time.values.T).split([self.states, self.controls], 1)
@@ -98,14 +105,18 @@ class Transcription:
 
     def combine(self, iterate: Iterate, unknowns: Tensor, terms: Terms, clipped: list[Tensor]) -> Value:
         scales, weights = self.scales, self.time.weights
-        defects = self.series(unknowns)[:, : self.states] - terms.rate.mT @ self.time.integration / scales.state[:, None]
+        defects = (
+            self.series(unknowns)[:, : self.states] - terms.rate.mT @ self.time.integration / scales.state[:, None]
+        )
         defects[..., 0] -= (iterate.members[:, : self.states] - scales.state_offset) / scales.state
         residuals = torch.cat([defects.flatten(1), terms.terminal / scales.terminal], 1)
         cost = (terms.running_cost @ weights + terms.terminal_cost) / scales.cost
         penalty = iterate.penalty[:, None]
         merit = cost + (torch.addcmul(iterate.multipliers, penalty, residuals, value=0.5) * residuals).sum(1)
         drives = self.series(unknowns)[:, self.states :]
-        merit = torch.addcmul(merit, iterate.roughness, (drives @ self.time.slope_products * drives).sum((1, 2)), value=0.5)
+        merit = torch.addcmul(
+            merit, iterate.roughness, (drives @ self.time.slope_products * drives).sum((1, 2)), value=0.5
+        )
         if clipped:
             pull = iterate.anchor_weight[..., None] / 2 * (drives @ self.time.values.T - iterate.anchor).square()
             merit = merit + (clipped[1] + pull).sum(1) @ weights
@@ -163,7 +174,9 @@ class Transcription:
         kappa = self.model.tensor(smoothing)
         widths = (barrier.widths_squared(self.scales, kappa).sqrt() * self.scales.control).tolist()
         bounded = (math.isfinite(a) or math.isfinite(b) for a, b in self.model.control_limits)
-        return Saturation(low, high, tuple(width * is_bounded for width, is_bounded in zip(widths, bounded, strict=True)))
+        return Saturation(
+            low, high, tuple(width * is_bounded for width, is_bounded in zip(widths, bounded, strict=True))
+        )
 
     def curves(self, iterate: Iterate, smoothing: float) -> Curves:
         scales, time, split = self.scales, self.time, self.states * self.time.size
@@ -174,7 +187,7 @@ class Transcription:
             iterate.members,
             physical[:, : self.states],
             physical[:, self.states :],
-            costate @ time.mixing[:, :-1].T * (scales.cost / scales.state)[:, None],
+            costate @ time.test_mixing.T * (scales.cost / scales.state)[:, None],
             iterate.multipliers[:, split:] * scales.cost / scales.terminal,
             self.horizon(iterate.unknowns).clone(),
             iterate.optimal_cost * scales.cost,
@@ -182,18 +195,20 @@ class Transcription:
             self.saturation(smoothing),
         )
 
-    def start(self, curves: Curves, penalty: float, smoothing: float) -> Iterate:
-        """An iterate at `curves`, which may come from other orders and other scales."""
+    def start(self, curves: Curves, penalty: float, smoothing: float, cold: bool = False) -> Iterate:
+        """An iterate at `curves`, which may have other orders and scales. If `cold`, only x and u are trusted."""
         scales, time, count = self.scales, self.time, len(curves)
         x = (curves.state_at(time.fractions) - scales.state_offset) / scales.state
         drive = along_time(curves.drive, time.fractions, curves.period)
-        drive = ((drive if self.clipped else curves.saturation(drive)) - scales.control_offset) / scales.control
+        drive = (
+            (drive if self.clipped and not cold else curves.saturation(drive)) - scales.control_offset
+        ) / scales.control
         unknowns = (torch.cat([x, drive], -1).mT @ time.projection).flatten(1)
         if self.model.free:
             unknowns = torch.cat([unknowns, (curves.horizon / scales.horizon).log()[:, None]], 1)
         # The inverse of the map in `curves`, with the multiplier of the initial state set to the costate there.
         costate = (curves.costate_at(time.fractions) * scales.state / scales.cost).mT
-        tested = pad((costate @ time.projection)[..., :-1], (0, 1)) @ time.values.T
+        tested = costate * time.weights @ time.tests @ time.tests.T
         dynamics = -(tested * time.weights) @ time.slopes - tested[..., :1] * time.values[0]
         terminal = curves.terminal_multipliers * scales.terminal / scales.cost
 
@@ -203,7 +218,7 @@ class Transcription:
         return Iterate(
             members=curves.members,
             unknowns=unknowns,
-            multipliers=torch.cat([dynamics.flatten(1), terminal], 1),
+            multipliers=full(0, self.equalities) if cold else torch.cat([dynamics.flatten(1), terminal], 1),
             inequality_multipliers=full(0, self.inequalities, len(time.weights)),
             penalty=full(penalty),
             smoothing=full(smoothing),

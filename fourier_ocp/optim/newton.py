@@ -25,6 +25,8 @@ CHUNK_BYTES = 4e6
 @contextmanager
 def single_threaded() -> Iterator[None]:
     """Small tensors gain nothing from torch's own threads, and lose much when the cores are busy."""
+    # Once glibc has freed a block of this size it keeps smaller ones, in place of mapping fresh pages at every step.
+    torch.empty(30_000_000, dtype=torch.uint8)
     before = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
@@ -33,7 +35,9 @@ def single_threaded() -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def minimise(transcription: Transcription, iterate: Iterate, tolerance: Tensor, max_iter: int, workers: int = 1) -> None:
+def minimise(
+    transcription: Transcription, iterate: Iterate, tolerance: Tensor, max_iter: int, workers: int = 1
+) -> None:
     """Minimise the Lagrangian of every running member, in place, until a step expects to gain at most `tolerance`."""
     rows = iterate.running.nonzero()[:, 0]
     if not len(rows):
@@ -59,7 +63,9 @@ def minimise(transcription: Transcription, iterate: Iterate, tolerance: Tensor, 
         pool.shutdown(cancel_futures=True)
 
 
-def _minimise_rows(transcription: Transcription, iterate: Iterate, rows: Tensor, tolerance: Tensor, max_iter: int) -> None:
+def _minimise_rows(
+    transcription: Transcription, iterate: Iterate, rows: Tensor, tolerance: Tensor, max_iter: int
+) -> None:
     part = iterate[rows]
     estimate, renew = part.multipliers, transcription.stale_anchors(part)
     for iteration in range(max_iter):
@@ -110,6 +116,10 @@ def newton_step(transcription: Transcription, part: Iterate, estimate: Tensor, r
     part.merit, part.cost, part.residuals, part.inequalities = reached
     # A damped step understates what is left to gain.
     part.decrement = decrement * (part.shift / FIRST_SHIFT).clamp(1, 100)
+    if not transcription.constrained:
+        # Under a stiff penalty a tiny step gains much, yet on a smooth function it leaves only its square to gain.
+        plain = (fraction * length == 1) & (shift == 0)
+        part.decrement = torch.where(plain, decrement.minimum(10 * step.square().sum(1)), part.decrement)
     part.steps, part.bent_steps = part.steps + 1, part.bent_steps + (shift > part.shift.clamp(min=0))
     # A short step means that the model reached too far, and the next one is damped.
     damping = torch.where(fraction < 0.2, (shift * SHIFT_GROWTH).clamp(min=FIRST_SHIFT), part.shift.clamp(min=0))

@@ -33,17 +33,20 @@ class CirculantGame(Problem):
         self.horizon = self.T = T
         self.r = r
         self.states = tuple(f"u{index + 1}" for index in range(strategies))
-        _, self._wins = payoff_matrices(strategies)
+        self._matrices = payoff_matrices(strategies)
         if start is None:
             self.initial = Simplex(min(0.1, 0.72 / strategies) if floor is None else floor)
         else:
             self.initial = Simplex(at=tuple(start))
 
     def dynamics(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
-        wins = self._wins.to(x.device)
-        won, lost = x @ wins.T, x @ wins
+        # With the strategies along the first axis, every operation runs over long rows.
+        shares = x.movedim(-1, 0).reshape(len(self.states), -1)
+        plain, won = (matrix.to(x.device) @ shares for matrix in self._matrices)
         # L is antisymmetric, so only γM adds to the mean payoff.
-        return x * (won - lost + u * (won - (x * won).sum(-1, keepdim=True)))
+        rates = shares * torch.addcmul(plain, u.reshape(-1), won - (shares * won).sum(0))
+        return rates.view(len(self.states), *t.shape).movedim(0, -1)
 
     def running_cost(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
-        return ((x - 1 / len(self.states)).square().sum(-1) + self.r * u[..., 0].square()) / 2
+        offsets, gamma = x.movedim(-1, 0) - 1 / len(self.states), u.squeeze(-1)
+        return torch.addcmul((offsets * offsets).sum(0), gamma, gamma, value=self.r) / 2

@@ -65,7 +65,9 @@ class Model:
         """The unbounded controls that are angles, in radians or degrees, with the size of a full turn."""
         generator = torch.Generator().manual_seed(0)
         x, p = self.split(self.tensor(self.family.sample(8, generator)))
-        noise = self.tensor(torch.rand(8, 1 + x.shape[1] + len(self.controls), generator=generator, dtype=torch.float64))
+        noise = self.tensor(
+            torch.rand(8, 1 + x.shape[1] + len(self.controls), generator=generator, dtype=torch.float64)
+        )
         t, x = self.horizon * noise[:, 0], x + 0.1 * noise[:, 1 : 1 + x.shape[1]] * torch.where(x == 0, 1, x.abs())
         u = noise[:, 1 + x.shape[1] :].clamp(self.control_low, self.control_high)
 

@@ -62,7 +62,9 @@ def _trial_points(model: Model) -> dict[str, Tensor]:
 
     low, high = model.control_low, model.control_high
     start = torch.where(low.isfinite(), low, (high - 1).clamp(max=0))
-    u = start + (0.1 + 0.8 * uniform(len(model.controls))) * torch.where(low.isfinite() & high.isfinite(), high - low, 1)
+    u = start + (0.1 + 0.8 * uniform(len(model.controls))) * torch.where(
+        low.isfinite() & high.isfinite(), high - low, 1
+    )
     # Points must differ in every column, or mixing across the batch would go unseen.
     x = x + 1e-3 * uniform(len(model.states)) * torch.where(x == 0, 1, x.abs())
     return {"t": model.horizon * uniform(), "x": x, "u": u, "p": p}
@@ -165,6 +167,8 @@ def _try_guess(model: Model, point: dict[str, Tensor]) -> None:
     if not (isinstance(pair, tuple | list) and len(pair) == 2):
         raise InputError(f"{label} must return a pair (x, u).")
     for letter, value, names in zip("xu", pair, (model.states, model.controls), strict=True):
-        _require_shape(f"{label}, for {letter},", value.double() if torch.is_tensor(value) else value, BATCH, len(names))
+        _require_shape(
+            f"{label}, for {letter},", value.double() if torch.is_tensor(value) else value, BATCH, len(names)
+        )
         if not value.isfinite().all():
             raise InputError(f"{label} returned a non-finite {letter}. Return finite values at every time.")

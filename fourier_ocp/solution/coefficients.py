@@ -76,7 +76,9 @@ def paper_coefficients(surfaces: Surfaces, name: str) -> PaperCoefficients:
     full[tuple(basis.indices.T)] = coefficients if family.axes else coefficients[0]
     stable = full.movedim((-2, -1), (0, 1)).numpy()
 
-    axes = [(order, period, phase) for order, phase in zip(orders, [math.pi / period, *phases(family, period)], strict=True)]
+    axes = [
+        (order, period, phase) for order, phase in zip(orders, [math.pi / period, *phases(family, period)], strict=True)
+    ]
     raw = _along_each_axis([to_harmonics(*axis).numpy() for axis in axes], stable)
     back = _along_each_axis([from_harmonics(*axis).numpy() for axis in axes], raw)
 
@@ -90,4 +92,6 @@ def paper_coefficients(surfaces: Surfaces, name: str) -> PaperCoefficients:
         for kinds in itertools.product("sc", repeat=len(orders))
     }
     error = np.abs(back - stable).max() / max(np.abs(stable).max(), np.finfo(float).tiny)
-    return PaperCoefficients(real, _along_each_axis([_to_exponentials(order) for order in orders], raw), float(error) + refit_error)
+    return PaperCoefficients(
+        real, _along_each_axis([_to_exponentials(order) for order in orders], raw), float(error) + refit_error
+    )

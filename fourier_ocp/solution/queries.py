@@ -77,7 +77,9 @@ def read_members(family: Family, x0: Any, p: Any, *others: Any) -> tuple[Tensor,
 def margins(family: Family) -> list[float]:
     """How far rounding may carry each column beyond its range."""
     return [
-        min(1e-7 * max(abs(low), abs(high)), 1e-4 * (high - low)) + 1e-9 * (high - low) if low < high else SLACK * abs(low)
+        min(1e-7 * max(abs(low), abs(high)), 1e-4 * (high - low)) + 1e-9 * (high - low)
+        if low < high
+        else SLACK * abs(low)
         for low, high in zip(family.low, family.high, strict=True)
     ]
 

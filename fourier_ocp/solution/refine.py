@@ -82,13 +82,26 @@ def stored_solver(problem: Problem, surfaces: Surfaces, record: dict[str, Any], 
         raise InputError(f"{model.name} has other names or ranges than the {record['name']} that was solved.")
     scales, workers = Scales.from_lists(model, record["scales"]), torch.get_num_threads()
     return MemberSolver(
-        model, scales, metrics["M"], metrics["M_cos"], surfaces.period, record["constrained"], rule_for(record["aim"]), workers,
+        model,
+        scales,
+        metrics["M"],
+        metrics["M_cos"],
+        surfaces.period,
+        record["constrained"],
+        rule_for(record["aim"]),
+        workers,
         reaches_path_limits=record["reaches_path_limits"],
     )
 
 
 def refine(
-    problem: Problem, surfaces: Surfaces, record: dict[str, Any], members: Tensor, reply: Reply, tol: float | None, checked: bool
+    problem: Problem,
+    surfaces: Surfaces,
+    record: dict[str, Any],
+    members: Tensor,
+    reply: Reply,
+    tol: float | None,
+    checked: bool,
 ) -> Refined:
     tol = record["metrics"]["tol"] / 10 if tol is None else tol
     require_above("tol", tol)

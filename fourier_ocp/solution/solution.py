@@ -118,7 +118,9 @@ class Solution:
         if self.problem is None:
             spec = self.record["problem"]
             if spec is None or spec.get("kind") == "custom":
-                raise InputError("This needs the problem's methods, which no file holds: load(path, problem=MyProblem()).")
+                raise InputError(
+                    "This needs the problem's methods, which no file holds: load(path, problem=MyProblem())."
+                )
             self.problem = build_problem(spec)
         return self.problem
 
@@ -129,16 +131,15 @@ class Solution:
 
     def _each(self, name: str, x0: Any, p: Any) -> Any:
         members, reply = self._members(x0, p)
-        basis = self.surfaces.cost_basis if name == "cost" else self.surfaces.basis
-        return reply(self.surfaces.of(name, basis(members)))
+        return reply(self.surfaces.at(members, name)[0])
 
     def _along(self, name: str, t: Any, x0: Any, p: Any) -> Any:
         surfaces = self.surfaces
         members, reply = self._members(x0, p, t)
-        values = surfaces.basis(members)
-        fractions, scalar = read_fractions(t, surfaces.of("horizon", values), surfaces.free)
-        result = along_time(surfaces.of(name, values), fractions, surfaces.period)
-        result = surfaces.saturation(result) if name == "drive" else result
+        rows, horizon = surfaces.at(members, name, "horizon")
+        fractions, scalar = read_fractions(t, horizon, surfaces.free)
+        result = along_time(rows, fractions, surfaces.period)
+        result = surfaces.saturation(result, overwrite=True) if name == "drive" else result
         return reply(result[:, 0] if scalar else result)
 
     def __repr__(self) -> str:

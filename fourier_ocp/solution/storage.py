@@ -103,7 +103,9 @@ def decode(data: bytes, label: str) -> tuple[Surfaces, dict[str, Any]]:
             if not isinstance(header, dict) or header.get("format") != FORMAT:
                 raise foreign
             require_version(header["version"], VERSION, label)
-            return _surfaces(header, {name: archive[name] for name in ("indices", "cost_indices", *QUANTITIES)}), header["record"]
+            return _surfaces(
+                header, {name: archive[name] for name in ("indices", "cost_indices", *QUANTITIES)}
+            ), header["record"]
     except InputError:
         raise
     except (*DAMAGE, NotImplementedError, MemoryError) as error:
@@ -136,7 +138,9 @@ def _surfaces(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Surfaces
         and len(low) == len(high) == len(family.names)
         and len(saturation.low) == len(saturation.high) == len(saturation.width) == controls
         and all(
-            table.dtype == np.int64 and table.shape[1:] == (len(family.axes),) and ((table >= 0) & (table < len(table))).all()
+            table.dtype == np.int64
+            and table.shape[1:] == (len(family.axes),)
+            and ((table >= 0) & (table < len(table))).all()
             for table in (indices, cost_indices)
         )
         and period > 1
@@ -146,5 +150,7 @@ def _surfaces(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Surfaces
         raise ValueError("its arrays do not fit its header")
     first, last = _limits(header["horizon_limits"], math.inf)
     coefficients = {name: torch.from_numpy(array) for name, array in arrays.items()}
-    basis, cost_basis = (FamilyBasis(family, torch.from_numpy(table), period, simplex_axes) for table in (indices, cost_indices))
+    basis, cost_basis = (
+        FamilyBasis(family, torch.from_numpy(table), period, simplex_axes) for table in (indices, cost_indices)
+    )
     return Surfaces(basis, coefficients, cost_basis, saturation, (first, last))

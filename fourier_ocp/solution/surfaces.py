@@ -11,6 +11,7 @@ from fourier_ocp.bases.family import FamilyBasis
 from fourier_ocp.bases.saturation import Saturation
 
 QUANTITIES = ("state", "drive", "costate", "terminal_multipliers", "horizon", "cost")
+PIECE_NUMBERS = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +23,9 @@ class Surfaces:
     horizon_limits: tuple[float, float]  # equal, for a fixed horizon
 
     @classmethod
-    def through(cls, basis: FamilyBasis, curves: Curves, limits: tuple[float, float], factors: Any = None) -> "Surfaces":
+    def through(
+        cls, basis: FamilyBasis, curves: Curves, limits: tuple[float, float], factors: Any = None
+    ) -> "Surfaces":
         """The least-squares fit to `curves`. `factors` is the QR factorisation of the basis at their members."""
         q, r = torch.linalg.qr(basis(curves.members)) if factors is None else factors
         coefficients = {}
@@ -43,14 +46,30 @@ class Surfaces:
     def cpu(self) -> "Surfaces":
         return replace(self, coefficients={name: tensor.cpu() for name, tensor in self.coefficients.items()})
 
-    def of(self, name: str, family_values: Tensor) -> Tensor:
-        """One quantity's rows for the members at which the basis has `family_values`."""
+    def at(self, members: Tensor, *names: str) -> list[Tensor]:
+        """The rows of the quantities `names`, which is either the cost alone or any of the others."""
+        basis = self.cost_basis if names == ("cost",) else self.basis
+        # Pieces stay in the cache, and bound the memory however many members there are.
+        pieces = map(basis, members.split(max(256, PIECE_NUMBERS // len(basis))))
+        found = [[self._rows(name, values) for name in names] for values in pieces]
+        return found[0] if len(found) == 1 else [torch.cat(parts) for parts in zip(*found, strict=True)]
+
+    def _rows(self, name: str, family_values: Tensor) -> Tensor:
         if name == "horizon" and not self.free:
             return family_values.new_full((len(family_values),), self.horizon_limits[0])
         rows = torch.tensordot(family_values, self.coefficients[name].to(family_values.device), 1)
         return rows.clamp(max(self.horizon_limits[0], 1e-300), self.horizon_limits[1]) if name == "horizon" else rows
 
     def curves(self, members: Tensor) -> Curves:
-        values = self.basis(members)
-        rows = {name: self.of(name, self.cost_basis(members) if name == "cost" else values) for name in QUANTITIES}
-        return Curves(members, **rows, period=self.period, saturation=self.saturation)
+        state, drive, costate, multipliers, horizon = self.at(members, *QUANTITIES[:-1])
+        return Curves(
+            members,
+            state,
+            drive,
+            costate,
+            multipliers,
+            horizon,
+            self.at(members, "cost")[0],
+            self.period,
+            self.saturation,
+        )

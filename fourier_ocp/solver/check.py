@@ -64,7 +64,15 @@ def finer_solver(solver: MemberSolver, aim: float) -> MemberSolver:
     return replace(solver.at_order(finer), rule=rule, period=DEFAULT_PERIOD, warm_smoothing=warm, backoff=0.0)
 
 
-def check(solver: MemberSolver, curves: Curves, aim: float, typical_cost: float | None = None, starts: int = 0, seed: int = 0, uniform: int | None = None) -> Check:
+def check(
+    solver: MemberSolver,
+    curves: Curves,
+    aim: float,
+    typical_cost: float | None = None,
+    starts: int = 0,
+    seed: int = 0,
+    uniform: int | None = None,
+) -> Check:
     """Gaps are relative to `typical_cost`, or else to the mean optimal cost of the first `uniform` members."""
     model, scales = solver.model, solver.scales
     simulation = simulate(model, scales, curves, min(max(1e-4 * aim, 1e-13), 1e-9))

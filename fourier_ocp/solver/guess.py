@@ -87,7 +87,13 @@ def _finite(model: Model, guess: Rollout) -> Rollout:
 
 
 def _control_sizes(
-    model: Model, base: Rollout, base_cost: Tensor, probed: Rollout, costs: Tensor, magnitudes: Tensor, shape: torch.Size
+    model: Model,
+    base: Rollout,
+    base_cost: Tensor,
+    probed: Rollout,
+    costs: Tensor,
+    magnitudes: Tensor,
+    shape: torch.Size,
 ) -> Tensor:
     """The least magnitude at which each control matters, short of where its effect stops growing."""
 
@@ -136,10 +142,17 @@ def random_guesses(model: Model, scales: Scales, members: Tensor, count: int, se
     # Each draw is also used with the other sign, which tends to find the mirrored branch.
     amplitudes = model.tensor([0.5, 1.5, 0.15])[torch.arange(len(draws)) % 3, None, None]
     waves = (torch.stack([draws * amplitudes, -draws * amplitudes], 1).flatten(0, 1)[:count] @ shapes).mT
-    u = inside_bounds(model, scales.control_offset + scales.control * waves, scales.control)
+    # The strongest draws also leave the neighbourhood of what has been found, and spread around the resting control.
+    wide, rest = (torch.arange(count, device=model.device) // 2 % 3 == 1)[:, None, None], resting_control(model)
+    around_rest = rest + torch.maximum(scales.control, (scales.control_offset - rest).abs()) * waves
+    u = inside_bounds(
+        model, torch.where(wide, around_rest, scales.control_offset + scales.control * waves), scales.control
+    )
     stretch = model.tensor(torch.rand(count, generator=generator, dtype=torch.float64)) - 0.5
     horizon = (scales.horizon * (1.5 * stretch).exp()).clamp(*model.horizon_limits)
-    rolled = roll_out(model, members.repeat(count, 1), *(part.repeat_interleave(len(members), 0) for part in (u, horizon)))
+    rolled = roll_out(
+        model, members.repeat(count, 1), *(part.repeat_interleave(len(members), 0) for part in (u, horizon))
+    )
     far = ~(((rolled.x - scales.state_offset) / scales.state).abs().amax((1, 2)) < 30)
     rolled[far] = rolled.held(model)[far]
     return rolled

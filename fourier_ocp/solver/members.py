@@ -19,6 +19,7 @@ from fourier_ocp.solver.simulation import simulate
 
 # From a rough guess a soft penalty and round corners let Newton take long steps; near a solution they only waste time.
 COLD_PENALTY, WARM_PENALTY = 1e2, 1e4
+SMOOTH_PENALTY = 1e6
 WARM_MARGIN = 1e3
 # By how many scales a simulated cost may exceed the claimed one.
 SPURIOUS = 0.5
@@ -71,11 +72,12 @@ class MemberSolver:
 
     def start(self, curves: Curves, cold: bool) -> Iterate:
         smoothing = (COLD_SMOOTHING if cold else self.warm_smoothing) if self.constrained else 0.0
-        iterate = self.transcription.start(curves, COLD_PENALTY, max(smoothing, self.rule.smoothing))
+        iterate = self.transcription.start(curves, COLD_PENALTY, max(smoothing, self.rule.smoothing), cold)
         if not cold:
             # A penalty below λ² would pay a sensitive problem for leaving the solution that it starts from.
             size = iterate.multipliers.abs().amax(1).nan_to_num(0.0)
-            needed = torch.maximum(WARM_MARGIN * size.square(), WARM_PENALTY * (3 * size).clamp(max=1))
+            stiff = WARM_PENALTY if self.constrained else SMOOTH_PENALTY
+            needed = torch.maximum(WARM_MARGIN * size.square(), stiff * (3 * size).clamp(max=1))
             iterate.penalty = needed.clamp(COLD_PENALTY, self.rule.max_penalty)
         return iterate
 

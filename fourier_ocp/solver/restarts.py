@@ -60,8 +60,12 @@ def varied_solves(solver: MemberSolver, guesses: Curves, rounds: int) -> Iterate
     solver = replace(solver, max_iter=30, max_steps=RESTART_STEPS)
     if solver.model.angles:
         # A few steps give a costate, and that tells the angles far better than more steps would.
-        candidates = solver.start(unwound(solver, replace(solver, max_steps=25, max_iter=25).finish(candidates)), cold=False)
-        candidates = solver.start(unwound(solver, replace(solver, max_steps=15, max_iter=15).finish(candidates)), cold=False)
+        candidates = solver.start(
+            unwound(solver, replace(solver, max_steps=25, max_iter=25).finish(candidates)), cold=False
+        )
+        candidates = solver.start(
+            unwound(solver, replace(solver, max_steps=15, max_iter=15).finish(candidates)), cold=False
+        )
     return solver.finish(candidates)
 
 
@@ -81,7 +85,9 @@ def spread_best(solver: MemberSolver, iterate: Iterate, suspects: Tensor, donors
         gaps = distances(family, iterate.members[suspects], iterate.members[solved])
         gaps[suspects[:, None] == solved] = torch.inf
         nearest = solved[gaps.topk(min(NEIGHBOURS if donors is None else 1, len(solved)), largest=False).indices]
-        starts = solver.curves(iterate[nearest.T.flatten()]).moved_to(iterate.members[suspects].repeat(nearest.shape[1], 1))
+        starts = solver.curves(iterate[nearest.T.flatten()]).moved_to(
+            iterate.members[suspects].repeat(nearest.shape[1], 1)
+        )
         donors = keep_better(solver, iterate, suspects, replace(solver, max_steps=RESTART_STEPS).solve(starts))
         improved.append(donors)
         around = distances(family, iterate.members[donors], iterate.members)

@@ -40,7 +40,9 @@ class Rollout(Rows):
 
     def held(self, model: Model) -> "Rollout":
         """The same controls with the states kept at their start: a guess that cannot blow up."""
-        return Rollout(self.members, model.split(self.members)[0][:, None].expand_as(self.x).clone(), self.u, self.horizon)
+        return Rollout(
+            self.members, model.split(self.members)[0][:, None].expand_as(self.x).clone(), self.u, self.horizon
+        )
 
     def curves(self, model: Model, terminal_constraints: int) -> Curves:
         samples = 4 * GUESS_FUNCTIONS

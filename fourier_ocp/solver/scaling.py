@@ -38,7 +38,9 @@ def guessed_scales(model: Model, guess: Rollout, control_sizes: Tensor, reach: R
     if len(reach):
         reached = _centre_and_spread(reach.x)[1]
         # A probe that is about to blow up says nothing of where the solution lives.
-        spread = torch.maximum(spread, torch.where(spread > 0, torch.minimum(reached, 1e3 * spread + offset.abs()), reached))
+        spread = torch.maximum(
+            spread, torch.where(spread > 0, torch.minimum(reached, 1e3 * spread + offset.abs()), reached)
+        )
         reach_sizes = reach.costs(model)[1]
         if model.problem.terminal_constraints is not None or not cost > 0:
             cost = torch.maximum(cost, torch.minimum(reach_sizes.max(), 1e4 * _positive(cost, reach_sizes.max())))
@@ -101,8 +103,13 @@ def _with_slopes(model: Model, scales: Scales, rollout: Rollout, costate: Tensor
     def constraint_sizes(values: Tensor) -> Tensor:
         found = x.new_ones(values.shape[-1])
         for index, column in enumerate(values.unbind(-1)):
-            squares = ((slope * size).nan_to_num(0, 0, 0).square().sum() for slope, size in zip(slopes(column.sum(), leaves), sizes, strict=True))
-            found[index] = _positive((torch.stack(list(squares)).sum() / column.numel()).sqrt(), column.detach().abs().mean())
+            squares = (
+                (slope * size).nan_to_num(0, 0, 0).square().sum()
+                for slope, size in zip(slopes(column.sum(), leaves), sizes, strict=True)
+            )
+            found[index] = _positive(
+                (torch.stack(list(squares)).sum() / column.numel()).sqrt(), column.detach().abs().mean()
+            )
         return found
 
     times = t * stretch if model.free else t
@@ -111,7 +118,9 @@ def _with_slopes(model: Model, scales: Scales, rollout: Rollout, costate: Tensor
     curvature, leverage = torch.zeros_like(scales.control), scales.leverage
     if model.bounded_controls:
         parts = torch.cat([model.running_cost(t, x, u, p)[..., None], costate * model.dynamics(t, x, u, p)], -1)
-        terms = torch.stack([slopes(part.sum(), [u], create_graph=True)[0] for part in (parts * horizon[..., None]).unbind(-1)])
+        terms = torch.stack(
+            [slopes(part.sum(), [u], create_graph=True)[0] for part in (parts * horizon[..., None]).unbind(-1)]
+        )
         first = terms.sum(0)
         if costate.any():
             typical = terms.detach().nan_to_num(0, 0, 0).abs().sum(0).mean((0, 1))

@@ -18,6 +18,8 @@ from fourier_ocp.solver.restarts import fresh_solves, from_nearest, keep_better,
 from fourier_ocp.solver.scaling import guessed_scales, nearly_linear, solved_scales
 
 ROUGH = UpdateRule(tolerance=3e-4, smoothing=1e-3, decrement=1e-4)
+# A first guess need be no better than its interpolation.
+ROUGHEST, FIRST_PENALTY = replace(ROUGH, tolerance=2e-2, decrement=1e-2), 2e3
 TRIALS, SEARCH_ORDER, RESCALINGS = 10, 9, 4
 # A solution this many guessed scales away is suspect.
 FAR = 10.0
@@ -72,13 +74,24 @@ def survey(model: Model, M: int, functions: int, starts: int | None, seed: int, 
     near_bounds = ((rest - model.control_low).minimum(model.control_high - rest) <= control_sizes / 3).any()
     solver = MemberSolver(model, scales, order, order, DEFAULT_PERIOD, bool(near_bounds), ROUGH, workers, max_steps=120)
     optional = model.has_inequalities and not solver.constrained
-    iterate = (replace(solver, max_iter=20, max_steps=20) if optional else solver).solve(guess, cold=True)
+    first = replace(solver, max_iter=20, max_steps=20) if optional else solver
+    iterate = first.start(guess, cold=True)
+    if not solver.constrained:
+        first = replace(first, rule=ROUGHEST)
+        iterate.penalty.fill_(FIRST_PENALTY)
+    first.finish(iterate)
     if optional and not solver.solved(iterate).all():
         solver = replace(solver, constrained=True)
         iterate = solver.solve(guess, cold=True)
 
     far = solver.transcription.series(iterate.unknowns)[:, : len(model.states)].abs().max() > FAR
-    troubled = wary or bool(model.angles) or not iterate.converged.all() or int(iterate.bent_steps.max()) > BENT_STEPS or bool(far)
+    troubled = (
+        wary
+        or bool(model.angles)
+        or not iterate.converged.all()
+        or int(iterate.bent_steps.max()) > BENT_STEPS
+        or bool(far)
+    )
     rugged = False
     if starts != 1 and (troubled or starts):
         solver, iterate, rugged = _search(solver, iterate, guess, starts, seed)
@@ -90,7 +103,9 @@ def survey(model: Model, M: int, functions: int, starts: int | None, seed: int, 
     solver, curves = _rescaled(solver, solver.curves(iterate[solved]))
     smooth = len(curves) == len(members) and not rugged
     start = solver.start(curves, cold=False)
-    on_path_limit = bool((solver.transcription.value(start, start.unknowns).inequalities[..., 1:-1] > -CLEARANCE / 5).any())
+    on_path_limit = bool(
+        (solver.transcription.value(start, start.unknowns).inequalities[..., 1:-1] > -CLEARANCE / 5).any()
+    )
     constrained = _reaches_limits(solver, curves)
     return Survey(solver.scales, guess, curves, basis if smooth else None, constrained, rugged, True, on_path_limit)
 

@@ -23,7 +23,9 @@ def with_finer_cost(surfaces: Surfaces, solver: MemberSolver) -> Surfaces:
         # Plain products of a higher degree would be too nearly dependent on a simplex.
         return surfaces
     most = min(MOST_ON_LATTICE if has_lattice(coarse) else MOST_SEARCHED, 5 * len(coarse))
-    choices = ([degree + extra for degree in coarse.degrees] for extra in range(max(coarse.degrees, default=0) * 2 // 3, 0, -1))
+    choices = (
+        [degree + extra for degree in coarse.degrees] for extra in range(max(coarse.degrees, default=0) * 2 // 3, 0, -1)
+    )
     degrees = next((choice for choice in choices if len(coarse) < count_functions(choice, False) <= most), None)
     if degrees is None:
         return surfaces

@@ -45,7 +45,9 @@ class SurfaceModule(LightningModule):
         self.objective, self.settings = objective, objective.settings
         transcription = objective.transcription
         state, control = transcription.series(coefficients).split([transcription.states, transcription.controls], 1)
-        self.surfaces = nn.ModuleDict({"state": Surface(state, objective.mask), "control": Surface(control, objective.mask)})
+        self.surfaces = nn.ModuleDict(
+            {"state": Surface(state, objective.mask), "control": Surface(control, objective.mask)}
+        )
         if transcription.model.free:
             self.surfaces["horizon"] = Surface(coefficients[:, -1:, None])
         self.optimizer = self._make_optimizer()
@@ -58,7 +60,9 @@ class SurfaceModule(LightningModule):
             assert isinstance(self.objective, SpectralObjective)
             return BatchedNewton(self.parameters(), self.objective)
         if chosen.name == "adam":
-            return torch.optim.Adam(self.parameters(), chosen.step_size or 1e-2)
+            # The step is meant for the members' values, of which a coefficient is a sum over all members.
+            weight = float(self.objective.family_values[:, 0].abs().mean())
+            return torch.optim.Adam(self.parameters(), (chosen.step_size or 1e-2) / weight)
         limits = chosen.max_iter, chosen.tolerance or 0.1 * math.sqrt(self.objective.solver.rule.decrement)
         if chosen.name == "gd":
             return GradientDescent(self.parameters(), *limits, chosen.step_size or 1e-2)
@@ -127,7 +131,9 @@ class SurfaceModule(LightningModule):
             (slopes,) = torch.autograd.grad(loss, totals)
             gradients = [torch.zeros_like(parameter) for parameter in parameters]
             for piece in pieces:
-                for total, part in zip(gradients, torch.autograd.grad(sums(piece), parameters, slopes, materialize_grads=True), strict=True):
+                for total, part in zip(
+                    gradients, torch.autograd.grad(sums(piece), parameters, slopes, materialize_grads=True), strict=True
+                ):
                     total += part
             gradients = [self._add_up(gradient) for gradient in gradients]
         for parameter, gradient in zip(parameters, gradients, strict=True):
@@ -143,14 +149,18 @@ class SurfaceModule(LightningModule):
         if not isinstance(self.optimizer, BatchedNewton):
             with torch.enable_grad():
                 self.lagrangian_and_gradient(torch.cat(self.objective.batches()))
-            self.gradient_norm = float(torch.cat([p.grad.flatten() for p in self.parameters() if p.grad is not None]).norm())
+            self.gradient_norm = float(
+                torch.cat([p.grad.flatten() for p in self.parameters() if p.grad is not None]).norm()
+            )
             return
         objective = self.optimizer.objective
         if self.trainer.world_size > 1:
             own = torch.cat([self.share(rows) for rows in objective.batches()])
             gathered = objective.iterate.map(torch.zeros_like)
             gathered[own] = objective.iterate[own]
-            objective.iterate = gathered.map(lambda tensor: self._add_up(tensor.contiguous()) if tensor.numel() else tensor)
+            objective.iterate = gathered.map(
+                lambda tensor: self._add_up(tensor.contiguous()) if tensor.numel() else tensor
+            )
         self.inner_iterations = int(objective.iterate.steps.max())
         self.set_coefficients(objective.fit())
 
@@ -173,6 +183,8 @@ class Batches:
             # The draws follow from the seed and the epoch alone, so a resumed run repeats them.
             generator = torch.Generator().manual_seed(settings.seed * 100_003 + self.module.outer_iterations)
             for _ in range(len(self)):
-                yield torch.randperm(len(self.module.objective.members), generator=generator)[: settings.data.batch_size]
+                yield torch.randperm(len(self.module.objective.members), generator=generator)[
+                    : settings.data.batch_size
+                ]
         else:
             yield torch.cat(batches)

@@ -135,7 +135,10 @@ class SpectralObjective(Objective):
         return Outcome.CONVERGED if iterate.converged.all() else Outcome.STUCK
 
     def report(self) -> tuple[float, dict[str, Constraint]]:
-        violations, norms = self.transcription.violations(self.iterate), self.transcription.multiplier_norms(self.iterate)
+        violations, norms = (
+            self.transcription.violations(self.iterate),
+            self.transcription.multiplier_norms(self.iterate),
+        )
         figures = [self.iterate.cost.mean() * self.solver.scales.cost, self.iterate.penalty.max()]
         for name, violation in violations.items():
             figures += [violation.max(), norms[name].square().mean().sqrt()]

@@ -6,7 +6,6 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
 import psutil
 import torch
 from torch import Tensor
@@ -115,7 +114,9 @@ def first_orders(model: Model, settings: Settings, members: Tensor | None) -> Or
     orders = Orders(M, M if basis.M_cos is None else basis.M_cos, (), basis.truncation in ("tensor", "half"))
     if not family.axes:
         if basis.N is not None:
-            warnings.warn("basis.N has no effect: the problem has a single member. Did you mean basis.M_cos?", stacklevel=2)
+            warnings.warn(
+                "basis.N has no effect: the problem has a single member. Did you mean basis.M_cos?", stacklevel=2
+            )
     elif basis.N is not None:
         orders = with_family_orders(orders, tuple(_per_axis("basis.N", basis.N, family)), family, settings)
     else:
@@ -147,9 +148,8 @@ def memory_limit(settings: Settings) -> float:
 
 def require_memory(needed: int, settings: Settings, what: str, keys: str) -> None:
     if needed > (limit := memory_limit(settings)):
-        size = np.format_float_positional(min(needed, 10**30) / 1e9, precision=3, fractional=False, trim="-")
         raise InputError(
-            f"{what} would need about {size} GB of memory, and the limit is {limit / 1e9:.3g} GB (memory_gb). "
+            f"{what} would need about {min(needed, 10**300) / 1e9:.3g} GB of memory, and the limit is {limit / 1e9:.3g} GB (memory_gb). "
             f"Lower {keys}."
         )
 
@@ -163,10 +163,17 @@ def require_room(model: Model, settings: Settings, orders: Orders, members: Tens
     block = 8 * (5 * (components * size) ** 2 + 8 * components**2 * nodes)
     # On a CPU the batch is worked through in pieces that fit the cache.
     at_once = min(count, settings.data.batch_size)
-    at_once = min(at_once, 16) if settings.trainer.get("accelerator", "cpu") == "cpu" and settings.optimizer.name == "newton" else at_once
+    at_once = (
+        min(at_once, 16)
+        if settings.trainer.get("accelerator", "cpu") == "cpu" and settings.optimizer.name == "newton"
+        else at_once
+    )
     pool = 20 if members is None and (not model.family.simplex or settings.basis.period) else 0
     parts = {
-        (f"A basis of {functions:,} family functions on {count:,} members", "basis.N"): 8 * (4 + pool) * functions * count,
+        (f"A basis of {functions:,} family functions on {count:,} members", "basis.N"): 8
+        * (4 + pool)
+        * functions
+        * count,
         (f"basis.M={order}", "basis.M"): 8 * 24 * nodes * size**2 + 4 * block,
         (f"A batch of {at_once:,} members", "data.batch_size or basis.M"): at_once * block,
         (f"The state of {count:,} members", "basis.N or the number of members"): 8 * 12 * count * components * size,

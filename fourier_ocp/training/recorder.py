@@ -31,16 +31,28 @@ class Recorder:
             self.board = TensorBoardLogger(folder, name="", version="", default_hp_metric=False, max_queue=1000)
 
     def stage(self, orders: Orders, members: int) -> None:
-        log.info("M=%d%s, %d member%s", orders.M, f", N={list(orders.N)}" * bool(orders.N), members, "s" * (members > 1))
+        log.info(
+            "M=%d%s, %d member%s", orders.M, f", N={list(orders.N)}" * bool(orders.N), members, "s" * (members > 1)
+        )
 
     def epoch(self, step: int, entry: dict[str, Any]) -> None:
         constraints = entry["constraints"]
         if step <= 10 or step % 10 == 0:
             worst = max(constraint["violation"] for constraint in constraints.values())
-            log.info("  outer %3d  inner %4d  cost %.8g  violation %.1e", step, entry["inner_iterations"], entry["cost"], worst)
+            log.info(
+                "  outer %3d  inner %4d  cost %.8g  violation %.1e",
+                step,
+                entry["inner_iterations"],
+                entry["cost"],
+                worst,
+            )
         if self.board is not None:
-            scalars = {f"{kind}/{name}": value for name, values in constraints.items() for kind, value in values.items()}
-            self.board.log_metrics(scalars | {"objective": entry["cost"], "inner_iterations": entry["inner_iterations"]}, step)
+            scalars = {
+                f"{kind}/{name}": value for name, values in constraints.items() for kind, value in values.items()
+            }
+            self.board.log_metrics(
+                scalars | {"objective": entry["cost"], "inner_iterations": entry["inner_iterations"]}, step
+            )
 
     def checked(self, stage: dict[str, Any]) -> None:
         log.info("  check: gap %.1e, miss %.1e", stage["gap"], stage["miss"])
@@ -53,7 +65,9 @@ class Recorder:
         metrics = json_ready(solution.metrics)
         if solution.status != Status.DIVERGED:
             solution.save(self.folder / FILE_NAME, overwrite=True)
-            self.board.experiment.add_image("control", control_picture(solution), metrics["outer_iterations"], dataformats="HWC")
+            self.board.experiment.add_image(
+                "control", control_picture(solution), metrics["outer_iterations"], dataformats="HWC"
+            )
         write_text(self.folder / "metrics.json", json.dumps(metrics | {"overrides": overrides}, indent=2) + "\n")
         final = {f"final/{key}": metrics[key] for key in FINAL_METRICS if metrics[key] is not None}
         self.board.log_hyperparams(hyperparameters | {"status": metrics["status"]}, final)

@@ -42,6 +42,7 @@ from fourier_ocp.training.warm_start import warm_curves
 UNSEEN, FEW_UNSEEN = 96, 16
 # Above this error a surface is no better a start than the nearest member, and the survey may have been misled.
 POOR = 0.03
+MAX_PENALTIES = {"lbfgs": 3e3, "cg": 3e3, "gd": 1e2, "adam": 1e2}
 MOST_SHARPENING = 30.0
 
 
@@ -106,11 +107,12 @@ class Run:
         return replace(
             rule,
             tolerance=al.tau or (rule.tolerance if newton else 1e-2 * self.settings.aim),
-            decrement=(newton and self.settings.optimizer.tolerance) or (rule.decrement if newton else 1e-2 * self.settings.aim),
+            decrement=(newton and self.settings.optimizer.tolerance)
+            or (rule.decrement if newton else 1e-2 * self.settings.aim),
             smoothing=rule.smoothing / self.progress.sharpening,
             reduction=al.reduction,
             penalty_factor=al.penalty_factor,
-            max_penalty=al.max_penalty or (rule.max_penalty if newton else 3e3),
+            max_penalty=al.max_penalty or MAX_PENALTIES.get(self.settings.optimizer.name, rule.max_penalty),
         )
 
     def _objective(self, members: Tensor | None = None) -> Objective:
@@ -131,8 +133,14 @@ class Run:
         if warm_start is not None and settings.method != "paper":
             progress.orders = asdict(self._at_least(warm_start))
         orders = self.orders
-        found = survey(self.model, orders.M, orders.functions, settings.starts, settings.seed, self.workers, progress.wary)
-        progress.scales, progress.constrained, progress.rugged = found.scales.as_lists(), found.constrained, found.rugged
+        found = survey(
+            self.model, orders.M, orders.functions, settings.starts, settings.seed, self.workers, progress.wary
+        )
+        progress.scales, progress.constrained, progress.rugged = (
+            found.scales.as_lists(),
+            found.constrained,
+            found.rugged,
+        )
         progress.reaches_path_limits = found.reaches_path_limits
         objective = self._objective()
         if warm_start is not None:
@@ -162,7 +170,9 @@ class Run:
             self.progress = Progress(**saved["progress"])
             objective = self._objective(saved["objective"]["members"])
             objective.load_state_dict(saved["objective"])
-            module = SurfaceModule(objective, objective.members.new_zeros(len(objective.basis), objective.transcription.unknowns))
+            module = SurfaceModule(
+                objective, objective.members.new_zeros(len(objective.basis), objective.transcription.unknowns)
+            )
             module.load_state_dict(saved["state_dict"])
             module.optimizer.load_state_dict(saved["optimizer"])
             module.outer_iterations = saved["outer_iterations"]
@@ -221,12 +231,16 @@ class Run:
         objective = self._objective(curves.members)
         return SurfaceModule(objective, objective.begin(curves, cold=False))
 
-    def _checked(self, module: SurfaceModule, surfaces: Surfaces, stage_started: float) -> tuple[Solution, Check | None]:
+    def _checked(
+        self, module: SurfaceModule, surfaces: Surfaces, stage_started: float
+    ) -> tuple[Solution, Check | None]:
         settings, progress, objective, orders = self.settings, self.progress, module.objective, self.orders
         solver, outcome = replace(objective.solver, max_iter=40), objective.outcome()
         if not all(tensor.isfinite().all() for tensor in surfaces.coefficients.values()):
             outcome = Outcome.NON_FINITE
-            surfaces = replace(surfaces, coefficients={k: v.nan_to_num(0, 0, 0) for k, v in surfaces.coefficients.items()})
+            surfaces = replace(
+                surfaces, coefficients={k: v.nan_to_num(0, 0, 0) for k, v in surfaces.coefficients.items()}
+            )
         cost, constraints = objective.report()
         metrics: dict[str, Any] = {
             "tol": settings.tol, "method": settings.method, "optimizer": settings.optimizer.name, "ell": settings.al.ell,
@@ -247,16 +261,32 @@ class Run:
             picks = torch.linspace(0, len(objective.members) - 1, min(count // 4, len(objective.members))).long()
             members = unseen
             if self.model.family.axes:
-                suspects = suspect_members(solver, surfaces.curves, settings.seed) if outcome == Outcome.CONVERGED else unseen[:0]
+                suspects = (
+                    suspect_members(solver, surfaces.curves, settings.seed)
+                    if outcome == Outcome.CONVERGED
+                    else unseen[:0]
+                )
                 members = torch.cat([unseen, suspects, objective.members[picks]])
             curves = surfaces.curves(members)
             starts = 0 if outcome != Outcome.CONVERGED or settings.starts == 1 else 5 * progress.rugged
-            evidence = check(solver, curves, settings.aim, starts=starts, seed=settings.seed, uniform=max(1, len(unseen) // 2))
-            measured, violations = verdict.figures(evidence, curves, solver.scales, len(picks)), verdict.worst_violations(solver, curves, evidence)
+            evidence = check(
+                solver, curves, settings.aim, starts=starts, seed=settings.seed, uniform=max(1, len(unseen) // 2)
+            )
+            measured, violations = (
+                verdict.figures(evidence, curves, solver.scales, len(picks)),
+                verdict.worst_violations(solver, curves, evidence),
+            )
             status, message = verdict.judge(solver, settings, outcome, curves, evidence, measured, violations)
             metrics |= {"status": status.value, "message": message, **measured, "worst_violations": violations}
-            record["check"] = {"members": curves.members.tolist(), "gap": evidence.gap.tolist(), "miss": evidence.miss.tolist()}
-        stage = {key: metrics[key] for key in ("M", "N", "members", "status", "gap", "miss", "path_miss", "time_error", "family_error")}
+            record["check"] = {
+                "members": curves.members.tolist(),
+                "gap": evidence.gap.tolist(),
+                "miss": evidence.miss.tolist(),
+            }
+        stage = {
+            key: metrics[key]
+            for key in ("M", "N", "members", "status", "gap", "miss", "path_miss", "time_error", "family_error")
+        }
         stage |= {"outcome": outcome.name.lower(), "seconds": self.seconds - stage_started}
         stage["trusted"] = evidence is not None and bool(evidence.trusted.all())
         progress.stages.append(stage)
@@ -264,13 +294,19 @@ class Run:
             self.recorder.checked(stage)
         return Solution(surfaces, record, self.model.problem), evidence
 
-    def _following(self, module: SurfaceModule, solution: Solution, evidence: Check | None) -> tuple[SurfaceModule | None, str]:
+    def _following(
+        self, module: SurfaceModule, solution: Solution, evidence: Check | None
+    ) -> tuple[SurfaceModule | None, str]:
         """The next stage's module; or None, and the limit that ended the search."""
         settings, progress, objective = self.settings, self.progress, module.objective
         last, error = progress.stages[-1], stage_error(progress.stages[-1])
         if not isinstance(objective, SpectralObjective):
             return None, ""
-        if isinstance(module.optimizer, BatchedNewton) and last["outcome"] != "running" and len(progress.stages) < settings.search.stages:
+        if (
+            isinstance(module.optimizer, BatchedNewton)
+            and last["outcome"] != "running"
+            and len(progress.stages) < settings.search.stages
+        ):
             misled = last["outcome"] != "converged" or last["time_error"] > 10 * POOR
             if misled and not (progress.wary or progress.rugged or settings.starts or settings.warm_start):
                 progress.wary = True
@@ -297,7 +333,11 @@ class Run:
             # The error in time includes that of the rounded bounds.
             progress.sharpening = min(2.5 * progress.sharpening, MOST_SHARPENING)
         if last["outcome"] == "converged" and objective.transcription.clipped:
-            progress.scales = solved_scales(self.model, evidence.reference[evidence.trusted], objective.solver.scales).as_lists() if evidence.trusted.any() else progress.scales
+            progress.scales = (
+                solved_scales(self.model, evidence.reference[evidence.trusted], objective.solver.scales).as_lists()
+                if evidence.trusted.any()
+                else progress.scales
+            )
         progress.orders = asdict(orders)
         progress.constrained |= evidence.constrained and last["miss"] > settings.aim
         following = self._objective()
@@ -315,10 +355,14 @@ class Run:
             return list(Status).index(candidate.status), max(errors)
 
         if self.progress.best is not None:
-            earlier = Solution(*storage.decode(self.progress.best.cpu().numpy().tobytes(), "The checkpoint"), solution.problem)
+            earlier = Solution(
+                *storage.decode(self.progress.best.cpu().numpy().tobytes(), "The checkpoint"), solution.problem
+            )
             if merit(earlier) < merit(solution):
                 return earlier
-        self.progress.best = torch.frombuffer(bytearray(storage.encode(solution.surfaces, solution.record)), dtype=torch.uint8)
+        self.progress.best = torch.frombuffer(
+            bytearray(storage.encode(solution.surfaces, solution.record)), dtype=torch.uint8
+        )
         return solution
 
     def _finished(self, solution: Solution, limit: str, fit_seconds: float) -> Solution:

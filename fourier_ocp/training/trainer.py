@@ -47,7 +47,11 @@ def make_trainer(options: dict[str, Any], epochs: int, callbacks: list[Callback]
     try:
         # Every tensor is made in float64. Lightning's 64-bit mode would also change the default dtype in some hooks.
         return Trainer(
-            **(defaults | given), callbacks=callbacks, logger=False, enable_checkpointing=False, use_distributed_sampler=False
+            **(defaults | given),
+            callbacks=callbacks,
+            logger=False,
+            enable_checkpointing=False,
+            use_distributed_sampler=False,
         )
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise InputError(f"Lightning refuses the trainer settings: {error}") from error

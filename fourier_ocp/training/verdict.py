@@ -19,14 +19,19 @@ DIVERGED = {
     "message": "The values became infinite or ran away. The cost may have no lower limit, or a method may be undefined "
     "where the solver went. Add bounds or a cost on the control, or give a `guess`.",
     "worst_violations": [],
-    **dict.fromkeys(("gap", "miss", "path_miss", "time_error", "family_error", "cost_error", "state_error", "typical_cost"), math.inf),
+    **dict.fromkeys(
+        ("gap", "miss", "path_miss", "time_error", "family_error", "cost_error", "state_error", "typical_cost"),
+        math.inf,
+    ),
 }
 
 
 def worst_violations(solver: MemberSolver, curves: Curves, check: Check) -> list[dict[str, Any]]:
     """Each constraint's worst breach along the simulations, the largest scaled one first."""
     model, scales, simulation = solver.model, solver.scales, check.simulation
-    names = [f"terminal_{index}" for index in range(len(scales.terminal))] + model.inequality_names(len(scales.inequality))
+    names = [f"terminal_{index}" for index in range(len(scales.terminal))] + model.inequality_names(
+        len(scales.inequality)
+    )
     sizes = torch.cat([scales.terminal, scales.inequality]).tolist()
     finished = simulation.cost.isfinite()
 
@@ -86,7 +91,8 @@ def judge(
     if outcome == Outcome.RUNNING:
         cause = (
             f"The limit on outer iterations, al.ell={settings.al.ell}, was reached first. Raise al.ell or "
-            "optimizer.max_iter" + (", or use the default method and optimizer." if settings.optimizer.name != "newton" else ".")
+            "optimizer.max_iter"
+            + (", or use the default method and optimizer." if settings.optimizer.name != "newton" else ".")
         )
     elif outcome == Outcome.STUCK:
         cause = (
@@ -100,7 +106,9 @@ def judge(
         )
     elif SAFETY * error <= tol:
         lost = family.describe(curves.members[~check.trusted][0])
-        cause = f"The finer solve that gives the reference failed at {lost}, so the gap there is unknown. Raise basis.M."
+        cause = (
+            f"The finer solve that gives the reference failed at {lost}, so the gap there is unknown. Raise basis.M."
+        )
     elif error <= tol:
         cause = f"That is too close to tol to vouch for other members, which needs a factor of {SAFETY:g}. Raise the orders."
     elif check.other_branch.any():
