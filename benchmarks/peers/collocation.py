@@ -54,7 +54,7 @@ class Collocation:
         self._first[self._controls] = 0
 
     def solve(self, members: np.ndarray) -> tuple[np.ndarray, float]:
-        """The controls at the nodes [members, nodes], and the seconds taken. Each start is the nearest solved member."""
+        """The controls at the nodes [members, nodes], and the seconds taken. Each starts from its nearest neighbour."""
         order = np.argsort(np.linalg.norm(members - members.mean(0), axis=1))
         distances = np.linalg.norm(members[order, None] - members[order], axis=-1)
         nearest = [int(distances[row, :row].argmin()) if row else 0 for row in range(len(order))]

@@ -62,7 +62,7 @@ class Evaluation:
         if self.solution.status != "converged" or not measures:
             return None
         if measures["failed_simulations"] or max(measures["gap"], measures["scaled_miss"]) > tol:
-            return f"The run said converged, but this evaluation finds members outside tol={tol:g}. Has the problem changed?"
+            return f"The run said converged, but some members here are outside tol={tol:g}. Has the problem changed?"
         return None
 
     def measure_rows(self) -> list[tuple[str, str]]:

@@ -27,7 +27,7 @@ def report_page(evaluation: Evaluation, pictures: dict[str, bytes]) -> str:
 
     def images(*prefixes: str) -> str:
         return "".join(
-            f'<img alt="{escape(name.replace("_", " "))}" src="data:image/png;base64,{base64.b64encode(data).decode()}">'
+            f'<img alt="{escape(name)}" src="data:image/png;base64,{base64.b64encode(data).decode()}">'
             for prefix in prefixes
             for name, data in pictures.items()
             if name.startswith(prefix)

@@ -231,7 +231,8 @@ def _past_titles(path: Path, row: Row, rows: Iterator[Row], family: "Family") ->
         row = following
     if titles and _filled(titles[-1][1]) == _filled(row[1]):
         raise InputError(
-            f"{path}, row {titles[-1][0]}: the header {titles[-1][1]} does not name {list(family.names)}. If it is a title, start it with #."
+            f"{path}, row {titles[-1][0]}: the header {titles[-1][1]} does not name {list(family.names)}. "
+            "If it is a title, start it with #."
         )
     return row
 

@@ -56,7 +56,7 @@ def quadratic_model(
 
     with torch.enable_grad():
         leaves = [variable.detach().requires_grad_() for variable in variables]
-        terms = transcription.terms(iterate.members, *leaves[:2], leaves[2][..., 0] if free else horizon)
+        terms = transcription.terms(iterate.members, leaves[0], leaves[1], leaves[2][..., 0] if free else horizon)
     values = Terms(*(term.detach() for term in terms))
     value = transcription.combine(iterate, iterate.unknowns, values, clipped)
 

@@ -92,8 +92,8 @@ class Descent(torch.optim.Optimizer):
             raise InputError(f"The optimizer's tolerance must be a number of at least 0, not {tolerance!r}.")
         # The settings stay out of `param_groups`, where a checkpoint would overwrite those of a resumed run.
         super().__init__(params, {})
-        self.max_iter = max_iter
-        self.tolerance = tolerance
+        self.max_iter: int = max_iter
+        self.tolerance: float = tolerance
         self.iterations: int = 0
         self.outcome: Outcome = "limit"
 
@@ -158,7 +158,7 @@ class GradientDescent(Descent):
         if not (isinstance(step_size, Real) and 0 < float(step_size) < math.inf):
             raise InputError(f"The optimizer's step_size must be a positive number, not {step_size!r}.")
         super().__init__(params, max_iter, tolerance)
-        self.step_size = step_size
+        self.step_size: float = step_size
 
     def iterates(self, objective: Objective, point: Point) -> Iterator[Point]:
         step, halvings = self.step_size, 0

@@ -131,11 +131,11 @@ def _try_method(model: Model, name: str, arguments: list[Tensor]) -> None:
     if not all(torch.equal(leaf, argument) for leaf, argument in zip(leaves, arguments, strict=True)):
         raise InputError(f"{label} changes one of its arguments in place. Build a new tensor instead.")
 
-    for index in ((0, slice(0, 1)), (slice(None), -1), (slice(1, 2), slice(2, 7))):
-        alone = _call(label, method, [leaf[index] for leaf in leaves])
-        _require_shape(label, alone, tuple(arguments[0][index].shape), last)
+    for part in ((0, slice(0, 1)), (slice(None), -1), (slice(1, 2), slice(2, 7))):
+        alone = _call(label, method, [leaf[part] for leaf in leaves])
+        _require_shape(label, alone, tuple(arguments[0][part].shape), last)
         size = value.detach().nan_to_num(0, 0, 0).abs().amax((0, 1))
-        if ((alone - value[index]).abs() > 1e-9 * size).any():
+        if ((alone - value[part]).abs() > 1e-9 * size).any():
             raise InputError(
                 f"{label} gives another value for a point when the rest of the batch changes: it mixes points across "
                 "the batch, or is random. Reduce over the last axis only, as in x.sum(-1) or x.norm(dim=-1)."

@@ -136,8 +136,8 @@ def refine(
     ]
     if failed := [row for row, entry in enumerate(status) if entry != Status.CONVERGED]:
         warnings.warn(
-            f"{len(failed)} of {len(status)} refined members are not within tol={tol:g}; the first is {status[failed[0]]} "
-            f"at {family.describe(members[failed[0]])}. See `status`, `gap` and `miss`.",
+            f"{len(failed)} of {len(status)} refined members are not within tol={tol:g}; the first is "
+            f"{status[failed[0]]} at {family.describe(members[failed[0]])}. See `status`, `gap` and `miss`.",
             ConvergenceWarning,
             stacklevel=3,
         )

@@ -134,7 +134,7 @@ def _surfaces(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Surfaces
     Status(header["record"]["metrics"]["status"])
     sound = (
         all(arrays[name].shape == shape and arrays[name].dtype == np.float64 for name, shape in shapes.items())
-        and all(np.isfinite(values).all() for values in (*arrays.values(), low, high, saturation.width))
+        and all(np.isfinite(values).all() for values in (*arrays.values(), np.array(low + high + saturation.width)))
         and len(low) == len(high) == len(family.names)
         and len(saturation.low) == len(saturation.high) == len(saturation.width) == controls
         and all(

@@ -93,7 +93,7 @@ def _with_slopes(model: Model, scales: Scales, rollout: Rollout, costate: Tensor
     t, x, u, p = rollout.points(model)
     horizon = rollout.horizon[:, None].expand_as(t)
     x, u, stretch = (part.detach().clone().requires_grad_() for part in (x, u, torch.ones_like(t)))
-    leaves, sizes = [x, u, stretch], [scales.state, scales.control, float(model.free)]
+    leaves, sizes = [x, u, stretch], [scales.state, scales.control, model.tensor(model.free)]
 
     def slopes(total: Tensor, of: list[Tensor], create_graph: bool = False) -> list[Tensor]:
         if not total.requires_grad:

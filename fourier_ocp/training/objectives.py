@@ -228,10 +228,16 @@ class PaperObjective(Objective):
             [transcription.states, transcription.controls], 1
         )
         curves = Curves(
-            members, state, drive, torch.zeros_like(state), state.new_zeros(len(members), len(self.solver.scales.terminal)),
-            transcription.horizon(unknowns), scalar_terms(transcription, members, unknowns)["cost"],
-            self.solver.period, transcription.saturation(0.0),
-        )  # fmt: skip
+            members,
+            state,
+            drive,
+            torch.zeros_like(state),
+            state.new_zeros(len(members), len(self.solver.scales.terminal)),
+            transcription.horizon(unknowns),
+            scalar_terms(transcription, members, unknowns)["cost"],
+            self.solver.period,
+            transcription.saturation(0.0),
+        )
         return Surfaces.through(self.basis, curves, self.solver.model.horizon_limits)
 
     def state_dict(self) -> dict[str, Tensor]:

@@ -149,8 +149,8 @@ def memory_limit(settings: Settings) -> float:
 def require_memory(needed: int, settings: Settings, what: str, keys: str) -> None:
     if needed > (limit := memory_limit(settings)):
         raise InputError(
-            f"{what} would need about {min(needed, 10**300) / 1e9:.3g} GB of memory, and the limit is {limit / 1e9:.3g} GB (memory_gb). "
-            f"Lower {keys}."
+            f"{what} would need about {min(needed, 10**300) / 1e9:.3g} GB of memory, and the limit is "
+            f"{limit / 1e9:.3g} GB (memory_gb). Lower {keys}."
         )
 
 

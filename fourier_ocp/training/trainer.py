@@ -43,7 +43,12 @@ def make_trainer(options: dict[str, Any], epochs: int, callbacks: list[Callback]
     if given.get("accelerator") in ("gpu", "cuda", "mps") and not torch.cuda.is_available():
         raise InputError("There is no CUDA GPU, or torch was built without it. Use trainer.accelerator=cpu.")
     given["max_epochs"] = min(epochs, given.get("max_epochs", epochs))
-    defaults = {"accelerator": "cpu", "devices": 1, "enable_progress_bar": False, "enable_model_summary": False}
+    defaults: dict[str, Any] = {
+        "accelerator": "cpu",
+        "devices": 1,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+    }
     try:
         # Every tensor is made in float64. Lightning's 64-bit mode would also change the default dtype in some hooks.
         return Trainer(

@@ -90,7 +90,7 @@ def judge(
     status = Status.INACCURATE if outcome == Outcome.CONVERGED else Status.NOT_CONVERGED
     if outcome == Outcome.RUNNING:
         cause = (
-            f"The limit on outer iterations, al.ell={settings.al.ell}, was reached first. Raise al.ell or "
+            f"The limit on outer iterations, al.ell={settings.al.ell} or the trainer's, was reached first. Raise al.ell or "
             "optimizer.max_iter"
             + (", or use the default method and optimizer." if settings.optimizer.name != "newton" else ".")
         )
@@ -110,7 +110,7 @@ def judge(
             f"The finer solve that gives the reference failed at {lost}, so the gap there is unknown. Raise basis.M."
         )
     elif error <= tol:
-        cause = f"That is too close to tol to vouch for other members, which needs a factor of {SAFETY:g}. Raise the orders."
+        cause = f"To vouch for other members it must be {SAFETY:g} times below tol. Raise the orders."
     elif check.other_branch.any():
         branch = family.describe(curves.members[torch.where(check.other_branch, check.error, 0).argmax()])
         cause = (

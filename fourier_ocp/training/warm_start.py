@@ -1,12 +1,29 @@
 """A start from an earlier solution, which may have other orders, other ranges and other problem settings."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.errors import InputError
+from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.model import Model
+from fourier_ocp.settings import Settings
 from fourier_ocp.solution.solution import Solution
+from fourier_ocp.training.plan import Orders, with_family_orders
+
+
+def warm_orders(earlier: Solution, orders: Orders, family: Family, settings: Settings) -> Orders:
+    """Orders that are left to the search go on from those of the earlier run."""
+    M, N = earlier.metrics["M"], tuple(earlier.metrics["N"])
+    if settings.basis.M is None and orders.M < M <= settings.search.max_M:
+        orders = replace(orders, M=M, M_cos=M)
+    listed = settings.data.grid is not None or settings.data.points is not None
+    if settings.basis.N is not None or listed or len(N) != len(orders.N):
+        return orders
+    wider = with_family_orders(orders, N, family, settings)
+    return wider if wider.functions <= settings.search.max_members else orders
 
 
 def warm_curves(earlier: Solution, model: Model, members: Tensor, terminal_constraints: int) -> Curves:
