@@ -90,7 +90,7 @@ def judge(
     status = Status.INACCURATE if outcome == Outcome.CONVERGED else Status.NOT_CONVERGED
     if outcome == Outcome.RUNNING:
         cause = (
-            f"The limit on outer iterations, al.ell={settings.al.ell} or the trainer's, was reached first. Raise al.ell or "
+            f"The limit on outer iterations, al.ell={settings.al.ell} or the trainer's, was reached. Raise al.ell or "
             "optimizer.max_iter"
             + (", or use the default method and optimizer." if settings.optimizer.name != "newton" else ".")
         )
