@@ -84,7 +84,7 @@ def test_costates_agree_with_the_euler_lagrange_solution(name, optimum, toleranc
     ("name", "problem", "orders"),
     [
         ("rps_fixed", CirculantGame(start=[7 / 30, 1 / 3, 13 / 30]), [{"M": M} for M in (1, 2, 3, 4)]),
-        ("rps", CirculantGame(), [{"M": 6, "N": N} for N in (1, 2, 3, 4)]),
+        ("rps", CirculantGame(), [{"M": 7, "N": N} for N in (1, 2, 4, 6)]),
     ],
 )
 def test_error_falls_geometrically_and_is_reported_truly(name, problem, orders):

@@ -43,6 +43,7 @@ def test_the_numerical_path_stays_on_its_device_and_never_waits_for_it(problem, 
     transcription.model, transcription.scales = model, Scales.from_lists(model, solver.scales.as_lists())
     transcription.time = type(transcription.time)(3, 2, 8.0, len(transcription.time.weights), model.device)
     transcription.bounded, transcription.backoff = transcription.bounded.to("meta"), transcription.backoff.to("meta")
+    transcription.inequality_weights = transcription.inequality_weights.to("meta")
     with OneDevice():
         curves = guess.map(lambda tensor: tensor.to("meta")).curves(model, len(solver.scales.terminal))
         iterate = solver.start(curves.moved_to(curves.members), cold=False)

@@ -58,6 +58,8 @@ def test_ordinary_files_are_read(tmp_path, text):
         ("x,v\n1,2\n3,\n", r"row 3, column 2 \(v\): the value is missing"),
         ("x,v\n1,2\nnan,1\n", r"row 3, column 1 \(x\): 'nan' is not a finite number"),
         ("1,2\n3,oops\n", "row 2, column 2.*'oops'"),
+        ("x,v\n1,2\n#N/A,1\n", "row 3, column 1.*#N/A"),
+        ("#DIV/0! 2\n3 4\n", "row 1, column 1.*#DIV/0!"),
         ("1.O,2\n3,4\n", "row 1, column 1"),
         ("x,v\n1,5,2,5\n", "row 2: there are 4 values where 2 are expected"),
         ("x;v\n1,234;2\n", "row 2, column 1.*could group thousands"),

@@ -136,6 +136,17 @@ def test_a_linear_control_with_bounds_that_exclude_zero():
     assert miss == 0
 
 
+def test_a_bound_that_is_reached_only_at_the_end():
+    class Budget(Scalar):
+        bounds = {"x": (None, 3.0)}
+
+        def terminal_cost(self, t, x, p):
+            return -10 * x[..., 0]
+
+    members = [{"x0": [x], "p": [], "cost": (3 - x) ** 2 / 3 - 30} for x in (1.0, 1.3, 2.0)]
+    assert max(judge(Budget(), solve(Budget()), members)) <= 1e-4
+
+
 def test_a_heading_needs_no_bounds():
     members = [{"x0": [4000.0, y], "p": [], "cost": math.hypot(4000, y) / 5} for y in (-900.0, -1.0, 30.0, 777.0)]
     gap, miss = judge(Crossing(), solve(Crossing()), members)

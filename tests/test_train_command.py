@@ -117,7 +117,7 @@ def test_runs_never_share_a_folder(command, tmp_path):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_users_yaml_may_have_any_encoding_and_fractions(command, tmp_path, encoding):
     (tmp_path / "mine" / "experiment").mkdir(parents=True)
-    text = "# @package _global_\r\nproblem:\r\n  start: [7/30, 1/3, 13/30]\r\n  r: 1/4\r\n"
+    text = "# Für Drittel\r\n---\r\n# @package _global_\r\nproblem:\r\n  start: [7/30, 1/3, 13/30]\r\n  r: 1/4\r\n"
     (tmp_path / "mine" / "experiment" / "thirds.yaml").write_bytes(text.encode(encoding))
     assert command("train", "--config-dir", "mine", "experiment=thirds", "problem.T=9/2", "hydra.run.dir=1/3")[0] == 0
     spec = load(tmp_path / "1" / "3").record["problem"]

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import solve_bvp
+from scipy.integrate import solve_bvp, solve_ivp
 
 from fourier_ocp.problems.game import CirculantGame, payoff_matrices
 from fourier_ocp.problems.particle import Particle
@@ -47,9 +47,13 @@ def game_optimum(
         through_payoff = L.T @ weighted + gamma * (M.T @ weighted) - weighted.sum(0) * gamma * ((M + M.T) @ u)
         return np.vstack([u * excess, -(u - 1 / n + costate * excess + through_payoff)])
 
-    first = np.tile(np.r_[x0, np.zeros(n)], (len(t), 1)) if start is None else start
+    mesh, first = t, start
+    if first is None:
+        mesh = np.linspace(0, problem.T, 61)
+        uncontrolled = solve_ivp(lambda _, u: u * (L @ u), (0, problem.T), x0, t_eval=mesh, rtol=1e-6).y.T
+        first = np.hstack([uncontrolled, np.zeros_like(uncontrolled)])
     with np.errstate(all="ignore"):
-        result = solve_bvp(rates, lambda a, b: np.r_[a[:n] - x0, b[n:]], t, first.T, tol=1e-8, max_nodes=20000)
+        result = solve_bvp(rates, lambda a, b: np.r_[a[:n] - x0, b[n:]], mesh, first.T, tol=1e-8, max_nodes=20000)
     if not result.success:
         return None
     nodes, weights = np.polynomial.legendre.leggauss(4)

@@ -8,11 +8,13 @@ from torch import Tensor
 from fourier_ocp.bases.family import FamilyBasis
 from fourier_ocp.bases.time import lobatto
 
+# Beyond this degree the lattice magnifies errors more than members that are searched for.
+LATTICE_DEGREE = 16
 POOL_FACTOR = 6
 # A candidate replaces a member when that enlarges the determinant by this factor.
 SWAP_GAIN = 1.05
 # Swaps cost pool × functions each, and the first few do most of the good.
-SWAP_WORK = 1e8
+SWAP_WORK = 3e8
 
 
 def matched_members(basis: FamilyBasis) -> Tensor:
@@ -28,7 +30,7 @@ def matched_members(basis: FamilyBasis) -> Tensor:
 
 
 def has_lattice(basis: FamilyBasis) -> bool:
-    return 0 < basis.simplex_axes == len(basis.family.axes)
+    return 0 < basis.simplex_axes == len(basis.family.axes) and basis.degrees[0] <= LATTICE_DEGREE
 
 
 def _simplex_lattice(basis: FamilyBasis) -> Tensor:

@@ -81,7 +81,9 @@ class FileConfigSource(file_config_source.FileConfigSource):
         path = Path(self.path, self._normalize_file_name(config_path))
         if not path.exists():
             raise ConfigLoadError(f"Config not found : {path}")
-        header = self._get_header_dict(read_text(path))
+        # Hydra also stops looking at the first other comment, or at a document marker.
+        opening = re.match(r"(?:[ \t]*(?:#.*|---)?[ \t]*\n)*", read_text(path))
+        header = self._get_header_dict("\n".join(re.findall(r"#\s*@package .*", opening[0] if opening else "")))
         return ConfigResult(self.provider, f"{self.scheme()}://{self.path}", read_yaml(path), header)
 
 

@@ -28,6 +28,9 @@ LOOKAHEAD = 60
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
+# Such as #N/A or #DIV/0! in the first column, which must not pass for a comment.
+SPREADSHEET_ERROR = re.compile(r"#(N/?[AVD]|[^\s,;a-z#]+[!?])([\s,;|]|$)|###+[,;\t|]")
+
 Row = tuple[int, list[str]]  # the line's number, and its cells
 
 
@@ -116,7 +119,7 @@ def _places(path: Path, header: Row, family: "Family") -> dict[str, int]:
 def _rows(lines: Iterable[tuple[int, str]], delimiter: str, path: Path) -> Iterator[Row]:
     for number, line in lines:
         if delimiter == WHITESPACE:
-            cells = [cell.strip('"') for cell in line.lstrip().removeprefix("#").split()]
+            cells = [cell.strip('"') for cell in (line.lstrip()[1:] if _is_comment(line) else line).split()]
         elif '"' in line:
             try:
                 cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
@@ -141,7 +144,7 @@ def _number(cell: str, comma: bool) -> float | None:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith("#")
+    return line.lstrip().startswith("#") and not SPREADSHEET_ERROR.match(line.lstrip())
 
 
 def _layout(
@@ -217,7 +220,7 @@ def _is_title(cells: list[str]) -> bool:
     """Mostly words, and no start like a number's, which would make it a mistyped row."""
     filled = [cell.strip() for cell in cells if cell.strip()]
     return 2 * sum(_number(cell, True) is not None for cell in filled) < len(filled) and not re.match(
-        r"[-+.\d]", filled[0]
+        r"[-+.#\d]", filled[0]
     )
 
 

@@ -66,7 +66,7 @@ def quadratic_model(
     inequality_weight = terms.inequalities.detach()
     if transcription.inequalities:
         pressure = next_inequality_multipliers(iterate, value.inequalities)
-        inequality_weight = (pressure * time.weights / scales.inequality[:, None]).mT
+        inequality_weight = (pressure * transcription.inequality_weights / scales.inequality[:, None]).mT
     weights = [w.requires_grad_() for w in (rate_weight, estimate[:, n * size :] / scales.terminal, inequality_weight)]
     cost_weights = [(time.weights / scales.cost).expand(count, -1), (1 / scales.cost).expand(count)]
 
@@ -124,7 +124,7 @@ def quadratic_model(
     if transcription.inequalities:
         inequality_slopes.nan_to_num_(0, 0, 0).mul_(chain[:, None] / scales.inequality[:, None, None])
         penalty, smoothing = iterate.penalty[:, None, None], iterate.smoothing[:, None, None]
-        stiffness = time.weights * penalty * pressure**2 / (pressure**2 + penalty * smoothing)
+        stiffness = transcription.inequality_weights * penalty * pressure**2 / (pressure**2 + penalty * smoothing)
         for row_slopes, row_stiffness in zip(inequality_slopes.unbind(1), stiffness.unbind(1), strict=True):
             second.addcmul_((row_slopes * row_stiffness[:, None])[:, :, None], row_slopes[:, None])
     rate_slopes.nan_to_num_(0, 0, 0).mul_(chain[:, None] / -scales.state[:, None, None])

@@ -114,7 +114,12 @@ class UpdateRule:
         setbacks = torch.where(progressed, 0, iterate.setbacks + 1)
 
         # Near sharp corners Newton may only creep. Being as exact as their rounding is then enough.
-        creeping = (setbacks > 0) & (violation <= self.smoothing / 10) & (iterate.decrement <= self.smoothing / 10)
+        cornered = clipped or bool(iterate.inequalities.shape[1])
+        creeping = (
+            (setbacks > (0 if cornered else 1))
+            & (violation <= self.smoothing / 10)
+            & (iterate.decrement <= self.smoothing / 10)
+        )
         converged = ((feasible & (iterate.decrement <= self.decrement)) | creeping) & ~rounded
         outcome = torch.where(setbacks >= PATIENCE, Outcome.STUCK, Outcome.RUNNING)
         outcome = torch.where(converged, Outcome.CONVERGED, outcome)

@@ -19,6 +19,8 @@ from fourier_ocp.lagrangian.multipliers import Iterate, next_inequality_multipli
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.problems.model import Model
 
+END_WEIGHT = 0.05
+
 
 class Terms(NamedTuple):
     """A problem's methods at the nodes, in physical units, per unit of the horizon's fraction."""
@@ -51,6 +53,8 @@ class Transcription:
         self.model, self.scales, self.time, self.constrained = model, scales, time, constrained
         # Inequalities are tightened by this much, except at the ends, where a state may have to lie on its bound.
         self.backoff = backoff * (12 * time.fractions * (1 - time.fractions)).clamp(max=1)
+        # A limit that is reached only at an end would otherwise have almost no weight.
+        self.inequality_weights = time.weights + END_WEIGHT * (time.fractions * (1 - time.fractions) == 0)
         self.states, self.controls = len(model.states), len(model.controls)
         self.components = self.states + self.controls + model.free
         self.unknowns = (self.states + self.controls) * time.size + model.free
@@ -125,7 +129,9 @@ class Transcription:
             inequalities = inequalities / scales.inequality[:, None] + self.backoff
             old, new = iterate.inequality_multipliers, next_inequality_multipliers(iterate, inequalities)
             quadratic, logarithmic = ((new - old) * (new + old)).sum(1), new.log().sum(1)
-            merit = merit + (quadratic / (2 * penalty) + iterate.smoothing[:, None] * logarithmic) @ weights
+            merit = (
+                merit + (quadratic / (2 * penalty) + iterate.smoothing[:, None] * logarithmic) @ self.inequality_weights
+            )
         return Value(merit, cost, residuals, inequalities)
 
     def anchor_weights(self, iterate: Iterate) -> Tensor:
@@ -153,7 +159,7 @@ class Transcription:
         # The initial state enters through the constant function alone.
         named = {"dynamics": dynamics.norm(dim=(1, 2)), "initial": dynamics[..., 0].norm(dim=1)}
         named |= {f"terminal_{index}": column.abs() for index, column in enumerate(iterate.multipliers[:, split:].T)}
-        masses = (iterate.inequality_multipliers @ self.time.weights).T
+        masses = (iterate.inequality_multipliers @ self.inequality_weights).T
         return named | dict(zip(self.model.inequality_names(self.inequalities), masses, strict=False))
 
     def breaches(self, iterate: Iterate, clearance: float = -1e-7) -> Tensor:

@@ -28,6 +28,9 @@ class Check:
     miss: Tensor  # [members]
     typical_cost: float
     constrained: bool  # whether the finer solve had to impose the inequalities
+    # Whether the worst member's own cost is too high, as rounded bounds make it. If it is too low instead, the control
+    # exploits what the series cannot resolve, and sharper bounds would only let it do more of that.
+    held_back: bool
 
     @property
     def error(self) -> Tensor:
@@ -59,9 +62,11 @@ def suspect_members(solver: MemberSolver, curves_at: Callable[[Tensor], Curves],
 def finer_solver(solver: MemberSolver, aim: float) -> MemberSolver:
     order = max(solver.M, solver.M_cos)
     finer = max(10, 2 * order if solver.constrained else order + max(4, order // 2))
-    rule = replace(rule_for(min(aim, 1e-4) / 1e2), smoothing=min(solver.rule.smoothing, 0.1 * aim, 1e-4) / 10)
-    warm = max(solver.rule.smoothing, 1e-5) if solver.constrained else solver.warm_smoothing
-    return replace(solver.at_order(finer), rule=rule, period=DEFAULT_PERIOD, warm_smoothing=warm, backoff=0.0)
+    rule = replace(rule_for(min(aim, 1e-4) / 1e2), smoothing=min(solver.rule.smoothing, 0.1 * aim, 1e-4) / 8)
+    warm = max(solver.rule.smoothing, 1e-6) if solver.constrained else solver.warm_smoothing
+    return replace(
+        solver.at_order(finer), rule=rule, period=DEFAULT_PERIOD, warm_smoothing=warm, backoff=0.0, node_share=0.55
+    )
 
 
 def check(
@@ -102,4 +107,7 @@ def check(
     other_branch = (finer.ranking(iterate) < nearest - finer.margin) & nearest.isfinite()
     reference = finer.curves(iterate)
     miss = simulation.miss(scales)
-    return Check(simulation, reference, iterate.converged, other_branch, gap, miss, float(size), finer.constrained)
+    held_back = bool((curves.cost - reference.cost > (simulation.cost - curves.cost).abs())[gap.argmax()])
+    return Check(
+        simulation, reference, iterate.converged, other_branch, gap, miss, float(size), finer.constrained, held_back
+    )

@@ -50,6 +50,7 @@ class MemberSolver:
     max_iter: int = 40
     reaches_path_limits: bool = False  # whether a state's bound or a path constraint is known to be active
     backoff: float = 0.0
+    node_share: float = 1.0  # of the nodes that the smoothing calls for
     warm_smoothing: float = WARM_SMOOTHING
     max_steps: int = 300  # for each member, over all outer iterations
 
@@ -65,7 +66,7 @@ class MemberSolver:
             return 0
         bounded = self.model.control_low.isfinite() | self.model.control_high.isfinite()
         per_root = 2.0 if (bounded & nearly_linear(self.scales)).any() else 1.2 * self.reaches_path_limits
-        return min(50 * round(per_root / math.sqrt(self.rule.smoothing) / 50), MOST_NODES)
+        return min(50 * round(self.node_share * per_root / math.sqrt(self.rule.smoothing) / 50), MOST_NODES)
 
     def at_order(self, M: int) -> "MemberSolver":
         return replace(self, M=M, M_cos=M)

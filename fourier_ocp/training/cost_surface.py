@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 
 from fourier_ocp.bases.family import FamilyBasis, count_functions
-from fourier_ocp.bases.members import has_lattice, matched_members
+from fourier_ocp.bases.members import LATTICE_DEGREE, has_lattice, matched_members
 from fourier_ocp.solution.surfaces import Surfaces
 from fourier_ocp.solver.members import MemberSolver
 
@@ -29,6 +29,8 @@ def with_finer_cost(surfaces: Surfaces, solver: MemberSolver) -> Surfaces:
     degrees = next((choice for choice in choices if len(coarse) < count_functions(choice, False) <= most), None)
     if degrees is None:
         return surfaces
+    if has_lattice(coarse):
+        degrees = [min(degree, LATTICE_DEGREE) for degree in degrees]
     basis = FamilyBasis.of(coarse.family, degrees, period=None if coarse.simplex_axes else coarse.period)
     members = solver.model.tensor(matched_members(basis))
     iterate = solver.transcription.start(surfaces.curves(members), 1.0, solver.rule.smoothing)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.bases.family import FamilyBasis, count_functions
+from fourier_ocp.bases.members import LATTICE_DEGREE
 from fourier_ocp.errors import InputError
 from fourier_ocp.files.points import read_points
 from fourier_ocp.lagrangian.transcription import node_count
@@ -168,7 +169,8 @@ def require_room(model: Model, settings: Settings, orders: Orders, members: Tens
         if settings.trainer.get("accelerator", "cpu") == "cpu" and settings.optimizer.name == "newton"
         else at_once
     )
-    pool = 20 if members is None and (not model.family.simplex or settings.basis.period) else 0
+    on_lattice = model.family.simplex and not settings.basis.period and 2 * max(orders.N) <= LATTICE_DEGREE
+    pool = 20 if members is None and not (on_lattice or orders.tensor) else 0
     parts = {
         (f"A basis of {functions:,} family functions on {count:,} members", "basis.N"): 8
         * (4 + pool)

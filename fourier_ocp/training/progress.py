@@ -47,7 +47,7 @@ class Progress:
             if self.reaches_path_limits and last["path_miss"] > last["gap"]:
                 self.backoff = min(self.backoff + (last["path_miss"] - last["gap"]) / 2, 2 * aim)
             self.reaches_path_limits = True
-        if raises_M:
+        if raises_M and last["held_back"]:
             self.sharpening = min(SHARPENING * self.sharpening, MOST_SHARPENING)
 
     def solver(self, model: Model, settings: Settings, workers: int) -> MemberSolver:

@@ -125,6 +125,7 @@ class Run:
         stage = {key: solution.metrics[key] for key in STAGE_FIGURES}
         stage |= {"outcome": outcome.name.lower(), "seconds": seconds}
         stage["trusted"] = evidence is not None and bool(evidence.trusted.all())
+        stage["held_back"] = evidence is not None and evidence.held_back
         self.progress.stages.append(stage)
         if self.trainer.is_global_zero:
             self.recorder.checked(stage)

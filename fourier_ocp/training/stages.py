@@ -1,6 +1,6 @@
 """Builds each stage's module: the first from a survey, the later ones from what the last check found."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -107,6 +107,9 @@ class Stages:
         following = self._objective()
         if solved and last["family_error"] < max(POOR, 3 * last["time_error"]):
             curves = surfaces.curves(following.members)
+            if objective.solver.constrained:
+                # Rounding the corners anew would throw away what the last stage found.
+                following.solver = replace(following.solver, warm_smoothing=max(objective.solver.rule.smoothing, 1e-5))
         else:
             donors = objective.solver.curves(iterate[iterate.converged] if iterate.converged.any() else iterate)
             curves = from_nearest(self.model.family, donors, following.members)
