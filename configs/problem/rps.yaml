@@ -5,4 +5,4 @@ defaults:
   - _self_
 
 problem: {strategies: 3}
-search: {M: 7, N: 6, aim: 1.0e-6}
+search: {M: 6, N: 6, aim: 1.0e-6}

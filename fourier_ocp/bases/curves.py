@@ -42,7 +42,8 @@ def along_time(coefficients: Tensor, fractions: Tensor, period: float) -> Tensor
     """[members, components, functions] at fractions [times] or [members, times] -> [members, times, components]."""
     table = series(2 * fractions - 1, coefficients.shape[-1], period)
     if fractions.dim() == 1:
-        return (coefficients.flatten(0, 1) @ table).unflatten(0, coefficients.shape[:2]).mT
+        # With the members last, the product measures several times faster.
+        return (table.T @ coefficients.permute(1, 2, 0)).permute(2, 1, 0)
     return (coefficients @ table.transpose(0, 1)).mT
 
 

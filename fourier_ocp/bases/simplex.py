@@ -5,30 +5,26 @@ simplex that limit is several times more accurate than any finite period, and th
 dependent there. These polynomials span the limit and stay well conditioned at any degree.
 """
 
-from functools import lru_cache
-
 import torch
 from torch import Tensor
 
 
-@lru_cache(maxsize=64)
-def _recurrence(axis: int, degree: int) -> list[Tensor]:
-    """For each k, [4, used, 1]: the factors a, b, c of the Jacobi recurrence, and the norm, by the degree `used`."""
+def _recurrence(axis: int, degree: int) -> tuple[Tensor, list[Tensor]]:
+    """Normalised Jacobi polynomials by the degree used: the first [used, 1], and each step's factors [3, used, 1]."""
+    alphas = 2 * torch.arange(degree + 1 if axis else 1, dtype=torch.float64)[:, None] + axis
     steps = []
-    for k in range(degree + 1):
-        alpha = 2 * torch.arange(degree - k + 1 if axis else 1, dtype=torch.float64) + axis
+    for k in range(1, degree + 1):
+        alpha = alphas[: degree - k + 1]
         s = 2 * k + alpha
-        if k < 2:
+        if k == 1:
             a, b, c = (alpha + 2) / 2, alpha / 2, 0 * alpha
         else:
             divisor = 2 * k * (k + alpha) * (s - 2)
-            a, b, c = (
-                (s - 1) * s * (s - 2) / divisor,
-                (s - 1) * alpha**2 / divisor,
-                2 * (k + alpha - 1) * (k - 1) * s / divisor,
-            )
-        steps.append(torch.stack([a, b, c, ((s + 1) / (axis + 1)).sqrt()])[..., None])
-    return steps
+            a, b = (s - 1) * s * (s - 2) / divisor, (s - 1) * alpha**2 / divisor
+            c = 2 * (k + alpha - 1) * (k - 1) * s / divisor * ((s + 1) / (s - 3)).sqrt()
+        growth = ((s + 1) / (s - 1)).sqrt()
+        steps.append(torch.stack([a * growth, b * growth, c]))
+    return ((alphas + 1) / (axis + 1)).sqrt(), steps
 
 
 class SimplexFunctions:
@@ -39,22 +35,24 @@ class SimplexFunctions:
 
     def __init__(self, indices: Tensor) -> None:
         degree, used = int(indices.sum(1).max()), torch.zeros_like(indices[:, 0])
-        self.steps, self.places, self.norms = [], [], torch.ones(len(indices), 1, dtype=torch.float64)
+        self.axes = []
         for axis, numbers in enumerate(indices.T):
-            steps = _recurrence(axis, degree)
-            self.steps.append([tuple(step[:3]) for step in steps[1:]])
-            self.places.append(torch.tensor([0, *(step.shape[1] for step in steps)]).cumsum(0)[numbers] + used)
-            self.norms, used = self.norms * torch.cat([step[3] for step in steps])[self.places[-1]], used + numbers
+            first, steps = _recurrence(axis, degree)
+            places = torch.tensor([0, len(first), *(step.shape[1] for step in steps)]).cumsum(0)[numbers] + used
+            self.axes.append((first, steps, places))
+            used = used + numbers
 
     def __call__(self, shares: Tensor) -> Tensor:
         """[functions, members] at `shares` [axes, members], which run from 0 to 1 and leave out the last share."""
-        device, total = shares.device, 1 - shares.sum(0)
-        values = self.norms.to(device)
-        for axis, (share, steps, places) in enumerate(zip(shares, self.steps, self.places, strict=True)):
+        device, total, factors = shares.device, 1 - shares.sum(0), []
+        for share, (first, steps, places) in zip(shares, self.axes, strict=True):
             difference, total = share - total, total + share
-            rows, square = [torch.ones_like(total).expand(len(steps) + 1 if axis else 1, -1)], total.square()
-            for a, b, c in steps:
-                row = torch.addcmul(a.to(device) * difference, b.to(device), total) * rows[-1][: len(a)]
-                rows.append(row.addcmul_(c.to(device) * square, rows[-2][: len(a)], value=-1) if len(rows) > 1 else row)
-            values = values * torch.cat(rows).index_select(0, places.to(device))
-        return values
+            rows, square = [first.to(device).expand(-1, len(total))], total.square()
+            for step in steps:
+                a, b, c = step.to(device)
+                row = torch.addcmul(a * difference, b, total) * rows[-1][: len(a)]
+                rows.append(row.addcmul_(c * square, rows[-2][: len(a)], value=-1) if len(rows) > 1 else row)
+            factors.append(torch.cat(rows).index_select(0, places.to(device)))
+            if len(factors) > 1:
+                factors[0].mul_(factors.pop())
+        return factors[0]

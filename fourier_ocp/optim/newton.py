@@ -11,6 +11,7 @@ from torch import Tensor
 from fourier_ocp.lagrangian.derivatives import quadratic_model
 from fourier_ocp.lagrangian.multipliers import Iterate, next_multipliers
 from fourier_ocp.lagrangian.transcription import Transcription, Value
+from fourier_ocp.memory import keep_freed_memory
 
 SUFFICIENT_DECREASE = 1e-4
 BACKTRACKS = 14
@@ -25,8 +26,7 @@ CHUNK_BYTES = 4e6
 @contextmanager
 def single_threaded() -> Iterator[None]:
     """Small tensors gain nothing from torch's own threads, and lose much when the cores are busy."""
-    # Once glibc has freed a block of this size it keeps smaller ones, in place of mapping fresh pages at every step.
-    torch.empty(30_000_000, dtype=torch.uint8)
+    keep_freed_memory()
     before = torch.get_num_threads()
     torch.set_num_threads(1)
     try:

@@ -9,6 +9,7 @@ from torch import Tensor
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.family import FamilyBasis
 from fourier_ocp.bases.saturation import Saturation
+from fourier_ocp.memory import keep_freed_memory
 
 QUANTITIES = ("state", "drive", "costate", "terminal_multipliers", "horizon", "cost")
 PIECE_NUMBERS = 200_000
@@ -49,15 +50,17 @@ class Surfaces:
     def at(self, members: Tensor, *names: str) -> list[Tensor]:
         """The rows of the quantities `names`, which is either the cost alone or any of the others."""
         basis = self.cost_basis if names == ("cost",) else self.basis
+        keep_freed_memory()
         # Pieces stay in the cache, and bound the memory however many members there are.
         pieces = map(basis, members.split(max(256, PIECE_NUMBERS // len(basis))))
         found = [[self._rows(name, values) for name in names] for values in pieces]
-        return found[0] if len(found) == 1 else [torch.cat(parts) for parts in zip(*found, strict=True)]
+        return [torch.cat(parts, -1).movedim(-1, 0) for parts in zip(*found, strict=True)]
 
     def _rows(self, name: str, family_values: Tensor) -> Tensor:
+        """With the members along the last axis, which the products run fastest on."""
         if name == "horizon" and not self.free:
             return family_values.new_full((len(family_values),), self.horizon_limits[0])
-        rows = torch.tensordot(family_values, self.coefficients[name].to(family_values.device), 1)
+        rows = torch.tensordot(self.coefficients[name].to(family_values.device), family_values.T, ([0], [0]))
         return rows.clamp(max(self.horizon_limits[0], 1e-300), self.horizon_limits[1]) if name == "horizon" else rows
 
     def curves(self, members: Tensor) -> Curves:

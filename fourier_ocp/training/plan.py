@@ -2,11 +2,9 @@
 
 import math
 import warnings
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import psutil
 import torch
 from torch import Tensor
 
@@ -15,6 +13,7 @@ from fourier_ocp.bases.members import LATTICE_DEGREE
 from fourier_ocp.errors import InputError
 from fourier_ocp.files.points import read_points
 from fourier_ocp.lagrangian.transcription import node_count
+from fourier_ocp.memory import require_memory
 from fourier_ocp.problems.base import Problem
 from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.model import Model
@@ -135,24 +134,6 @@ def first_orders(model: Model, settings: Settings, members: Tensor | None) -> Or
             "each axis, or lower basis.N."
         )
     return orders
-
-
-def memory_limit(settings: Settings) -> float:
-    if settings.memory_gb is not None:
-        return settings.memory_gb * 1e9
-    limit = float(psutil.virtual_memory().total)
-    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limit = min(limit, float(Path(file).read_text()))
-    return 0.8 * limit
-
-
-def require_memory(needed: int, settings: Settings, what: str, keys: str) -> None:
-    if needed > (limit := memory_limit(settings)):
-        raise InputError(
-            f"{what} would need about {min(needed, 10**300) / 1e9:.3g} GB of memory, and the limit is "
-            f"{limit / 1e9:.3g} GB (memory_gb). Lower {keys}."
-        )
 
 
 def require_room(model: Model, settings: Settings, orders: Orders, members: Tensor | None) -> None:
