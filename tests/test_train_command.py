@@ -204,7 +204,7 @@ def test_a_bad_checkpoint_is_refused_and_kept(command, tmp_path):
 @pytest.mark.parametrize(
     "settings",
     [
-        [*STAGED, "data.batch_size=14"],
+        ["problem=rps", "search.N=5", "data.batch_size=13"],
         ["problem=lq", "method=paper", "basis.M=2", "basis.N=1", "optimizer.max_iter=8", "al.ell=3"],
     ],
     ids=["newton", "lbfgs"],

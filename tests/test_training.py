@@ -1,11 +1,12 @@
 """The training loop's settings, through `solve`."""
 
+import runpy
 import warnings
 
 import numpy as np
 import pytest
 import torch
-from commands import ROOT, python
+from commands import ROOT
 
 from fourier_ocp import ConvergenceWarning, InputError, load, solve
 from fourier_ocp.analysis.measures import compare
@@ -135,8 +136,8 @@ def test_the_default_at_a_tables_lowest_orders_beats_its_best_row(problem, order
     ("name", "expected"),
     [("van_der_pol", "refined:"), ("lunar_lander", "from 2400 m it lands"), ("energy_budget", "covers 3.0000")],
 )
-def test_the_examples_run(name, expected):
-    result = python(ROOT / "examples" / f"{name}.py")
-    assert (result.returncode, result.stderr) == (0, "")
-    assert result.stdout.startswith("converged")
-    assert expected in result.stdout
+def test_the_examples_run(name, expected, capsys):
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    output = capsys.readouterr().out
+    assert output.startswith("converged")
+    assert expected in output

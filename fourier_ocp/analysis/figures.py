@@ -93,6 +93,7 @@ def _surface(axes: Any, family: Family, column: int, members: Tensor, horizon: T
     axes.plot_surface(t, position, np.asarray(values), cmap="viridis", rcount=LINE_POINTS, ccount=50, linewidth=0)
     start = "initial " if column < len(family.states) else ""
     axes.set(xlabel="t", ylabel=label(start + family.names[column]), title=label(title))
+    axes.locator_params(nbins=5)
     axes.set_box_aspect(None, zoom=0.88)
 
 

@@ -22,7 +22,7 @@ LOSS_NOISE = 1e-6  # ε, the relative rise in the loss that is put down to round
 SHRINKAGE = 0.66  # γ, what a round of secant steps must leave of the bracket at most
 EXPANSION = 5.0  # ρ
 FIRST_MOVE = 0.01  # ψ₀
-RETREAT = 0.1
+RETREAT, FAR_ABOVE = 0.1, 1e6
 # A first trial that leaves no more than this share of the slope needs no refinement.
 NEARLY_EXACT = 1e-3
 # The most that a refinement may extrapolate: where the slope hardly changes, the secant is mostly noise.
@@ -135,8 +135,8 @@ def _narrow(low: Trial, high: Trial, step: float, ceiling: float) -> Bracketing:
 def _retreat(low: Trial, too_far: Trial, ceiling: float) -> Bracketing:
     """Come back from a point beyond a hill, or from a non-finite one, until the loss ascends."""
     while True:
-        # An overflow can be many orders of magnitude too far, and halving would use up the evaluations.
-        lost = low.step == 0 and too_far.point.loss == math.inf
+        # A step can be many orders of magnitude too far, and halving would use up the evaluations.
+        lost = low.step == 0 and too_far.point.loss > FAR_ABOVE * (abs(ceiling) + abs(low.slope * too_far.step))
         step = RETREAT * too_far.step if lost else _midpoint(low, too_far)
         if not low.step < step < too_far.step:
             return low, too_far
