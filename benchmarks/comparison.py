@@ -82,7 +82,7 @@ def interpolated(scale: Yardstick, peer: Collocation, solution: Solution, repeat
 
 def peers(out: Path, quick: bool) -> Iterator[str]:
     repeats, figure = 3 if quick else 7, Figure((10, 4), layout="constrained")
-    for name, axes in zip(STRATEGIES, figure.subplots(1, 2, sharey=True), strict=True):
+    for name, axes in zip(STRATEGIES, figure.subplots(1, 2, sharex=True, sharey=True), strict=True):
         scale, curves = yardstick(name), dict[str, Curve]()
         with cores(1):
             solution, ours = median_fit([f"problem={name}"], repeats)

@@ -87,6 +87,19 @@ def test_a_bad_value_is_named(make, message):
         make()
 
 
+def test_methods_may_use_view_and_refuse_values_that_blew_up():
+    def dynamics(self, t, x, u, p):
+        mass = (2 + x.view(-1, 2)[:, 0].cos()).view(*t.shape, 1, 1)
+        push = torch.cholesky_solve(u[..., None], torch.linalg.cholesky(mass))[..., 0]
+        return torch.cat([x[..., 1:], push + x[..., 1:] ** 2], -1)
+
+    def plain(self, t, x, u, p):
+        return torch.cat([x[..., 1:], u / (2 + x[..., :1].cos()) + x[..., 1:] ** 2], -1)
+
+    costs = [solve(changed(dynamics=method)).cost([1.5, 0]) for method in (dynamics, plain)]
+    assert costs[0] == pytest.approx(costs[1], rel=1e-8)
+
+
 def test_a_root_at_zero_is_handled():
     def with_drag(size):
         return changed(dynamics=lambda s, t, x, u, p: torch.cat([x[..., 1:], u - x[..., 1:] * size(x[..., 1:])], -1))

@@ -78,6 +78,7 @@ def test_a_run_leaves_its_files_and_prints_no_noise(tmp_path):
         ("resume=nowhere", "no run folder"),
         ("data.points=nowhere.csv", "there is nothing at"),
         ("problem.strategies=21 basis.N=10", "GB (memory_gb). Lower basis.N"),
+        ("basis.N=[100000,99999]", "GB (memory_gb). Lower basis.N"),
         ("basis.M=100000", "GB (memory_gb). Lower"),
         ("+trainer.colour=red", "Lightning refuses"),
     ],
@@ -161,11 +162,12 @@ def test_resuming_gives_what_an_unbroken_run_would(command, tmp_path, optimizer)
     settings = "train", "problem=lq", "basis.M=3", "basis.N=2", *optimizer
     command(*settings, "al.ell=4", "hydra.run.dir=whole")
     command(*settings, "al.ell=1", "hydra.run.dir=parts")
-    assert command("train", "resume=parts", "al.ell=4")[0] == 0
+    assert command(*settings, "resume=parts", "al.ell=4")[0] == 0
     assert metrics(tmp_path / "parts")["outer_iterations"] == metrics(tmp_path / "whole")["outer_iterations"] > 1
     assert_same(tmp_path / "whole", tmp_path / "parts", 1e-12)
-    code, output = command("train", "resume=parts", "basis.M=4")
-    assert (code, "warm_start=parts" in output) == (2, True)
+    for change in ("basis.M=4", "problem=lq2d"):
+        code, output = command("train", "resume=parts", change)
+        assert (code, "warm_start=parts" in output) == (2, True)
 
 
 @pytest.mark.parametrize(

@@ -21,11 +21,13 @@ def _costs(degrees: Sequence[int], tensor: bool) -> tuple[int, list[int]]:
 
 
 def count_functions(degrees: Sequence[int], tensor: bool) -> int:
-    """The size of the basis, without building it."""
+    """The size of the basis, without building it; a lower bound for some that are far too large to build."""
     if tensor:
         return math.prod(degree + 1 for degree in degrees)
     if len(set(degrees)) == 1:
         return math.comb(degrees[0] + len(degrees), len(degrees))
+    if (volume := math.prod(degrees) // math.factorial(len(degrees))) > 1e6:
+        return volume
     allowance, costs = _costs(degrees, tensor)
     ways = Counter({allowance: 1})
     for degree, cost in zip(degrees, costs, strict=True):

@@ -31,19 +31,22 @@ def stored_config(folder: Path) -> dict[str, Any]:
     return {str(key): value for key, value in config.items()}
 
 
+def _comparable(config: Any, key: str) -> Any:
+    """A setting without what a resumed run may change, so that the first command can be repeated with `resume`."""
+    value = OmegaConf.select(config, key)
+    if isinstance(value, DictConfig):
+        return {name: entry for name, entry in value.items() if f"{key}.{name!s}" not in RESUMABLE}
+    return Path(value).resolve() if key in ("data.points", "warm_start") and isinstance(value, str) else value
+
+
 def resumed_config(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
     """The stored config, with the settings that the command line may change."""
     stored = OmegaConf.create(stored_config(Path(config.resume).expanduser()))
     for override in overrides:
-        key, _, text = override.lstrip("+~").partition("=")
-        value = OmegaConf.select(config, key)
+        key = override.lstrip("+~").partition("=")[0]
         if key.startswith(RESUMABLE):
-            OmegaConf.update(stored, key, value, force_add=True)
-        elif key not in ("problem", "optimizer") and value == OmegaConf.select(stored, key):
-            continue
-        elif not (key == "optimizer" and text == stored.optimizer.name) and not (
-            key == "problem" and value.kind == stored.problem.kind
-        ):
+            OmegaConf.update(stored, key, OmegaConf.select(config, key), force_add=True)
+        elif _comparable(config, key) != _comparable(stored, key):
             raise InputError(
                 f"{key} cannot change in a resumed run. To go on with other settings, start a new run with "
                 f"warm_start={config.resume}."

@@ -109,11 +109,11 @@ def train(config: TrainConfig, folder: Path, overrides: list[str]) -> "Solution"
 def _summarise(solution: "Solution", folder: Path) -> None:
     metrics = solution.metrics
     violations = ", ".join(f"{name} {size:.1e}" for name, size in metrics["violations"].items() if size is not None)
-    gap, miss = (float("inf") if metrics[key] is None else metrics[key] for key in ("gap", "miss"))
+    gap, miss, cost = (float("inf") if metrics[key] is None else metrics[key] for key in ("gap", "miss", "cost"))
     lines = {
         "status": solution.status,
         "orders": f"M={metrics['M']}, N={metrics['N']}, {metrics['members']} members",
-        "mean cost": f"{metrics['cost']:.8g}",
+        "mean cost": f"{cost:.8g}",
         "violations": violations,
         "cost gap": f"{gap:.1e}, with a scaled miss of {miss:.1e} (tol={metrics['tol']:g})",
         "fit": f"{metrics['fit_seconds']:.2f} s, {metrics['outer_iterations']} outer iterations",

@@ -100,6 +100,10 @@ def _bracket(low: Trial, step: float, ceiling: float, refine: bool) -> Bracketin
     """Go further and further until a minimum has been passed."""
     while True:
         trial = yield step
+        if low.step == 0 and FAR_ABOVE * (abs(ceiling) - low.slope * step) < trial.point.loss < math.inf:
+            # On so steep a wall secants creep, and bisection would use up the evaluations.
+            step *= RETREAT
+            continue
         if trial.slope >= 0:
             return low, trial
         if trial.point.loss > ceiling:
@@ -135,8 +139,8 @@ def _narrow(low: Trial, high: Trial, step: float, ceiling: float) -> Bracketing:
 def _retreat(low: Trial, too_far: Trial, ceiling: float) -> Bracketing:
     """Come back from a point beyond a hill, or from a non-finite one, until the loss ascends."""
     while True:
-        # A step can be many orders of magnitude too far, and halving would use up the evaluations.
-        lost = low.step == 0 and too_far.point.loss > FAR_ABOVE * (abs(ceiling) + abs(low.slope * too_far.step))
+        # An overflow can be many orders of magnitude too far, and halving would use up the evaluations.
+        lost = low.step == 0 and too_far.point.loss == math.inf
         step = RETREAT * too_far.step if lost else _midpoint(low, too_far)
         if not low.step < step < too_far.step:
             return low, too_far

@@ -12,6 +12,7 @@ from fourier_ocp.errors import InputError
 from fourier_ocp.problems.base import Box, Problem
 from fourier_ocp.settings import require_above
 
+MOST_STRATEGIES = 999
 CLASSICS = {
     "van_der_pol": "VanDerPol",
     "van_der_pol_bounded": "BoundedVanDerPol",
@@ -66,8 +67,8 @@ def validate_problem(spec: Mapping[str, Any]) -> None:
             require_above(f"problem.{key}", spec[key])
     if spec["kind"] == "game":
         strategies, floor = spec["strategies"], spec["floor"]
-        if strategies < 3 or strategies % 2 == 0:
-            raise InputError(f"problem.strategies must be odd and at least 3, not {strategies}.")
+        if not 3 <= strategies <= MOST_STRATEGIES or strategies % 2 == 0:
+            raise InputError(f"problem.strategies must be odd, from 3 to {MOST_STRATEGIES}, not {strategies}.")
         if floor is not None and not 0 <= floor < 1 / strategies:
             raise InputError(f"problem.floor={floor:g} leaves the family empty: give 0 ≤ floor < 1/{strategies}.")
     elif spec["kind"] == "particle":

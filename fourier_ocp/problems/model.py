@@ -12,6 +12,8 @@ from fourier_ocp.errors import InputError
 from fourier_ocp.problems.base import Box, Free, Problem, Simplex, finite_number
 from fourier_ocp.problems.family import Family
 
+HUGE = 1e100
+
 
 class Model:
     """Absent costs are zero and absent constraints are empty, so that callers need no special cases."""
@@ -95,19 +97,40 @@ class Model:
     def parameters_along(self, members: Tensor, times: int) -> Tensor:
         return self.split(members)[1][:, None].expand(-1, times, -1)
 
+    def _call(self, name: str, t: Tensor, *others: Tensor) -> Tensor:
+        method = getattr(self.problem, name)
+        try:
+            return method(t, *others)
+        except (RuntimeError, ValueError, IndexError, AssertionError):
+            pass
+        # The solver's arguments are strided, which `view` refuses. Its trial points may also have blown up, which
+        # functions such as `cholesky` refuse; those get a sound point's values, and NaN as their result.
+        rows = torch.cat([t[..., None], *others], -1)
+        sound = (rows.abs() < HUGE).all(-1)
+        fallback = rows[sound][0].detach() if sound.any() else torch.ones_like(rows)
+        times, *parts = torch.where(sound[..., None], rows, fallback).split([1, *(o.shape[-1] for o in others)], -1)
+        try:
+            value = method(times[..., 0].contiguous(), *(part.contiguous() for part in parts))
+        except Exception as error:
+            raise InputError(
+                f"{self.name}.{name} raised {type(error).__name__}: {error} The solver tries points far from the "
+                "optimum. Return NaN there in place of raising, as torch.linalg.solve_ex and its like do."
+            ) from error
+        return torch.where(sound if value.dim() == t.dim() else sound[..., None], value, math.nan)
+
     def dynamics(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
-        return self.problem.dynamics(t, x, u, p)
+        return self._call("dynamics", t, x, u, p)
 
     def running_cost(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
-        return torch.zeros_like(t) if self.problem.running_cost is None else self.problem.running_cost(t, x, u, p)
+        return torch.zeros_like(t) if self.problem.running_cost is None else self._call("running_cost", t, x, u, p)
 
     def terminal_cost(self, t: Tensor, x: Tensor, p: Tensor) -> Tensor:
-        return torch.zeros_like(t) if self.problem.terminal_cost is None else self.problem.terminal_cost(t, x, p)
+        return torch.zeros_like(t) if self.problem.terminal_cost is None else self._call("terminal_cost", t, x, p)
 
     def terminal_constraints(self, t: Tensor, x: Tensor, p: Tensor) -> Tensor:
         if self.problem.terminal_constraints is None:
             return x.new_zeros(*t.shape, 0)
-        return self.problem.terminal_constraints(t, x, p)
+        return self._call("terminal_constraints", t, x, p)
 
     def inequalities(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor, horizon: Tensor) -> Tensor:
         """[..., count], each ≤ 0: the limits of the states and the horizon, then the path constraints."""
@@ -116,7 +139,7 @@ class Model:
             for column, sign, limit in self.limits
         ]
         if self.problem.path_constraints is not None:
-            parts.append(self.problem.path_constraints(t, x, u, p))
+            parts.append(self._call("path_constraints", t, x, u, p))
         return torch.cat(parts, -1) if parts else x.new_zeros(*t.shape, 0)
 
     def inequality_names(self, count: int) -> list[str]:
