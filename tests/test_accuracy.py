@@ -74,10 +74,10 @@ def test_the_exact_answers_agree_with_casadi(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "optimum", "tolerance"), [("lq", particle_optimum, 1e-4), ("rps", game_optimum, 3e-3)]
+    ("name", "optimum", "tolerance"), [("lq", particle_optimum, 1e-4), ("rps", game_optimum, 5e-4)]
 )
 def test_costates_agree_with_the_euler_lagrange_solution(name, optimum, tolerance, trained):
-    solution = load(trained(f"problem={name}"))
+    solution = load(trained(f"problem={name}", "basis.M=9", "basis.N=8"))
     problem = solution.known_problem()
     for member in references(name):
         exact = optimum(problem, np.array(member["x0"]), problem.T * T).costate
