@@ -88,6 +88,8 @@ def test_arrays_are_read(tmp_path):
     for array in (np.array(VALUES), np.asfortranarray(VALUES, dtype="f4"), named):
         np.save(tmp_path / "a.npy", array)
         assert read_points(tmp_path / "a.npy", PLANE).tolist() == VALUES
+    with pytest.raises(InputError, match="damaged"):
+        read(tmp_path, (tmp_path / "a.npy").read_bytes().replace(b"), }", b"), ("))
     np.save(tmp_path / "a.npy", np.array([None]))
     with pytest.raises(InputError, match="not an array of numbers"):
         read_points(tmp_path / "a.npy", PLANE)

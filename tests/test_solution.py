@@ -154,6 +154,13 @@ def test_damage_is_reported_or_harmless(trained, game, tmp_path):
             assert "damaged" in str(error) or "not a fourier_ocp solution" in str(error)
 
 
+def test_damage_to_an_arrays_own_header_is_reported(trained, tmp_path):
+    data = (trained("problem=rps") / "solution.npz").read_bytes()
+    (tmp_path / "damaged").write_bytes(data.replace(b"), }", b"), (", 1))
+    with pytest.raises(InputError, match=r"damaged.*checksum"):
+        load(tmp_path / "damaged")
+
+
 class Trap:
     def __init__(self, path):
         self.path = path

@@ -9,6 +9,7 @@ from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
+from tokenize import TokenError
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -62,7 +63,7 @@ def _unnamed_columns(path: Path, count: int, family: "Family", where: str) -> li
 def _read_array(path: Path, family: "Family") -> tuple[list[str], np.ndarray]:
     try:
         values = np.load(path, allow_pickle=False)
-    except (ValueError, EOFError, OSError, MemoryError, SyntaxError) as error:
+    except (ValueError, EOFError, OSError, MemoryError, SyntaxError, TokenError) as error:
         raise InputError(f"{path} is damaged, or is not an array of numbers: {error}") from error
     names = None
     if values.dtype.names:

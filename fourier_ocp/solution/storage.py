@@ -97,6 +97,9 @@ def decode(data: bytes, label: str) -> tuple[Surfaces, dict[str, Any]]:
         raise foreign
     try:
         with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+            # NumPy parses an array's header before the checksum is reached, and fails on damage there in any way.
+            if name := archive.zip.testzip():
+                raise ValueError(f"wrong checksum in {name}")
             if "header" not in archive:
                 raise foreign
             header = json.loads(archive["header"].tobytes())
