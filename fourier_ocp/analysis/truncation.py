@@ -26,7 +26,7 @@ def decay(solution: Solution) -> dict[str, np.ndarray]:
     if basis.family.axes:
         degrees = torch.tensor(basis.degrees)
         shares = basis.indices / degrees
-        shell = shares.amax(1) if len(basis) == (degrees + 1).prod() else shares.sum(1)
+        shell = shares.amax(1) if basis.is_full_tensor else shares.sum(1)
         sizes["family"] = torch.bincount((shell * degrees.max() / 2 - 1e-6).ceil().long(), squares.sum(1))
     return {name: size.sqrt().numpy() for name, size in sizes.items()}
 

@@ -71,6 +71,10 @@ class FamilyBasis:
     def degrees(self) -> list[int]:
         return self.indices.amax(0).tolist() if self.family.axes else []
 
+    @property
+    def is_full_tensor(self) -> bool:
+        return len(self) == count_functions(self.degrees, tensor=True)
+
     @cached_property
     def _simplex_functions(self) -> SimplexFunctions:
         return SimplexFunctions(self.indices[:, : self.simplex_axes])

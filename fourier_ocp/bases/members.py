@@ -19,12 +19,12 @@ SWAP_WORK = 3e8
 
 def matched_members(basis: FamilyBasis) -> Tensor:
     """[functions, columns], on the CPU. They depend on the basis alone."""
-    family, degrees = basis.family, basis.degrees
+    family = basis.family
     if len(basis) == 1:
         return family.centre()
     if has_lattice(basis):
         return _simplex_lattice(basis)
-    if not family.simplex and len(basis) == math.prod(degree + 1 for degree in degrees):
+    if not family.simplex and basis.is_full_tensor:
         return _chebyshev_grid(basis)
     return _largest_volume(basis)
 

@@ -115,9 +115,9 @@ def refine(
     order = max(solver.M, solver.M_cos)
     gap = miss = torch.full_like(members[:, 0], torch.nan)
     with torch.no_grad(), single_threaded():
-        curves = surfaces.curves(members.clamp(low, high)).moved_to(members)
+        start = surfaces.curves(members.clamp(low, high)).moved_to(members)
         for _ in range(RAISES + 1):
-            solver, iterate = solver.at_order(order).solve_within_bounds(curves)
+            solver, iterate = solver.at_order(order).solve_within_bounds(start)
             curves, accurate = solver.curves(iterate), iterate.converged
             if not checked:
                 break
@@ -125,9 +125,7 @@ def refine(
             gap, miss, accurate = evidence.gap, evidence.miss, evidence.trusted & (SAFETY * evidence.error <= tol)
             if (accurate | ~iterate.converged).all() or order >= 64:
                 break
-            order, curves = order + max(2, order // 2), evidence.reference
-        else:
-            curves = solver.curves(iterate)
+            order, start = order + max(2, order // 2), evidence.reference
 
     names = {Outcome.NON_FINITE: Status.DIVERGED, Outcome.CONVERGED: Status.INACCURATE}
     status = [

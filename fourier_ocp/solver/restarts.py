@@ -60,12 +60,9 @@ def varied_solves(solver: MemberSolver, guesses: Curves, rounds: int) -> Iterate
     solver = replace(solver, max_iter=30, max_steps=RESTART_STEPS)
     if solver.model.angles:
         # A few steps give a costate, and that tells the angles far better than more steps would.
-        candidates = solver.start(
-            unwound(solver, replace(solver, max_steps=25, max_iter=25).finish(candidates)), cold=False
-        )
-        candidates = solver.start(
-            unwound(solver, replace(solver, max_steps=15, max_iter=15).finish(candidates)), cold=False
-        )
+        for steps in (25, 15):
+            rough = replace(solver, max_steps=steps, max_iter=steps).finish(candidates)
+            candidates = solver.start(unwound(solver, rough), cold=False)
     return solver.finish(candidates)
 
 
@@ -75,9 +72,9 @@ def restart_randomly(solver: MemberSolver, iterate: Iterate, rows: Tensor, count
     return keep_better(solver, iterate, rows, fresh_solves(solver, iterate.members[rows], count, seed))
 
 
-def spread_best(solver: MemberSolver, iterate: Iterate, suspects: Tensor, donors: Tensor | None = None) -> Tensor:
+def spread_best(solver: MemberSolver, iterate: Iterate, suspects: Tensor, donors: Tensor | None = None) -> None:
     """Restart `suspects` from their solved neighbours, then the neighbours of those that gained, until none does."""
-    family, improved = solver.model.family, [suspects[:0]]
+    family = solver.model.family
     for _ in range(ROUNDS):
         solved = solver.solved(iterate).nonzero()[:, 0] if donors is None else donors
         if not len(suspects) or not len(solved) or len(iterate) == 1:
@@ -89,11 +86,9 @@ def spread_best(solver: MemberSolver, iterate: Iterate, suspects: Tensor, donors
             iterate.members[suspects].repeat(nearest.shape[1], 1)
         )
         donors = keep_better(solver, iterate, suspects, replace(solver, max_steps=RESTART_STEPS).solve(starts))
-        improved.append(donors)
         around = distances(family, iterate.members[donors], iterate.members)
         suspects = around.topk(min(2 * NEIGHBOURS, len(iterate)), largest=False).indices.unique()
         suspects = suspects[~torch.isin(suspects, donors)]
-    return torch.cat(improved).unique()
 
 
 def adopt(solver: MemberSolver, iterate: Iterate, donors: Curves) -> Tensor:

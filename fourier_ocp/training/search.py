@@ -30,7 +30,7 @@ def axis_tails(surfaces: Surfaces, scales: Scales) -> list[float]:
     sizes = (surfaces.coefficients["drive"] / scales.control[:, None]).norm(dim=(1, 2)).cpu()
     sizes = sizes + (surfaces.coefficients["state"] / scales.state[:, None]).norm(dim=(1, 2)).cpu()
     degrees = torch.tensor(surfaces.basis.degrees)
-    if len(indices) == (degrees + 1).prod():
+    if surfaces.basis.is_full_tensor:
         return (sizes[:, None] * (indices >= degrees - 1)).norm(dim=0).tolist()
     shell = (indices / degrees).sum(1)
     outer = shell > 1 - 1.5 / degrees.max()
@@ -53,7 +53,7 @@ def next_orders(
     errors = [stage_error(stage) for stage in stages]
     chooses_M, chooses_N = settings.basis.M is None, settings.basis.N is None and bool(orders.N)
     solved = last["outcome"] == "converged"
-    if settings.method == "paper" or last["outcome"] == "running" or not (chooses_M or chooses_N):
+    if last["outcome"] == "running" or not (chooses_M or chooses_N):
         return None, ""
     if solved and errors[-1] <= target and last["trusted"]:
         return None, ""
