@@ -19,6 +19,7 @@ SECTIONS = {
     "startup": scaling.startup,
     "scaling": scaling.growth,
     "accuracy": accuracy.bars,
+    "published": accuracy.published,
     "honesty": accuracy.honesty,
     "kills": accuracy.kills,
 }

@@ -12,17 +12,25 @@ from benchmarks.runs import row, run, table
 from fourier_ocp import ConvergenceWarning, Solution, load, solve
 from tests.commands import kill_after_checkpoint, train
 from tests.field_problems import FIELD_PROBLEMS
-from tests.hard_problems import CartPole, CartPoleFamily, Hypersensitive
+from tests.hard_problems import CartPole, CartPoleFamily
 from tests.judge import BARS, judge, references
+from tests.published_problems import PUBLISHED, the_member
 
 
 def _described(solution: Solution) -> list[object]:
     metrics = solution.metrics
-    return [solution.status, metrics["M"], metrics["N"] or "", f"{metrics['fit_seconds']:.1f}", f"{metrics['gap']:.1e}"]
+    return [
+        solution.status,
+        metrics["segments"],
+        metrics["M"],
+        metrics["N"] or "",
+        f"{metrics['fit_seconds']:.1f}",
+        f"{metrics['gap']:.1e}",
+    ]
 
 
 def bars(out: Path, quick: bool) -> Iterator[str]:
-    columns = ("problem", "status", "M", "N", "fit seconds", "estimated gap")
+    columns = ("problem", "status", "segments", "M", "N", "fit seconds", "estimated gap")
     yield from table("Default configs", *columns, "true gap", "bar", "true miss")
     for name, (bar, _) in BARS.items():
         solution = run([f"problem={name}"])
@@ -41,22 +49,40 @@ def bars(out: Path, quick: bool) -> Iterator[str]:
             "cart-pole, `starts=8`": lambda: solve(CartPole(), starts=8),
             "cart-pole family": lambda: solve(CartPoleFamily(), search={"seconds": 30 if quick else 60}),
             "`rps`, floor 0.02": lambda: run(["problem.floor=0.02"]),
-            "hypersensitive": lambda: solve(Hypersensitive()),
         }.items():
             solution = attempt()
             yield row(name, *_described(solution), f"{solution.metrics['cost']:.6g}")
 
 
+def published(out: Path, quick: bool) -> Iterator[str]:
+    columns = ("problem", "source", "optimum", "status", "segments", "seconds", "estimated gap", "true gap")
+    yield from table("Published problems, by `solve(problem)`", *columns)
+    for make in PUBLISHED:
+        solution, problem = solve(make(), threads=1), make()
+        metrics, gap = solution.metrics, judge(problem, solution, the_member(problem)).gap
+        seconds = metrics["fit_seconds"] + metrics["check_seconds"]
+        figures = metrics["segments"], f"{seconds:.1f}", f"{metrics['gap']:.0e}", f"{gap:.0e}"
+        yield row(f"`{make.__name__}`", problem.source, problem.optimum, solution.status, *figures)
+
+
 def honesty(out: Path, quick: bool) -> Iterator[str]:
-    """Every problem at orders that are too small, against the references."""
+    """Every problem at orders and on meshes that are too small, against the references."""
     columns = ("problem", "runs", "converged", "of those, above tol", "estimated ÷ true gap")
-    yield from table("Orders that are too small", *columns)
+    yield from table("Orders and meshes that are too small", *columns)
     for name in BARS:
         members, converged, wrong, ratios = references(name), 0, 0, []
         highest = 1 if len(members) == 1 else 2 if name in ("rps5", "rps7") else 3
-        orders = [(M, N) for M in ((2, 4) if quick else (1, 2, 4, 6)) for N in sorted({1, highest})]
-        for M, N in orders:
-            solution = run([f"problem={name}", f"basis.M={M}", *[f"basis.N={N}"] * (len(members) > 1)])
+        grids = [(1, 2), (3, 1)] if quick else [(1, 1), (1, 2), (1, 4), (1, 6), (2, 1), (3, 2), (5, 1), (9, 1)]
+        orders = [(*grid, N) for grid in grids for N in sorted({1, highest})]
+        for segments, M, N in orders:
+            solution = run(
+                [
+                    f"problem={name}",
+                    f"basis.segments={segments}",
+                    f"basis.M={M}",
+                    *[f"basis.N={N}"] * (len(members) > 1),
+                ]
+            )
             gap = judge(solution.known_problem(), solution, members).gap
             converged += solution.status == "converged"
             wrong += solution.status == "converged" and gap > solution.metrics["tol"]

@@ -11,3 +11,7 @@ class ConvergenceWarning(UserWarning):
 
 class ExtrapolationWarning(UserWarning):
     """A query lies outside the family that the surfaces were trained on."""
+
+
+class OutOfTime(Exception):
+    """The run's deadline has passed. The run catches this, and returns its best so far."""

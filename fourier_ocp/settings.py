@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from itertools import pairwise
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,8 @@ _PACKAGED = Path(__file__).parent / "configs"
 CONFIGS = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[1] / "configs"
 OPTIMIZERS = ("newton", "lbfgs", "cg", "gd", "adam")
 METHODS = ("spectral", "paper")
+# The deadline of a run that chooses its own mesh or orders, unless search.seconds sets one.
+SEARCH_SECONDS = 300.0
 
 
 @dataclass
@@ -20,6 +23,7 @@ class BasisSettings:
     M_cos: int | None = None
     N: Any = None
     period: float | None = None
+    segments: Any = None
     truncation: str = "auto"
 
 
@@ -43,9 +47,9 @@ class OptimizerSettings:
 class LagrangianSettings:
     ell: int = 30
     tau: float | None = None
-    reduction: float = 0.01
+    reduction: float = 0.25
     penalty: float | None = None
-    penalty_factor: float = 30.0
+    penalty_factor: float = 10.0
     max_penalty: float | None = None
     multiplier: float = 1.0
     multiplier_factor: float = 1.0
@@ -58,9 +62,10 @@ class SearchSettings:
     N: int = 3
     aim: float | None = None
     max_M: int = 64
+    max_segments: int = 400
     max_members: int = 3000
     stages: int = 12
-    seconds: float = 300.0
+    seconds: float | None = None
 
 
 @dataclass
@@ -84,6 +89,14 @@ class Settings:
         """The error that the solver and the search for orders work towards."""
         return min(self.tol, self.search.aim or self.tol)
 
+    @property
+    def newton(self) -> bool:
+        return self.optimizer.name == "newton"
+
+    @property
+    def chooses_mesh(self) -> bool:
+        return self.newton and self.basis.segments is None and self.basis.M is None and self.basis.period is None
+
 
 def require_whole(key: str, value: Any, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
@@ -100,6 +113,17 @@ def require_choice(key: str, value: Any, choices: tuple[str, ...]) -> None:
         raise InputError(f"{key} must be one of {', '.join(choices)}, not {value!r}.")
 
 
+def knot_fractions(segments: list[Any]) -> list[float]:
+    """From a list given as `basis.segments`, in which 0 and 1 may be left out."""
+    numbers = all(isinstance(knot, Real) and not isinstance(knot, bool) and 0 <= float(knot) <= 1 for knot in segments)
+    if not numbers or any(later - earlier < 1e-9 for earlier, later in pairwise(segments)):
+        raise InputError(
+            "basis.segments must be a count, or a list of fractions of the horizon that rise from 0 to 1, such as "
+            f"[0.25, 0.5], not {segments!r}."
+        )
+    return [0.0, *(float(knot) for knot in segments if 1e-9 <= knot <= 1 - 1e-9), 1.0]
+
+
 def validate(settings: Settings) -> None:
     def given(*keys: str) -> list[tuple[str, Any]]:
         pairs = []
@@ -113,11 +137,14 @@ def validate(settings: Settings) -> None:
 
     for pair in given(
         "starts", "threads", "basis.M", "basis.N", "data.batch_size", "optimizer.max_iter", "optimizer.history",
-        "al.ell", "search.M", "search.N", "search.max_M", "search.max_members", "search.stages",
+        "al.ell", "search.M", "search.N", "search.max_M", "search.max_segments", "search.max_members",
+        "search.stages",
     ):  # fmt: skip
         require_whole(*pair)
     for pair in given("seed", "basis.M_cos"):
         require_whole(*pair, least=0)
+    if settings.trainer.get("max_epochs") is not None:
+        require_whole("trainer.max_epochs", settings.trainer["max_epochs"], least=-1)
     for pair in given("data.grid"):
         require_whole(*pair, least=2)
     for pair in given(
@@ -132,6 +159,12 @@ def validate(settings: Settings) -> None:
     require_choice("basis.truncation", settings.basis.truncation, ("auto", "total", "tensor", "half"))
     require_choice("al.update", settings.al.update, ("textbook", "printed"))
 
+    segments = settings.basis.segments
+    if isinstance(segments, list):
+        segments = len(knot_fractions(segments)) - 1
+    elif segments is not None:
+        require_whole("basis.segments, unless it is a list of fractions,", segments)
+
     paper = settings.method == "paper"
     conflicts = {
         "al.reduction must be at most 1.": settings.al.reduction > 1,
@@ -142,6 +175,9 @@ def validate(settings: Settings) -> None:
         "Use optimizer=lbfgs, cg, gd or adam.": paper and settings.optimizer.name == "newton",
         "method=paper needs basis.truncation=tensor or half.": paper and settings.basis.truncation in ("auto", "total"),
         "basis.truncation=half needs method=paper.": not paper and settings.basis.truncation == "half",
+        "basis.segments needs the default method and optimizer=newton: the others work on one segment.": (
+            segments not in (None, 1) and not settings.newton
+        ),
         "al.update=printed needs method=paper.": not paper and settings.al.update == "printed",
         "The solver computes in float64: leave trainer.precision at 64-true.": (
             str(settings.trainer.get("precision", "64")) not in ("64", "64-true")

@@ -1,13 +1,22 @@
-"""The two commands as a user runs them, in processes of their own."""
+"""Runs as a user makes them: the two commands, in processes of their own, and `solve`."""
 
 import signal
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
+
+from fourier_ocp import ConvergenceWarning, solve
 
 ROOT = Path(__file__).parents[1]
 PATIENCE = 300
+
+
+def quietly(problem, **settings):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        return solve(problem, **settings)
 
 
 def python(*arguments, cwd=ROOT):

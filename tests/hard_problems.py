@@ -5,6 +5,20 @@ import math
 import torch
 
 from fourier_ocp import Box, Free, Problem
+from fourier_ocp.adapt.guess import first_guess
+from fourier_ocp.adapt.scaling import guessed_scales
+from fourier_ocp.lagrangian.update import UpdateRule
+from fourier_ocp.optim.members import MemberSolver
+from fourier_ocp.problems.model import Model
+
+
+def solver_at_guess(problem, grid):
+    """A solver on `grid`, and the first guess for two members."""
+    model = Model(problem)
+    guess, sizes = first_guess(model, model.family.sample(2, torch.Generator().manual_seed(0)))
+    return MemberSolver(model, grid, guessed_scales(model, guess, sizes), UpdateRule.aiming_at(1e-4)), guess.curves(
+        model
+    )
 
 
 class CartPole(Problem):
@@ -31,20 +45,17 @@ class CartPoleFamily(CartPole):
     initial = Box(x=(-0.3, 0.3), angle=(-0.3, 0.3), speed=0.0, spin=0.0)
 
 
-class Hypersensitive(Problem):
-    states = ("y",)
+class Scalar(Problem):
+    states = ("x",)
     controls = ("u",)
-    horizon = 10000.0
-    initial = Box(y=1.0)
+    horizon = 3.0
+    initial = Box(x=(1.0, 2.0))
 
     def dynamics(self, t, x, u, p):
-        return u - x**3
+        return u
 
     def running_cost(self, t, x, u, p):
-        return (x[..., 0] ** 2 + u[..., 0] ** 2) / 2
-
-    def terminal_constraints(self, t, x, p):
-        return x - 1.5
+        return u[..., 0] ** 2
 
 
 class Unreachable(Problem):

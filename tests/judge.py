@@ -1,6 +1,7 @@
 """Judges a solution by simulating its control with SciPy, so that no error of the package can hide itself."""
 
 import json
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,11 +22,11 @@ BARS = {
     "rps7": (1e-4, 0),
     "rps_long": (1e-3, 0),
     "van_der_pol": (1e-6, 0),
-    "van_der_pol_bounded": (1e-3, 0),
+    "van_der_pol_bounded": (2.7e-4, 0),
     "bryson_denham": (1e-4, 1e-4),
     "brachistochrone": (1e-6, 1e-5),
     "orbit_raising": (1e-4, 1e-4),
-    "minimum_time": (1e-2, 1e-2),
+    "minimum_time": (8e-5, 1e-4),
 }
 
 
@@ -54,7 +55,7 @@ def judge(problem, solution, members):
     def control(t):
         return solution.control(t, x0, given_p)
 
-    simulated = _simulate(problem, control, x0, p, horizon)
+    simulated = _simulate(problem, control, x0, p, horizon, _knots(solution))
     if simulated is None:
         return Verdict(np.inf, np.inf)
     x, cost = simulated
@@ -71,19 +72,33 @@ def _call(method, *arrays):
         return method(*(torch.from_numpy(np.array(array, dtype=float)) for array in arrays)).numpy()
 
 
-def _simulate(problem, control, x0, p, horizon):
+def _knots(solution):
+    """Where the control may jump. Restarting there only saves the integrator the time to find them."""
+    holder = getattr(solution, "surfaces", None) or getattr(solution, "_curves", None)
+    return (0, 1) if holder is None or holder.mesh.last_pin else holder.mesh.shares
+
+
+def _simulate(problem, control, x0, p, horizon, knots):
     """States [members, times, states] on the dense grid and the running cost's integral [members], or None."""
     start = np.column_stack([x0, np.zeros(len(x0))])
 
-    def rate(fraction, flat):
-        t, x = fraction * horizon, flat.reshape(start.shape)[:, :-1]
+    def rate(fraction, flat, first=0, last=1):
+        t, x = np.clip(fraction, first + 1e-14, last - 1e-14) * horizon, flat.reshape(start.shape)[:, :-1]
         u = control(t[:, None])[:, 0]
         running = np.zeros(len(x)) if problem.running_cost is None else _call(problem.running_cost, t, x, u, p)
         return (horizon[:, None] * np.column_stack([_call(problem.dynamics, t, x, u, p), running])).ravel()
 
     def integrate(rtol, atol, grid):
-        result = solve_ivp(rate, (0, 1), start.ravel(), "DOP853", t_eval=grid, rtol=rtol, atol=atol)
-        return result.y.reshape(*start.shape, -1).swapaxes(1, 2) if result.success else None
+        parts = [start.reshape(-1, 1)]
+        here = parts[0][:, 0]
+        for span in pairwise(knots):
+            times = np.r_[grid[(grid > span[0]) & (grid < span[1])], span[1]]
+            result = solve_ivp(rate, span, here, "DOP853", t_eval=times, rtol=rtol, atol=atol, args=span)
+            if not result.success:
+                return None
+            here = result.y[:, -1]
+            parts.append(result.y[:, np.isin(times, grid)])
+        return np.hstack(parts).reshape(*start.shape, -1).swapaxes(1, 2)
 
     with np.errstate(all="ignore"):
         # SciPy never returns from a first step that is not finite.

@@ -1,4 +1,4 @@
-"""The problem behind the stored samples in data/, which must therefore never change."""
+"""The problems behind the stored samples in data/, which must therefore never change."""
 
 import torch
 
@@ -20,6 +20,26 @@ class Descent(Problem):
 
     def running_cost(self, t, x, u, p):
         return 0.1 + (u[..., 0] / 24000) ** 2
+
+    def terminal_constraints(self, t, x, p):
+        return x
+
+
+class Toll(Problem):
+    """A price that jumps at a fixed time, under a free horizon, and a bound that is reached."""
+
+    states = ("x",)
+    controls = ("u",)
+    horizon = Free(guess=3.0, low=0.5, high=20.0)
+    initial = Box(x=(1.0, 2.0))
+    bounds = {"u": (-0.4, None)}
+    breaks = (1.25,)
+
+    def dynamics(self, t, x, u, p):
+        return u
+
+    def running_cost(self, t, x, u, p):
+        return 0.05 + torch.where(t < 1.25, 1.0, 4.0) * u[..., 0] ** 2
 
     def terminal_constraints(self, t, x, p):
         return x

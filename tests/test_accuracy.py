@@ -1,14 +1,13 @@
 """Solutions judged by SciPy's simulation against answers that the solver never sees."""
 
-import warnings
-
 import numpy as np
 import pytest
 import torch
+from commands import quietly
 from field_problems import FIELD_PROBLEMS
 from judge import BARS, judge, references
 
-from fourier_ocp import ConvergenceWarning, load, solve
+from fourier_ocp import load, solve
 from fourier_ocp.analysis.exact import game_optimum, particle_optimum
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.particle import Particle
@@ -20,12 +19,6 @@ def exact_members(problem, solution, count=10):
     optimum = particle_optimum if isinstance(problem, Particle) else game_optimum
     starts = solution.family.sample(count, torch.Generator().manual_seed(5)).numpy()
     return [{"x0": x0, "p": [], "cost": optimum(problem, x0, problem.T * T).cost} for x0 in starts]
-
-
-def quietly(problem, **settings):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        return solve(problem, **settings)
 
 
 @pytest.mark.parametrize("name", BARS)

@@ -7,7 +7,9 @@ import torch
 
 from fourier_ocp.bases.family import FamilyBasis, count_functions, function_indices
 from fourier_ocp.bases.members import matched_members
+from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.saturation import Saturation
+from fourier_ocp.bases.segment import radau, segment_rule
 from fourier_ocp.bases.series import from_harmonics, series, series_slopes, to_harmonics
 from fourier_ocp.bases.time import TimeBasis, lobatto
 from fourier_ocp.problems.family import Family
@@ -35,8 +37,9 @@ def test_the_stable_basis_spans_exactly_the_papers_functions(M, M_cos):
     angle = math.pi * time.fractions[:, None]
     paper = torch.cat([(angle * torch.arange(1, M + 1)).sin(), (angle * torch.arange(M_cos + 1)).cos()], 1)
     assert time.values.shape == paper.shape
-    torch.testing.assert_close(time.values @ (time.projection.T @ paper), paper, atol=1e-11, rtol=0)
-    torch.testing.assert_close(time.projection.T @ time.values, torch.eye(time.size).double(), atol=1e-12, rtol=0)
+    projection = time.values.T * time.weights
+    torch.testing.assert_close(time.values @ (projection @ paper), paper, atol=1e-11, rtol=0)
+    torch.testing.assert_close(projection @ time.values, torch.eye(time.size).double(), atol=1e-12, rtol=0)
 
 
 @pytest.mark.parametrize("period", [1.2, 2.0, 8.0])
@@ -49,15 +52,31 @@ def test_slopes_are_exact(period):
     torch.testing.assert_close(series_slopes(s, 21, period), expected, atol=1e-9, rtol=1e-11)
 
 
-@pytest.mark.parametrize("period", [2.0, 4.0, 8.0])
-def test_the_galerkin_integral_is_well_posed_at_any_orders(period):
-    for M in range(1, 10):
-        for M_cos in range(10):
-            time = TimeBasis(M, M_cos, period, 40, CPU)
-            assert time.antiderivative.abs().max() < 10
-            torch.testing.assert_close(
-                time.slopes.T @ time.integration @ time.values.T, (time.values - time.values[0]).T
-            )
+@pytest.mark.parametrize("count", [2, 5, 40])
+def test_radaus_rule_has_its_order(count):
+    rule = radau(count, CPU)
+    nodes = rule.points[1:]
+    assert float(rule.weights @ nodes ** (2 * count - 2)) == pytest.approx(1 / (2 * count - 1), rel=1e-10)
+    torch.testing.assert_close(rule.integration @ nodes ** (count - 1), nodes**count / count)
+
+
+@pytest.mark.parametrize("period", [1.5, 2.0, 8.0, math.inf])
+@pytest.mark.parametrize("M", [1, 2, 9])
+def test_a_segments_states_are_richer_than_its_controls(M, period):
+    rule = segment_rule(M, M, period, CPU)
+    assert rule.radau.count > rule.size + 1
+    torch.testing.assert_close(rule.projection @ rule.values[1:], torch.eye(rule.size).double())
+    torch.testing.assert_close(series(2 * rule.radau.points - 1, 2 * M + 1, period).T @ rule.mixing, rule.values)
+
+
+def test_a_pinned_knot_keeps_its_time_and_starts_its_segment():
+    mesh, horizon = Mesh.at([0, 0.25, 0.5, 0.75, 1]).pinned(2.0, 4.0), torch.tensor([4.0, 10.0]).double()
+    torch.testing.assert_close(
+        mesh.fractions(horizon) * horizon[:, None], horizon.new_tensor([[0, 1, 2, 3, 4], [0, 1, 2, 6, 10]])
+    )
+    lines = horizon.new_tensor([[0, 1], [10, 1], [20, 1], [30, 1]]).flatten().expand(2, 1, -1)
+    values = mesh.along(lines, horizon.new_tensor([0, 0.5, 1]), horizon)[..., 0]
+    torch.testing.assert_close(values, horizon.new_tensor([[-1, 19, 31], [-1, 20.5, 31]]))
 
 
 def test_the_maps_to_and_from_harmonics_are_inverses():

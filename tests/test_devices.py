@@ -3,20 +3,22 @@
 import numpy as np
 import pytest
 import torch
-from hard_problems import Everything
+from hard_problems import Everything, solver_at_guess
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from fourier_ocp import InputError, solve
 from fourier_ocp.bases.family import FamilyBasis
-from fourier_ocp.lagrangian.derivatives import quadratic_model
+from fourier_ocp.bases.mesh import Mesh
+from fourier_ocp.bases.segment import Grid
+from fourier_ocp.lagrangian.derivatives import derivatives
 from fourier_ocp.lagrangian.scales import Scales
+from fourier_ocp.optim.elimination import factorise
+from fourier_ocp.optim.members import MemberSolver
+from fourier_ocp.optim.newton import calibrate
 from fourier_ocp.problems.classics import MinimumTime
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.model import Model
-from fourier_ocp.solver.guess import first_guess
-from fourier_ocp.solver.members import MemberSolver, rule_for
-from fourier_ocp.solver.scaling import guessed_scales
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 
@@ -31,26 +33,22 @@ class OneDevice(TorchDispatchMode):
         return function(*arguments, **(keywords or {}))
 
 
-@pytest.mark.parametrize(("problem", "constrained"), [(CirculantGame(), False), (Everything(), True)])
-def test_the_numerical_path_stays_on_its_device_and_never_waits_for_it(problem, constrained):
-    host = Model(problem)
-    members = host.family.sample(3, torch.Generator().manual_seed(0))
-    guess, sizes, reach = first_guess(host, members)
-    solver = MemberSolver(host, guessed_scales(host, guess, sizes, reach), 3, 2, 8.0, constrained, rule_for(1e-2))
-
-    # What is set up once may read its numbers, so that is done on the host and then moved.
-    transcription, model = solver.transcription, Model(problem, "meta")
-    transcription.model, transcription.scales = model, Scales.from_lists(model, solver.scales.as_lists())
-    transcription.time = type(transcription.time)(3, 2, 8.0, len(transcription.time.weights), model.device)
-    transcription.bounded, transcription.backoff = transcription.bounded.to("meta"), transcription.backoff.to("meta")
-    transcription.inequality_weights = transcription.inequality_weights.to("meta")
+@pytest.mark.parametrize(
+    ("problem", "grid"), [(CirculantGame(), Grid(Mesh(), 3, 2)), (Everything(), Grid(Mesh.even(9), 1, 1))]
+)
+def test_the_numerical_path_stays_on_its_device_and_never_waits_for_it(problem, grid):
+    host, guess = solver_at_guess(problem, grid)
+    model = Model(problem, "meta")
+    solver = MemberSolver(model, grid, Scales.from_lists(model, host.scales.as_lists()), host.rule)
     with OneDevice():
-        curves = guess.map(lambda tensor: tensor.to("meta")).curves(model, len(solver.scales.terminal))
-        iterate = solver.start(curves.moved_to(curves.members), cold=False)
-        quadratic = quadratic_model(transcription, iterate, iterate.multipliers, transcription.stale_anchors(iterate))
+        curves, transcription = guess.map(lambda tensor: tensor.to("meta")), solver.transcription
+        iterate = solver.start(curves.moved_to(curves.members))
+        found = derivatives(transcription, iterate)
+        calibrate(solver.barrier, iterate, found)
+        step = factorise(found.hessian, transcription.interior, transcription.states)[0].solve(found.gradient)
         solver.rule(iterate)
-        values = FamilyBasis.of(host.family, [4, 4])(curves.members)
-    results = [*tree_leaves(quadratic), *iterate.tensors().values(), values]
+        values = FamilyBasis.of(model.family, [4, 4])(curves.members)
+    results = [*found, step, *iterate.tensors().values(), *solver.curves(iterate).tensors().values(), values]
     assert {tensor.device.type for tensor in results} == {"meta"}
     assert {tensor.dtype for tensor in results} == {torch.float64, torch.int64}
 

@@ -15,6 +15,7 @@ PROBLEMS = {
     "single and bounded": ["problem=minimum_time"],
     "parameter": ["problem=van_der_pol"],
     "bounded and free": ["problem=custom", f"problem.source={ROOT}/examples/lunar_lander.py:Lander"],
+    "pinned knots": ["problem=custom", f"problem.source={ROOT}/tests/stored_problems.py:Toll"],
 }
 
 
@@ -37,7 +38,7 @@ def test_both_exports_agree_with_load_and_refuse_the_same(exported):
     solution, library, module = exported
     members = solution.family.sample(20, torch.Generator().manual_seed(0), near_boundary=True).numpy()
     x0, p = (np.ascontiguousarray(part) for part in np.split(members, [len(solution.states)], 1))
-    t = solution.horizon(x0, p)[:, None] * np.linspace(0, 1, 7)
+    t = solution.horizon(x0, p)[:, None] * np.array([0, 0.07, 0.13, 0.31, 0.55, 0.81, 1])
 
     def in_c(name, row, *time):
         out = np.empty({"control": len(solution.controls), "state": len(solution.states)}.get(name, 1))

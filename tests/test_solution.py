@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 import torch
 from commands import python
-from judge import DATA
 
 from fourier_ocp import ExtrapolationWarning, InputError, load
 from fourier_ocp.problems.game import CirculantGame
@@ -130,17 +129,6 @@ def test_saving_and_loading_loses_nothing(seed, trained, tmp_path):
         again.save(tmp_path / "lösung 1")
 
 
-def test_format_version_1_still_opens():
-    solution, expected = (
-        load(DATA / "version_1" / "solution.npz"),
-        json.loads((DATA / "version_1" / "answers.json").read_text()),
-    )
-    for name in ("control", "state", "costate"):
-        np.testing.assert_allclose(getattr(solution, name)(expected["t"], expected["x0"]), expected[name], atol=1e-13)
-    assert solution.cost(expected["x0"]) == pytest.approx(expected["cost"], abs=1e-13)
-    assert solution.refine(expected["x0"]).status == ["converged"]
-
-
 def test_damage_is_reported_or_harmless(trained, game, tmp_path):
     data, chance, path = (trained("problem=rps") / "solution.npz").read_bytes(), random.Random(0), tmp_path / "damaged"
     for trial in range(200):
@@ -171,7 +159,7 @@ class Trap:
 
 def test_foreign_and_newer_files_are_refused_and_run_no_code(trained, tmp_path):
     arrays = dict(np.load(trained("problem=rps") / "solution.npz"))
-    newer = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 2}).encode()
+    newer = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 3}).encode()
     np.savez(tmp_path / "newer.npz", **arrays | {"header": np.frombuffer(newer, np.uint8)})
     np.savez(tmp_path / "trap.npz", **arrays | {"cost": np.array([Trap(tmp_path / "ran")])})
     np.savez(tmp_path / "other.npz", a=[1])

@@ -14,16 +14,19 @@ from judge import DATA
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from fourier_ocp import load
+from fourier_ocp.adapt.plan import Plan
 from fourier_ocp.cli import run_folder
 from fourier_ocp.cli.schema import register_schemas
 from fourier_ocp.cli.train import typed_config
 from fourier_ocp.problems.catalogue import build_problem
 from fourier_ocp.problems.model import Model
 from fourier_ocp.settings import CONFIGS
-from fourier_ocp.training.plan import Plan
+from fourier_ocp.training import checkpoint
 
 # A run of several stages, long enough to be interrupted.
 STAGED = ("problem=rps", "search.M=3", "search.N=2")
+# Its mesh changes before and after its members do.
+MESHED = ("problem=van_der_pol_bounded", "basis.N=2", "tol=0.5", "search.aim=1e-4", "search.stages=2")
 CHOICES = [f"{path.parent.name}={path.stem}" for path in sorted(CONFIGS.glob("*/*.yaml")) if path.stem != "custom"]
 
 
@@ -41,7 +44,7 @@ def test_every_config_builds(choice):
     register_schemas()
     with initialize_config_dir(str(CONFIGS), version_base="1.3"):
         config = typed_config(compose("train", [choice, "threads=1"]))
-    assert Plan.checked(Model(build_problem(config.problem)), config).orders.M >= 1
+    assert Plan.checked(Model(build_problem(config.problem)), config).orders.functions >= 1
 
 
 def test_a_run_leaves_its_files_and_prints_no_noise(tmp_path):
@@ -171,31 +174,50 @@ def test_resuming_gives_what_an_unbroken_run_would(command, tmp_path, optimizer)
 
 
 @pytest.mark.parametrize(
-    ("number", "delay", "code"),
-    [(signal.SIGKILL, 0.03, -9), (signal.SIGKILL, 0.7, -9), (signal.SIGINT, 0.02, 130), (signal.SIGTERM, 0.3, 143)],
+    ("settings", "number", "delay", "code"),
+    [
+        (STAGED, signal.SIGKILL, 0.03, -9),
+        (MESHED, signal.SIGKILL, 0.1, -9),
+        (STAGED, signal.SIGINT, 0.02, 130),
+        (STAGED, signal.SIGTERM, 0.3, 143),
+    ],
 )
-def test_a_signalled_run_resumes_to_the_same_solution(command, trained, tmp_path, number, delay, code):
+def test_a_signalled_run_resumes_to_the_same_solution(command, trained, tmp_path, settings, number, delay, code):
     folder = tmp_path / "run"
-    assert kill_after_checkpoint([*STAGED, f"hydra.run.dir={folder}"], folder, delay, number) == code
+    assert kill_after_checkpoint([*settings, f"hydra.run.dir={folder}"], folder, delay, number) == code
     assert command("train", f"resume={folder}")[0] == 0
-    assert_same(trained(*STAGED), folder, 1e-9)
+    assert_same(trained(*settings), folder, 1e-9)
 
 
-def test_checkpoint_version_1_still_resumes(command, tmp_path):
-    folder = shutil.copytree(DATA / "version_1", tmp_path / "run")
-    assert command("train", "resume=run", "al.ell=30")[0] == 0
-    assert metrics(folder)["status"] == "converged"
+def test_a_run_resumes_from_every_kind_of_stage_and_every_mesh(command, trained, tmp_path, monkeypatch):
+    whole, write, kept = trained(*MESHED), checkpoint.write, {}
+
+    def keep(path, content):
+        write(path, content)
+        progress = content["progress"]
+        kept[progress["kind"], len(progress["grid"]["mesh"]["shares"])] = path.read_bytes()
+
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint, "write", keep)
+        patch.setattr("fourier_ocp.training.run.CHECKPOINT_SECONDS", 0)
+        command("train", *MESHED, "hydra.run.dir=run")
+    assert {kind for kind, _ in kept} == {"pilot", "trials", "scouts", "family"}
+    assert len(kept) > 5
+    for data in kept.values():
+        (tmp_path / "run" / "checkpoint.ckpt").write_bytes(data)
+        assert command("train", "resume=run")[0] == 0
+        assert_same(whole, tmp_path / "run", 1e-9)
 
 
 def test_a_bad_checkpoint_is_refused_and_kept(command, tmp_path):
-    path = shutil.copytree(DATA / "version_1", tmp_path / "run") / "checkpoint.ckpt"
+    path = shutil.copytree(DATA / "version_1" / "simplex", tmp_path / "run") / "checkpoint.ckpt"
     data, content = path.read_bytes(), torch.load(path, weights_only=True)
     for spoil, message in (
         (lambda: path.write_bytes(data[: len(data) // 2]), "damaged"),
         (lambda: path.write_bytes(data[:900] + bytes([data[900] ^ 1]) + data[901:]), "checksum"),
         (lambda: torch.save({"state_dict": {}}, path), "not a fourier_ocp checkpoint"),
         (lambda: torch.save({"path": tmp_path}, path), "would run code"),
-        (lambda: torch.save(content | {"version": 2}, path), "newer"),
+        (lambda: torch.save(content | {"version": 3}, path), "newer"),
     ):
         spoil()
         spoilt = path.read_bytes()
@@ -206,10 +228,11 @@ def test_a_bad_checkpoint_is_refused_and_kept(command, tmp_path):
 @pytest.mark.parametrize(
     "settings",
     [
+        MESHED,
         ["problem=rps", "search.N=5", "data.batch_size=13"],
         ["problem=lq", "method=paper", "basis.M=2", "basis.N=1", "optimizer.max_iter=8", "al.ell=3"],
     ],
-    ids=["newton", "lbfgs"],
+    ids=["meshes", "newton", "lbfgs"],
 )
 def test_two_processes_give_the_one_process_solution(trained, tmp_path, settings, monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")

@@ -1,27 +1,20 @@
 """The training loop's settings, through `solve`."""
 
 import runpy
-import warnings
 
 import numpy as np
 import pytest
 import torch
-from commands import ROOT
+from commands import ROOT, quietly
 
 from fourier_ocp import ConvergenceWarning, InputError, load, solve
 from fourier_ocp.analysis.measures import compare
+from fourier_ocp.check.evidence import unseen_members
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.particle import Particle
-from fourier_ocp.solver.check import unseen_members
 
 GAME, SINGLE = CirculantGame(), CirculantGame(start=[7 / 30, 1 / 3, 13 / 30])
 X0, T = [0.2, 0.3, 0.5], np.linspace(0, 4, 9)
-
-
-def quietly(problem, **settings):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        return solve(problem, **settings)
 
 
 def measures(solution):
@@ -66,7 +59,7 @@ def test_a_warm_start_from_other_orders_and_settings(trained):
 
 def test_a_limit_and_a_spent_budget_are_named():
     with pytest.warns(ConvergenceWarning, match=r"not_converged.*al\.ell=1"):
-        solve(GAME, M=5, N=4, al={"ell": 1})
+        solve(GAME, M=5, N=4, al={"ell": 1}, optimizer={"max_iter": 1})
     with pytest.warns(ConvergenceWarning, match=r"inaccurate.*search\.max_members=30"):
         solve(GAME, tol=1e-6, M=8, search={"max_members": 30})
 

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from fourier_ocp.errors import InputError
 from fourier_ocp.files.points import read_points, write_numbers
-from fourier_ocp.solution.queries import read_fractions, require_meaningful, warn_outside
+from fourier_ocp.problems.inputs import require_meaningful
+from fourier_ocp.solution.queries import read_fractions, warn_outside
 from fourier_ocp.solution.solution import Solution
 
 # About this many numbers are in memory at a time, besides the members themselves.

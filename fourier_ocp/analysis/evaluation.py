@@ -9,8 +9,8 @@ import numpy as np
 from fourier_ocp.analysis import diagnostics, figures
 from fourier_ocp.analysis.measures import Comparison, compare
 from fourier_ocp.analysis.truncation import truncation_figures
+from fourier_ocp.check.evidence import unseen_members
 from fourier_ocp.solution.solution import Solution
-from fourier_ocp.solver.check import unseen_members
 
 MEASURES = {
     "gap": "worst cost gap",
@@ -87,8 +87,11 @@ class Evaluation:
         if family.axes:
             held = {name: value for name, value in at.items() if name != family.axis_names[0]}
             drawn["surfaces"] = figures.surfaces_figure(solution, held)
-            checked = solution.record["check"]
-            members, gaps = np.array(checked["members"]), np.array(checked["gap"], dtype=float)
+            checked = solution.record.get("check", {"members": [], "gap": []})
+            members, gaps = (
+                np.reshape(checked["members"], (-1, len(family.names))),
+                np.array(checked["gap"], dtype=float),
+            )
             if self.comparison is not None:
                 members, gaps = np.vstack([members, self.comparison.members]), np.r_[gaps, self.comparison.gap]
                 column, line = figures.line_through(family, held)

@@ -7,9 +7,9 @@ const dot = (a, b) => sum(a.map((value, i) => value * b[i]));
 const short = (value, digits = 6) => value && (Math.abs(value) < 1e-3 || Math.abs(value) >= 1e6)
   ? value.toExponential(digits - 2) : String(Number(value.toPrecision(digits)));
 
-function series(s, count) {
-  const period = DATA.period;
-  const halfAngle = s * (Math.PI / (2 * period)), sigma = Math.sin(halfAngle) / Math.sin(Math.PI / (2 * period));
+function series(s, count, period) {
+  const halfAngle = s * (Math.PI / (2 * period));
+  const sigma = period === Infinity ? s : Math.sin(halfAngle) / Math.sin(Math.PI / (2 * period));
   let previous = sigma, current = 1;
   return Array.from({length: count}, (_, k) => {
     const value = k % 2 ? current * Math.cos(halfAngle) : current;
@@ -40,18 +40,22 @@ function evaluate(member) {
   const places = DATA.axis_column.map(i => (member[i] - DATA.low[i]) / (DATA.high[i] - DATA.low[i]));
   const tables = places.map((place, axis) => {
     const total = 1 - sum(places.slice(axis + 1, DATA.simplex_axes));
-    return axis < DATA.simplex_axes ? jacobi(axis, 2 * place - total, total) : series(2 * place - 1, DATA.degrees);
+    return axis < DATA.simplex_axes ? jacobi(axis, 2 * place - total, total) : series(2 * place - 1, DATA.degrees, DATA.period);
   });
   const factor = (row, axis) => (axis < DATA.simplex_axes ? tables[axis][sum(row.slice(0, axis))] : tables[axis])[row[axis]];
   const functions = indices => indices.map(row => row.reduce((product, _, axis) => product * factor(row, axis), 1));
   const values = functions(DATA.indices);
   const fractions = Array.from({length: SAMPLES + 1}, (_, i) => i / SAMPLES);
-  const terms = fractions.map(fraction => series(2 * fraction - 1, DATA.drive[0][0].length));
+  const horizon = clamp(dot(values, DATA.horizon), ...DATA.horizon_limits);
+  const knots = DATA.knot_shares.map((share, i) => share + DATA.knot_offsets[i] / horizon);
   const curves = surface => surface[0].map((first, component) => {
     const row = first.map((_, k) => sum(values.map((value, f) => value * surface[f][component][k])));
-    return terms.map(at => dot(row, at));
+    const size = row.length / (knots.length - 1);
+    return fractions.map(fraction => {
+      const segment = knots.slice(1, -1).filter(knot => fraction >= knot).length, [start, end] = knots.slice(segment);
+      return dot(series(2 * (fraction - start) / (end - start) - 1, size, DATA.time_period), row.slice(segment * size));
+    });
   });
-  const horizon = clamp(dot(values, DATA.horizon), ...DATA.horizon_limits);
   return {
     horizon,
     cost: dot(functions(DATA.cost_indices), DATA.cost),

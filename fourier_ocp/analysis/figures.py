@@ -13,7 +13,8 @@ from torch import Tensor
 
 from fourier_ocp.errors import InputError
 from fourier_ocp.problems.family import Family
-from fourier_ocp.solution.queries import require_meaningful, warn_outside
+from fourier_ocp.problems.inputs import require_meaningful
+from fourier_ocp.solution.queries import warn_outside
 from fourier_ocp.solution.solution import Solution
 
 if TYPE_CHECKING:

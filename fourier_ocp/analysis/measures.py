@@ -7,15 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fourier_ocp.adapt.reference import check
 from fourier_ocp.analysis.exact import game_optimum, particle_optimum
 from fourier_ocp.bases.curves import Curves
-from fourier_ocp.optim.newton import single_threaded
+from fourier_ocp.optim.members import MemberSolver, single_threaded
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.particle import Particle
-from fourier_ocp.solution.refine import stored_solver
+from fourier_ocp.solution.refine import stored_solver, stored_typical_cost
 from fourier_ocp.solution.solution import Solution
-from fourier_ocp.solver.check import check
-from fourier_ocp.solver.members import MemberSolver
 
 FRACTIONS = torch.linspace(0, 1, 101, dtype=torch.float64)
 
@@ -38,14 +37,20 @@ def compare(solution: Solution, members: Tensor, uniform: int | None = None) -> 
     solver = stored_solver(problem, solution.surfaces, solution.record, members.device)
     with torch.no_grad(), single_threaded():
         curves = solution.surfaces.curves(members)
-        found = check(solver, curves, aim if solver.constrained else min(aim, 1e-7), uniform=uniform)
+        # A smooth solution's reference is cheap to make much more exact than the run's own check needed it.
+        smooth = len(curves.mesh) == 1 and not (
+            solver.model.path_count or solver.near_bounds(solver.start(curves)).any()
+        )
+        aim, typical_cost = min(aim, 1e-7) if smooth else aim, stored_typical_cost(solution.record)
+        found = check(solver, curves, aim, typical_cost, uniform or len(members))
         hamiltonian, optimality = (None, {}) if solution.metrics["method"] == "paper" else _optimality(solver, curves)
-    control, exact = curves.control_at(FRACTIONS).numpy(), found.reference.control_at(FRACTIONS).numpy().copy()
+    reference = found.reference.curves
+    control, exact = curves.control_at(FRACTIONS).numpy(), reference.control_at(FRACTIONS).numpy().copy()
     optimal, source = found.reference.cost.numpy().copy(), "a finer solve"
 
     if type(problem) in (Particle, CirculantGame):
         t, failures = (FRACTIONS * curves.horizon[0]).numpy(), 0
-        starts = torch.cat([found.reference.state_at(FRACTIONS), found.reference.costate_at(FRACTIONS)], -1).numpy()
+        starts = torch.cat([reference.state_at(FRACTIONS), reference.costate_at(FRACTIONS)], -1).numpy()
         for row, x0 in enumerate(members.numpy()):
             if isinstance(problem, CirculantGame):
                 answer, source = game_optimum(problem, x0, t, starts[row]), "the Euler-Lagrange equations"
@@ -76,7 +81,7 @@ def compare(solution: Solution, members: Tensor, uniform: int | None = None) -> 
         "miss": float(breaches.max()) if breaches.numel() else 0.0 if finished.any() else np.inf,
         "scaled_miss": float(found.miss[torch.from_numpy(finished)].max()) if finished.any() else np.inf,
         "failed_simulations": int((~finished).sum()),
-        "failed_references": int((~found.trusted).sum()),
+        "failed_references": int((~found.reference.trusted).sum()),
         **optimality,
     }
     return Comparison(members.numpy(), control, exact, gap, hamiltonian, measures)
@@ -95,8 +100,8 @@ def _optimality(solver: MemberSolver, curves: Curves) -> tuple[np.ndarray, dict[
     # A slope that pushes against a bound is no fault, and an active path constraint has a multiplier of its own.
     step = slope * horizon[..., None] * scales.control**2 / scales.cost
     residual = ((u - (u - step).clamp(model.control_low, model.control_high)) / scales.control).nan_to_num(0, 0, 0)
-    excess = (model.inequalities(t, x, u, p, horizon) / scales.inequality)[..., len(model.limits) :]
-    residual = residual * (excess < -1e-2).all(-1, keepdim=True)
+    path = model.path_constraints(t, x, u, p)
+    residual = residual * (path < -1e-2 * path.abs().amax((0, 1))).all(-1, keepdim=True)
     hamiltonian = hamiltonian.detach()
     return hamiltonian.numpy(), {
         "hamiltonian_mean": float(hamiltonian.mean()),

@@ -9,6 +9,7 @@ from string import Template
 
 from fourier_ocp.analysis.evaluation import Evaluation
 from fourier_ocp.export.sources import portable_data
+from fourier_ocp.solution.solution import orders_text
 
 ASSETS = Path(__file__).parent
 
@@ -40,7 +41,7 @@ def report_page(evaluation: Evaluation, pictures: dict[str, bytes]) -> str:
         accuracy = "<p>The problem's file was not at hand, so these are the figures of the run's own check.</p>"
         accuracy += _table([("worst cost gap", metrics["gap"]), ("worst scaled miss", metrics["miss"])])
     violation_keys = ("name", "size", "scaled", "time", "member")
-    stage_keys = ("M", "N", "members", "gap", "miss", "status")
+    stage_keys = ("M", "segments", "N", "members", "gap", "miss", "status")
     # A name must not be able to close the script element.
     data = json.dumps(portable_data(solution)).replace("<", "\\u003c").replace(">", "\\u003e").replace("&", "\\u0026")
     return Template((ASSETS / "report.html").read_text(encoding="utf-8")).substitute(
@@ -49,7 +50,7 @@ def report_page(evaluation: Evaluation, pictures: dict[str, bytes]) -> str:
         tone="good" if solution.status == "converged" and not evaluation.contradiction else "bad",
         message=escape("\n".join(filter(None, (evaluation.contradiction, solution.message)))),
         summary=escape(
-            f"method={metrics['method']}, M={metrics['M']}, N={metrics['N']}, {metrics['members']} training members, "
+            f"method={metrics['method']}, {orders_text(solution)}, {metrics['members']} training members, "
             f"fitted in {metrics['fit_seconds']:.2f} s"
         ),
         accuracy=accuracy + images("control", "error_surface"),
@@ -57,7 +58,7 @@ def report_page(evaluation: Evaluation, pictures: dict[str, bytes]) -> str:
             ([entry[key] for key in violation_keys] for entry in metrics["worst_violations"]), violation_keys
         ),
         convergence=images("convergence")
-        + _table(([stage[key] for key in stage_keys] for stage in solution.record["stages"]), stage_keys),
+        + _table(([stage.get(key, 1) for key in stage_keys] for stage in solution.record["stages"]), stage_keys),
         decay=images("decay") + _table(evaluation.bound_rows()),
         error_map=images("error_map") or "<p>The family has a single member.</p>",
         surfaces=images("surfaces", "slice", "phase_plane", "simplex"),

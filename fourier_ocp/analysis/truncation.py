@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from fourier_ocp import error_bounds
-from fourier_ocp.bases.curves import along_time
 from fourier_ocp.bases.members import matched_members
 from fourier_ocp.problems.family import Family
 from fourier_ocp.solution.solution import Solution
@@ -21,6 +20,9 @@ def decay(solution: Solution) -> dict[str, np.ndarray]:
     # Functions that are orthonormal on the members, so that the squares add up.
     factor = torch.linalg.qr(basis(matched_members(basis)), mode="r").R / len(basis) ** 0.5
     squares = torch.tensordot(factor, drive, 1).square().mean(1)
+    mesh = solution.surfaces.mesh
+    (horizon,) = solution.surfaces.at(basis.family.centre(), "horizon")
+    squares = mesh.fractions(horizon).flatten().diff() @ squares.unflatten(1, (len(mesh), -1))
     squares[:, 1:] /= 2
     sizes = {"time": torch.bincount((torch.arange(squares.shape[1]) + 1) // 2, squares.sum(0))}
     if basis.family.axes:
@@ -47,8 +49,8 @@ def variations(solution: Solution) -> dict[str, np.ndarray]:
     anchors = torch.rand(LINES, len(family.names) + 1, generator=generator, dtype=torch.float64)
 
     def control(fractions: Tensor, times: Tensor) -> Tensor:
-        (drive,) = surfaces.at(_into_family(family, fractions), "drive")
-        return surfaces.saturation(along_time(drive, times, surfaces.period))
+        drive, horizon = surfaces.at(_into_family(family, fractions), "drive", "horizon")
+        return surfaces.saturation(surfaces.mesh.along(drive, times, horizon))
 
     found = {"time": error_bounds.total_variation(control(anchors[:, :-1].clone(), ticks), 1)}
     for axis, name in zip(family.axes, family.axis_names, strict=True):
@@ -62,7 +64,9 @@ def variations(solution: Solution) -> dict[str, np.ndarray]:
 def truncation_figures(solution: Solution, target: float) -> dict[str, Any]:
     metrics, family, found = solution.metrics, solution.family, variations(solution)
     squares = [float(np.mean(variation**2)) for variation in found.values()]
-    orders = [max(1, min(metrics["M"], metrics["M_cos"])), *metrics["N"]]
+    # For segments, the one series that has as many coefficients.
+    functions = len(solution.surfaces.mesh) * (2 * min(metrics["M"], metrics["M_cos"]) + 1)
+    orders = [max(1, functions // 2), *metrics["N"]]
     figures = {
         "total_variation": {name: float(variation.max()) for name, variation in found.items()},
         "bound_1d": error_bounds.bound_1d(float(found["time"].max()), orders[0]),

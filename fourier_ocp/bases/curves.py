@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.saturation import Saturation
 from fourier_ocp.bases.series import series
 
@@ -38,42 +39,33 @@ class Rows:
         return replace(parts[0], **joined)
 
 
-def along_time(coefficients: Tensor, fractions: Tensor, period: float) -> Tensor:
-    """[members, components, functions] at fractions [times] or [members, times] -> [members, times, components]."""
-    table = series(2 * fractions - 1, coefficients.shape[-1], period)
-    if fractions.dim() == 1:
-        # With the members last, the product measures several times faster.
-        return (table.T @ coefficients.permute(1, 2, 0)).permute(2, 1, 0)
-    return (coefficients @ table.transpose(0, 1)).mT
-
-
 @dataclass
 class Curves(Rows):
     members: Tensor  # [members, columns]
-    state: Tensor  # [members, states, functions]
-    drive: Tensor  # [members, controls, functions]: the control before its saturation
-    costate: Tensor  # [members, states, functions]
+    state: Tensor  # [members, states, segments·functions]
+    drive: Tensor  # [members, controls, segments·functions]: the control before its saturation
+    costate: Tensor  # [members, states, segments·functions]
     terminal_multipliers: Tensor  # [members, terminal constraints]
     horizon: Tensor  # [members]
     cost: Tensor  # [members]
-    period: float
+    mesh: Mesh
     saturation: Saturation
 
     def state_at(self, fractions: Tensor) -> Tensor:
-        return along_time(self.state, fractions, self.period)
+        return self.mesh.along(self.state, fractions, self.horizon)
 
     def control_at(self, fractions: Tensor) -> Tensor:
-        return self.saturation(along_time(self.drive, fractions, self.period))
+        return self.saturation(self.mesh.along(self.drive, fractions, self.horizon))
 
     def costate_at(self, fractions: Tensor) -> Tensor:
-        return along_time(self.costate, fractions, self.period)
+        return self.mesh.along(self.costate, fractions, self.horizon)
 
     def moved_to(self, members: Tensor) -> "Curves":
         """The same curves as a start for other members: the change of initial state fades out along the horizon."""
-        states = self.state.shape[1]
-        change = (members - self.members)[:, :states]
-        first = series(change.new_tensor(-1.0), 2, self.period)[1]
-        state = self.state.clone()
-        state[..., 0] += change / 2
-        state[..., 1] += change / (2 * first)
-        return replace(self, members=members, state=state)
+        change = (members - self.members)[:, : self.state.shape[1], None]
+        knots = self.mesh.fractions(self.horizon).unsqueeze(-2)
+        first = series(change.new_tensor(-1.0), 2, self.mesh.period)[1]
+        state = self.state.unflatten(-1, (len(self.mesh), -1)).clone()
+        state[..., 0] += change * (1 - (knots[..., 1:] + knots[..., :-1]) / 2)
+        state[..., 1] += change * knots.diff() / (2 * first)
+        return replace(self, members=members, state=state.flatten(2))

@@ -48,6 +48,12 @@ def function_indices(degrees: Sequence[int], tensor: bool) -> Tensor:
     return torch.tensor(sorted((row for row, _ in rows), key=sum), dtype=torch.int64).view(len(rows), len(degrees))
 
 
+def phases(family: Family, period: float) -> list[float]:
+    """The paper's angles at the middle of each axis."""
+    ranges = [(family.low[axis], family.high[axis]) for axis in family.axes]
+    return [math.pi * (low + high) / (period * (high - low)) for low, high in ranges]
+
+
 @dataclass(frozen=True, eq=False)
 class FamilyBasis:
     family: Family

@@ -1,9 +1,10 @@
-"""Control bounds as a smooth clip of an unbounded series, the drive.
+"""Control bounds as a clip of an unbounded series, the drive.
 
 A saturated control has kinks that move across the family, and no series fits those. The drive has none.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -33,11 +34,16 @@ def soft_clip(drive: Tensor, low: float, high: float, width_squared: Tensor) -> 
 
 @dataclass(frozen=True)
 class Saturation:
-    """For each control its bounds, and the width over which their corners are rounded; 0 is a plain clip."""
+    """For each control its bounds, and the width over which their corners are rounded: 0, except in format 1."""
 
     low: tuple[float, ...]
     high: tuple[float, ...]
     width: tuple[float, ...]
+
+    @classmethod
+    def plain(cls, limits: Sequence[tuple[float, float]]) -> "Saturation":
+        low, high = zip(*limits, strict=True)
+        return cls(low, high, (0.0,) * len(low))
 
     def __call__(self, drive: Tensor, overwrite: bool = False) -> Tensor:
         """[..., controls] -> [..., controls], never outside the bounds. With `overwrite`, `drive` may be reused."""

@@ -27,11 +27,19 @@ def _chebyshev(sigma: Tensor, count: int) -> Tensor:
 
 
 def series(s: Tensor, count: int, period: float) -> Tensor:
-    """The first `count` functions at `s`: [count, ...]."""
+    """The first `count` functions at `s`: [count, ...]. An infinite period gives their limit, the polynomials."""
+    if period == math.inf:
+        return _chebyshev(s, count)
     half_angle = s * (math.pi / (2 * period))
     table = _chebyshev(half_angle.sin() / math.sin(math.pi / (2 * period)), count).clone()
     table[1::2] *= half_angle.cos()
     return table
+
+
+def chebyshev_points(count: int, period: float) -> Tensor:
+    """The `count` places, with both ends among them, at which `series` interpolates best."""
+    sigma, rate = -torch.linspace(0, math.pi, count, dtype=torch.float64).cos(), math.pi / (2 * period)
+    return (torch.asin(sigma * math.sin(rate)) / rate).clamp(-1, 1) if rate else sigma
 
 
 def series_slopes(s: Tensor, count: int, period: float) -> Tensor:

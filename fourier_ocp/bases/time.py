@@ -42,16 +42,13 @@ class TimeBasis:
             mixing = torch.linalg.solve_triangular(
                 factor * factor.diagonal().sign()[:, None], span, upper=True, left=False
             )
-        slopes = 2 * series_slopes(2 * fractions - 1, 2 * order + 1, period).T @ mixing
-        tests = mixing[:, :-1]
-        if M_cos != M and not raw:
-            # The slopes of such a span may be orthogonal to one of its own first functions, so they test themselves.
-            root = weights.sqrt()[:, None]
-            tests = torch.linalg.lstsq(root * stable, torch.linalg.qr(root * slopes[:, 1:]).Q).solution
-        self.test_mixing, self.tests = tests.to(device), (stable @ tests).to(device)  # size − 1 orthonormal columns
         self.fractions, self.weights = fractions.to(device), weights.to(device)  # [nodes]
         self.mixing = mixing.to(device)  # [2·order + 1, size]
-        self.values, self.slopes = (stable @ mixing).to(device), slopes.to(device)  # [nodes, size]
+        self.values = (stable @ mixing).to(device)  # [nodes, size]
+
+    @cached_property
+    def slopes(self) -> Tensor:
+        return 2 * series_slopes(2 * self.fractions - 1, len(self.mixing), self.period).T @ self.mixing
 
     def _span(self, order: int) -> Tensor:
         """Columns that span the kept harmonics. Those are nearly dependent, so the dropped ones are removed instead."""
@@ -65,33 +62,3 @@ class TimeBasis:
         # A rotation to echelon form puts the lower frequencies first.
         echelon = torch.linalg.qr(kept.flip(0).T).R.T.flip(0, 1)
         return torch.block_diag(identity[:shared, :shared], echelon)
-
-    @cached_property
-    def projection(self) -> Tensor:
-        """[nodes, size]: from values at the nodes to the coefficients of an orthonormal basis."""
-        return self.weights[:, None] * self.values
-
-    @cached_property
-    def antiderivative(self) -> Tensor:
-        """[size, size − 1]: the series that starts at 0 and whose slope has the given products with `tests`."""
-        conditions = torch.cat([self.tests.T * self.weights @ self.slopes, self.values[:1]])
-        return torch.linalg.inv_ex(conditions).inverse[:, :-1]
-
-    @cached_property
-    def integration(self) -> Tensor:
-        """[nodes, size]: from a rate at the nodes to the coefficients of its Galerkin integral."""
-        return self.weights[:, None] * self.tests @ self.antiderivative.T
-
-    @cached_property
-    def slope_products(self) -> Tensor:
-        """[size, size]: the quadratic form of a series' mean square slope."""
-        return self.slopes.T @ (self.weights[:, None] * self.slopes)
-
-    @cached_property
-    def value_pairs(self) -> Tensor:
-        """[nodes, size²]: one product with this turns pointwise second derivatives into a Hessian block."""
-        return (self.values[:, :, None] * self.values[:, None, :]).flatten(1)
-
-    @cached_property
-    def integral_pairs(self) -> Tensor:
-        return (self.integration[:, :, None] * self.values[:, None, :]).flatten(1)

@@ -10,13 +10,14 @@ from omegaconf import DictConfig, OmegaConf
 
 from fourier_ocp.cli.hydra_app import read_yaml
 from fourier_ocp.errors import InputError
+from fourier_ocp.settings import SEARCH_SECONDS
 
 CONFIG, LOG = "config.yaml", "train.log"
 RESULTS = (CONFIG, "checkpoint.ckpt", "solution.npz", "metrics.json")
 # What a resumed run may change. Anything else would make its checkpoint meaningless.
 RESUMABLE = (
     "resume", "strict", "threads", "memory_gb", "al.ell", "optimizer.max_iter", "data.batch_size", "problem.source",
-    "search.max_M", "search.max_members", "search.stages", "search.seconds", "trainer.",
+    "search.max_M", "search.max_segments", "search.max_members", "search.stages", "search.seconds", "trainer.",
 )  # fmt: skip
 
 
@@ -42,6 +43,12 @@ def _comparable(config: Any, key: str) -> Any:
 def resumed_config(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
     """The stored config, with the settings that the command line may change."""
     stored = OmegaConf.create(stored_config(Path(config.resume).expanduser()))
+    if (
+        OmegaConf.select(stored, "search.max_segments") is None
+        and OmegaConf.select(stored, "search.seconds") == SEARCH_SECONDS
+    ):
+        # A config from before there were segments holds this default, which then never cut a stage short.
+        stored.search.seconds = None
     for override in overrides:
         key = override.lstrip("+~").partition("=")[0]
         if key.startswith(RESUMABLE):

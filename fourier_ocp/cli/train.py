@@ -72,10 +72,10 @@ def train(config: TrainConfig, folder: Path, overrides: list[str]) -> "Solution"
         # From here on the run can be resumed, even if it is killed during the imports.
         write_text(record, text)
     try:
+        from fourier_ocp.adapt.plan import Plan
         from fourier_ocp.problems.model import Model
         from fourier_ocp.solution.solution import load
         from fourier_ocp.training import checkpoint
-        from fourier_ocp.training.plan import Plan
 
         saved = folder / checkpoint.FILE_NAME
         resumes = resuming and saved.exists()
@@ -107,12 +107,14 @@ def train(config: TrainConfig, folder: Path, overrides: list[str]) -> "Solution"
 
 
 def _summarise(solution: "Solution", folder: Path) -> None:
+    from fourier_ocp.solution.solution import orders_text
+
     metrics = solution.metrics
     violations = ", ".join(f"{name} {size:.1e}" for name, size in metrics["violations"].items() if size is not None)
     gap, miss, cost = (float("inf") if metrics[key] is None else metrics[key] for key in ("gap", "miss", "cost"))
     lines = {
         "status": solution.status,
-        "orders": f"M={metrics['M']}, N={metrics['N']}, {metrics['members']} members",
+        "orders": f"{orders_text(solution)}, {metrics['members']} members",
         "mean cost": f"{cost:.8g}",
         "violations": violations,
         "cost gap": f"{gap:.1e}, with a scaled miss of {miss:.1e} (tol={metrics['tol']:g})",

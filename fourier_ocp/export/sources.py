@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from fourier_ocp.errors import InputError
-from fourier_ocp.solution.queries import SLACK, margins
+from fourier_ocp.problems.inputs import SLACK, margins
 from fourier_ocp.solution.solution import Solution
 
 C_ARRAYS = (
     "low", "high", "margin", "horizon_limits", "control_low", "control_high", "control_width",
-    "axis_column", "indices", "cost_indices", "horizon", "cost", "drive", "state",
+    "axis_column", "indices", "cost_indices", "horizon", "cost", "drive", "state", "knot_shares", "knot_offsets",
 )  # fmt: skip
 
 
@@ -35,9 +35,12 @@ def portable_data(solution: Solution) -> dict[str, Any]:
         "simplex": family.simplex,
         "axis_column": family.axes,
         "degrees": max(surfaces.basis.degrees + surfaces.cost_basis.degrees, default=0) + 1,
-        "period": surfaces.period,
+        "period": surfaces.basis.period,
+        "time_period": surfaces.mesh.period,
+        "knot_shares": list(surfaces.mesh.shares),
+        "knot_offsets": list(surfaces.mesh.offsets),
         "simplex_axes": surfaces.basis.simplex_axes,
-        "horizon_limits": list(surfaces.horizon_limits),
+        "horizon_limits": [surfaces.shortest_horizon, surfaces.horizon_limits[1]],
         "control_low": list(saturation.low),
         "control_high": list(saturation.high),
         "control_width": list(saturation.width),
@@ -55,11 +58,15 @@ def numpy_source(solution: Solution) -> str:
     return _template("solution.py.txt").substitute(data=repr(json.dumps(portable_data(solution))))
 
 
+def _c_number(number: float) -> str:
+    return repr(number) if math.isfinite(number) else "INFINITY" if number > 0 else "-INFINITY"
+
+
 def _c_array(name: str, values: Any) -> str:
     whole = name in ("axis_column", "indices", "cost_indices")
     # C has no empty arrays.
     numbers = np.asarray(values, dtype=int if whole else float).ravel().tolist() or [0]
-    words = [repr(number) if math.isfinite(number) else "INFINITY" if number > 0 else "-INFINITY" for number in numbers]
+    words = [_c_number(number) for number in numbers]
     step = 24 if whole else 4
     lines = "".join(f"\n    {', '.join(words[start : start + step])}," for start in range(0, len(words), step))
     return f"static const {'int' if whole else 'double'} {name.upper()}[] = {{{lines}\n}};\n"
@@ -84,6 +91,9 @@ def c_source(solution: Solution, name: str) -> str:
         q=len(solution.parameters),
         columns=len(data["low"]),
         terms=len(data["drive"][0][0]),
+        state_terms=len(data["state"][0][0]),
+        segments=len(solution.surfaces.mesh),
+        time_period=_c_number(data["time_period"]),
         simplex=int(data["simplex"]),
         free=int(solution.surfaces.free),
         axis_count=len(data["axis_column"]),

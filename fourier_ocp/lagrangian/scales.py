@@ -1,8 +1,8 @@
-"""The offsets and sizes that make a problem's numbers of order one, whatever its units."""
+"""The sizes that make a problem's numbers of order one, whatever its units and its origin."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
+from typing import Any
 
-import torch
 from torch import Tensor
 
 from fourier_ocp.problems.model import Model
@@ -10,30 +10,15 @@ from fourier_ocp.problems.model import Model
 
 @dataclass(frozen=True)
 class Scales:
-    state_offset: Tensor  # [states]
-    state: Tensor  # [states]
-    control_offset: Tensor  # [controls]
+    state: Tensor  # [states]: how far each moves
     control: Tensor  # [controls]
-    curvature: Tensor  # [controls]: the Hamiltonian's typical second derivative by each control, scaled
-    leverage: Tensor  # [controls]: the typical size of the terms of its first derivative, scaled, and at most 1
-    terminal: Tensor  # [terminal constraints]
-    inequality: Tensor  # [inequalities]
-    horizon: Tensor  # []
-    cost: Tensor  # []
+    cost: Tensor  # []: how much there is to gain or lose
+    control_reach: Tensor  # [controls]: how large each has to be to matter, however little a solution uses it
 
     def as_lists(self) -> dict[str, list[float] | float]:
         return {field.name: getattr(self, field.name).tolist() for field in fields(self)}
 
     @classmethod
-    def from_lists(cls, model: Model, lists: dict[str, list[float] | float]) -> "Scales":
-        return cls(**{name: model.tensor(values) for name, values in lists.items()})
-
-    def unit(self) -> "Scales":
-        """No scaling but that of time, as in the paper."""
-        sizes = ("state", "control", "terminal", "inequality", "cost")
-        return replace(
-            self,
-            state_offset=torch.zeros_like(self.state),
-            control_offset=torch.zeros_like(self.control),
-            **{name: torch.ones_like(getattr(self, name)) for name in sizes},
-        )
+    def from_lists(cls, model: Model, lists: dict[str, Any]) -> "Scales":
+        lists = {"control_reach": lists["control"]} | lists
+        return cls(*(model.tensor(lists[field.name]) for field in fields(cls)))

@@ -1,8 +1,12 @@
-"""The augmented Lagrangian of each member, as a function of its series in time.
+"""A member's problem on a mesh, as finitely many unknowns and equations.
 
-The dynamics are imposed in Galerkin's sense and in integral form: a state's series must equal its initial value plus
-the series whose slope has the same first K − 1 coefficients as the rate. That is K equations for each state, which
-can be met exactly, and whose multipliers give the costate.
+A segment of length h starts at the state a, has the states X at its Radau nodes, the last of which is its end b, and
+the controls' coefficients C. Its unknowns are z = [X without b, C, b, T, a], where T is a free horizon. Neighbours hold
+equal copies of what they share, and states are counted from the member's initial state. Its rows c, each = 0, are
+
+    X − a − h·A·f(X, C)      the dynamics, in integral form
+    g(X, C) + s              the path constraints at the start and the nodes, with slacks s ≥ 0
+    e(b)                     the terminal constraints; zero on every segment but the last
 """
 
 import math
@@ -10,234 +14,198 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from fourier_ocp.bases.curves import Curves, along_time
+from fourier_ocp.bases.curves import Curves
+from fourier_ocp.bases.mesh import INSET
 from fourier_ocp.bases.saturation import Saturation
-from fourier_ocp.bases.time import TimeBasis
-from fourier_ocp.lagrangian import barrier
-from fourier_ocp.lagrangian.multipliers import Iterate, next_inequality_multipliers
+from fourier_ocp.bases.segment import Grid, segment_rule
+from fourier_ocp.lagrangian.iterate import Iterate, each
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.problems.model import Model
 
-END_WEIGHT = 0.05
+# A defect is penalised as a rate, so that a finer mesh is no softer, up to this many segments to the horizon.
+STIFFEST = 1e3
+ROUNDING = 2 * torch.finfo(torch.float64).eps
 
 
 class Terms(NamedTuple):
-    """A problem's methods at the nodes, in physical units, per unit of the horizon's fraction."""
+    """A problem's methods on the mesh. The first two are multiplied by their segment's length."""
 
-    rate: Tensor  # [members, nodes, states]
-    running_cost: Tensor  # [members, nodes]
+    rate: Tensor  # [members, segments, nodes, states]
+    running_cost: Tensor  # [members, segments, nodes]
+    path: Tensor  # [members, segments, points, path constraints]
     terminal_cost: Tensor  # [members]
     terminal: Tensor  # [members, terminal constraints]
-    inequalities: Tensor  # [members, nodes, inequalities]
-
-
-class Value(NamedTuple):
-    """The Lagrangian and its parts, in scaled units."""
-
-    merit: Tensor  # [members]
-    cost: Tensor  # [members]
-    residuals: Tensor  # [members, equalities]: the dynamics, then the terminal constraints
-    inequalities: Tensor  # [members, inequalities, nodes]
-
-
-def node_count(order: int, constrained: bool) -> int:
-    """Kinks at the bounds, and breaches between nodes, call for a much finer rule than smooth curves do."""
-    return 12 * order + 40 if constrained else 3 * order + 5
 
 
 class Transcription:
-    """With `constrained` false, bounds and path constraints are left out: far cheaper, and right if none is reached."""
+    def __init__(self, model: Model, grid: Grid) -> None:
+        self.model, self.grid, self.mesh = model, grid, grid.mesh
+        self.rule = segment_rule(grid.M, grid.M_cos, grid.mesh.period, model.device)
+        self.radau = self.rule.radau
+        n, m, K, P = len(model.states), len(model.controls), self.radau.count, self.rule.size
+        self.segments, self.states, self.controls = len(grid.mesh), n, m
+        self.interior = (K - 1) * n + P * m
+        self.unknowns = self.interior + 2 * n + model.free
+        self.coefficients = slice((K - 1) * n, self.interior)
+        self.dynamics_rows = slice(0, K * n)
+        self.path_rows = slice(K * n, K * n + (K + 1) * model.path_count)
+        self.rows = self.path_rows.stop + model.terminal_count
 
-    def __init__(self, model: Model, scales: Scales, time: TimeBasis, constrained: bool, backoff: float = 0.0) -> None:
-        self.model, self.scales, self.time, self.constrained = model, scales, time, constrained
-        # Inequalities are tightened by this much, except at the ends, where a state may have to lie on its bound.
-        self.backoff = backoff * (12 * time.fractions * (1 - time.fractions)).clamp(max=1)
-        # A limit that is reached only at an end would otherwise have almost no weight.
-        self.inequality_weights = time.weights + END_WEIGHT * (time.fractions * (1 - time.fractions) == 0)
-        self.states, self.controls = len(model.states), len(model.controls)
-        self.components = self.states + self.controls + model.free
-        self.unknowns = (self.states + self.controls) * time.size + model.free
-        self.equalities = self.states * time.size + len(scales.terminal)
-        self.inequalities = len(scales.inequality) if constrained else 0
-        self.clipped = constrained and model.bounded_controls
-        limits = torch.stack([model.control_low, model.control_high], 1)
-        self.limits = (
-            ((limits - scales.control_offset[:, None]) / scales.control[:, None]).tolist() if self.clipped else []
+        identity = torch.eye(self.unknowns, dtype=torch.float64, device=model.device)
+        inner, coefficients, end, horizon, start = identity.split([(K - 1) * n, P * m, n, model.free + 0, n])
+        # Each of these picks something from z, along its last axis.
+        self.pick_states = torch.cat([start, inner, end]).view(K + 1, n, -1)
+        self.pick_coefficients, self.pick_horizon = coefficients.view(P, m, -1), horizon
+        controls = torch.tensordot(self.rule.values, self.pick_coefficients, 1)
+        # Only path constraints are read at a segment's start.
+        first = 0 if model.path_count else 1
+        self.pick = torch.cat([self.pick_states, controls, horizon.expand(K + 1, -1, -1)], 1)[first:]
+        self.pick_changes = (self.pick_states[1:] - start).flatten(0, 1)
+
+        shares, offsets = model.tensor([grid.mesh.shares, grid.mesh.offsets])
+        self.length_shares, self.length_offsets = shares.diff()[:, None], offsets.diff()[:, None]
+        points = self.radau.points
+        self.time_shares = (
+            shares[:-1, None] + self.length_shares * points + INSET * (1 - 2 * points) * (points % 1 == 0)
         )
-        self.bounded = limits.isfinite().any(1)
+        self.time_offsets = offsets[:-1, None] + self.length_offsets * points
+        self._times = self.time_offsets[:, first:], self.time_shares[:, first:]
 
-    def series(self, unknowns: Tensor) -> Tensor:
-        """[members, states + controls, functions]."""
-        count = self.states + self.controls
-        return unknowns[:, : count * self.time.size].unflatten(1, (count, self.time.size))
+        lengths = self.length_shares + self.length_offsets / max(model.horizon, 1.5 * grid.mesh.last_pin)
+        self.row_weights = torch.ones(self.segments, self.rows, dtype=torch.float64, device=model.device)
+        self.row_weights[:, self.dynamics_rows] = (1 / lengths.abs()).clamp(max=STIFFEST) / K
+        self.row_weights[:, self.path_rows] = 1 / K
+        self.point_weight = 1 / (self.segments * K)
 
     def horizon(self, unknowns: Tensor) -> Tensor:
-        return (
-            self.scales.horizon * unknowns[:, -1].exp()
-            if self.model.free
-            else self.scales.horizon.expand(len(unknowns))
-        )
+        if self.model.free:
+            return unknowns[:, 0, self.interior + self.states]
+        return unknowns.new_full((len(unknowns),), self.model.horizon)
 
-    def at_nodes(
-        self, unknowns: Tensor, smoothing: Tensor, slopes: bool = False
-    ) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
-        """The physical x, u and horizon [members, nodes, ...], and the fields of `barrier.Clipped` if bounds apply."""
-        scales = self.scales
-        x, u = (self.series(unknowns) @ self.time.values.T).split([self.states, self.controls], 1)
-        clipped = barrier.clip(u, self.limits, scales, smoothing, slopes) if self.clipped else []
-        x = torch.addcmul(scales.state_offset[:, None], x, scales.state[:, None])
-        u = torch.addcmul(scales.control_offset[:, None], clipped[0] if clipped else u, scales.control[:, None])
-        return x.mT, u.mT, self.horizon(unknowns)[:, None].expand(-1, x.shape[-1]), clipped
+    def node_fractions(self, horizon: Tensor) -> Tensor:
+        """[segments·points], or one such row for each member."""
+        shares = self.time_shares.flatten()
+        return shares + self.time_offsets.flatten() / horizon[:, None] if self.mesh.last_pin else shares
 
-    def terms(self, members: Tensor, x: Tensor, u: Tensor, horizon: Tensor) -> Terms:
-        model = self.model
-        t, p = horizon * self.time.fractions, model.parameters_along(members, x.shape[1])
-        end = horizon[:, -1], x[:, -1], p[:, -1]
-        return Terms(
-            model.dynamics(t, x, u, p) * horizon[..., None],
-            model.running_cost(t, x, u, p) * horizon,
-            model.terminal_cost(*end),
-            model.terminal_constraints(*end),
-            model.inequalities(t, x, u, p, horizon) if self.inequalities else x.new_zeros(*t.shape, 0),
-        )
+    def pack(self, changes: Tensor, coefficients: Tensor, horizon: Tensor) -> Tensor:
+        """z from the states at the nodes [members, segments, nodes, states], C likewise, and the horizon [members]."""
+        ends = changes[:, :, -1]
+        parts = [changes[:, :, :-1].flatten(2), coefficients.flatten(2), ends]
+        parts += [each(horizon).expand(-1, self.segments, 1)] * self.model.free
+        return torch.cat([*parts, pad(ends[:, :-1], (0, 0, 1, 0))], -1)
 
-    def value(self, iterate: Iterate, unknowns: Tensor) -> Value:
-        """The Lagrangian at `unknowns`, with the members, multipliers and penalties of `iterate`. Differentiable."""
-        x, u, horizon, clipped = self.at_nodes(unknowns, iterate.smoothing)
-        return self.combine(iterate, unknowns, self.terms(iterate.members, x, u, horizon), clipped)
+    def changes(self, unknowns: Tensor) -> Tensor:
+        """The states less their initial values: [members, segments, points, states]."""
+        inner, end, start = unknowns[..., : self.coefficients.start], unknowns[..., self.interior :], -self.states
+        return torch.cat([end[..., start:], inner, end[..., : self.states]], -1).unflatten(-1, (-1, self.states))
 
-    def combine(self, iterate: Iterate, unknowns: Tensor, terms: Terms, clipped: list[Tensor]) -> Value:
-        scales, weights = self.scales, self.time.weights
-        defects = (
-            self.series(unknowns)[:, : self.states] - terms.rate.mT @ self.time.integration / scales.state[:, None]
-        )
-        defects[..., 0] -= (iterate.members[:, : self.states] - scales.state_offset) / scales.state
-        residuals = torch.cat([defects.flatten(1), terms.terminal / scales.terminal], 1)
-        cost = (terms.running_cost @ weights + terms.terminal_cost) / scales.cost
-        penalty = iterate.penalty[:, None]
-        merit = cost + (torch.addcmul(iterate.multipliers, penalty, residuals, value=0.5) * residuals).sum(1)
-        drives = self.series(unknowns)[:, self.states :]
-        merit = torch.addcmul(
-            merit, iterate.roughness, (drives @ self.time.slope_products * drives).sum((1, 2)), value=0.5
-        )
-        if clipped:
-            pull = iterate.anchor_weight[..., None] / 2 * (drives @ self.time.values.T - iterate.anchor).square()
-            merit = merit + (clipped[1] + pull).sum(1) @ weights
-        inequalities = terms.inequalities.mT
-        if self.inequalities:
-            inequalities = inequalities / scales.inequality[:, None] + self.backoff
-            old, new = iterate.inequality_multipliers, next_inequality_multipliers(iterate, inequalities)
-            quadratic, logarithmic = ((new - old) * (new + old)).sum(1), new.log().sum(1)
-            merit = (
-                merit + (quadratic / (2 * penalty) + iterate.smoothing[:, None] * logarithmic) @ self.inequality_weights
-            )
-        return Value(merit, cost, residuals, inequalities)
+    def control_coefficients(self, unknowns: Tensor) -> Tensor:
+        return unknowns[..., self.coefficients].unflatten(-1, (-1, self.controls))
 
-    def anchor_weights(self, iterate: Iterate) -> Tensor:
-        share = barrier.anchor_share(iterate.smoothing)[:, None]
-        return barrier.strength(self.scales, iterate.smoothing) * share * self.bounded
+    def variables(self, members: Tensor, unknowns: Tensor) -> Tensor:
+        """x, u and T: [variables, members, segments, points]. With each in one piece, torch can vectorise."""
+        values = (unknowns.flatten(0, 1) @ self.pick.permute(1, 2, 0)).unflatten(1, unknowns.shape[:2])
+        origin = pad(members[:, : self.states], (0, len(values) - self.states))
+        return values + origin.T[..., None, None]
 
-    def stale_anchors(self, iterate: Iterate) -> Tensor:
-        """[members]: whether the anchors are still those of another smoothing, or of none."""
-        if not self.clipped:
-            return torch.zeros_like(iterate.running)
-        return (iterate.anchor_weight != self.anchor_weights(iterate)).any(1) | (iterate.violation > 1e-3)
+    def terms(self, members: Tensor, variables: Tensor) -> Terms:
+        model, K = self.model, self.radau.count
+        x, u, free = (part.movedim(0, -1) for part in variables.split([self.states, self.controls, model.free + 0]))
+        horizon = free[..., 0] if model.free else x.new_full((), model.horizon).expand(x.shape[:-1])
+        t = torch.addcmul(*self._times, horizon)
+        p = model.split(members)[1][:, None, None].expand(*t.shape, -1)
+        path = model.path_constraints(t, x, u, p)
+        if model.path_count:
+            t, x, u, p, horizon = (part[:, :, -K:] for part in (t, x, u, p, horizon))
+        length, end = torch.addcmul(self.length_offsets, self.length_shares, horizon), (horizon, x, p)
+        last = [part[:, -1, -1] for part in end]
+        rate, running_cost = model.dynamics(t, x, u, p) * length[..., None], model.running_cost(t, x, u, p) * length
+        return Terms(rate, running_cost, path, model.terminal_cost(*last), model.terminal_constraints(*last))
 
-    def violations(self, iterate: Iterate) -> dict[str, Tensor]:
-        """Each named constraint's largest scaled violation at the nodes: [members]."""
-        split = self.states * self.time.size
-        defects = iterate.residuals[:, :split].unflatten(1, (self.states, -1)) @ self.time.values.T
-        named = {"dynamics": defects.abs().amax((1, 2)), "initial": defects[..., 0].abs().amax(1)}
-        named |= {f"terminal_{index}": column.abs() for index, column in enumerate(iterate.residuals[:, split:].T)}
-        breaches = (iterate.inequalities - self.backoff).amax(2).clamp(min=0).T
-        return named | dict(zip(self.model.inequality_names(self.inequalities), breaches, strict=False))
+    def combine(self, unknowns: Tensor, terms: Terms) -> tuple[Tensor, Tensor]:
+        """The cost, and the rows without their slacks."""
+        rows = [unknowns @ self.pick_changes.T - (self.radau.integration @ terms.rate).flatten(2)]
+        rows += [terms.path.flatten(2), pad(terms.terminal[:, None], (0, 0, self.segments - 1, 0))]
+        return (terms.running_cost @ self.radau.weights).sum(1) + terms.terminal_cost, torch.cat(rows, -1)
 
-    def multiplier_norms(self, iterate: Iterate) -> dict[str, Tensor]:
-        split = self.states * self.time.size
-        dynamics = iterate.multipliers[:, :split].unflatten(1, (self.states, -1))
-        # The initial state enters through the constant function alone.
-        named = {"dynamics": dynamics.norm(dim=(1, 2)), "initial": dynamics[..., 0].norm(dim=1)}
-        named |= {f"terminal_{index}": column.abs() for index, column in enumerate(iterate.multipliers[:, split:].T)}
-        masses = (iterate.inequality_multipliers @ self.inequality_weights).T
-        return named | dict(zip(self.model.inequality_names(self.inequalities), masses, strict=False))
+    def evaluate(self, members: Tensor, unknowns: Tensor) -> tuple[Tensor, Tensor]:
+        return self.combine(unknowns, self.terms(members, self.variables(members, unknowns)))
 
-    def breaches(self, iterate: Iterate, clearance: float = -1e-7) -> Tensor:
-        """[members]: whether an inequality that this transcription leaves out comes within `clearance` of its limit."""
-        model = self.model
-        if self.constrained or not model.has_inequalities:
-            return torch.zeros_like(iterate.running)
-        x, u, horizon, _ = self.at_nodes(iterate.unknowns, iterate.smoothing)
-        t, p = horizon * self.time.fractions, model.parameters_along(iterate.members, x.shape[1])
-        excess = torch.cat([model.control_low - u, u - model.control_high], -1) / self.scales.control.repeat(2)
-        excess = torch.cat([excess, model.inequalities(t, x, u, p, horizon) / self.scales.inequality], -1)
-        return excess.amax((1, 2)) > -clearance
+    def on_path_rows(self, values: Tensor) -> Tensor:
+        """[..., path rows] -> [..., rows], with zeros elsewhere."""
+        return pad(values, (self.path_rows.start, self.rows - self.path_rows.stop))
 
-    def saturation(self, smoothing: float) -> Saturation:
-        low, high = zip(*self.model.control_limits, strict=True)
-        if not self.clipped:
-            return Saturation(low, high, (0.0,) * self.controls)
-        kappa = self.model.tensor(smoothing)
-        widths = (barrier.widths_squared(self.scales, kappa).sqrt() * self.scales.control).tolist()
-        bounded = (math.isfinite(a) or math.isfinite(b) for a, b in self.model.control_limits)
-        return Saturation(
-            low, high, tuple(width * is_bounded for width, is_bounded in zip(widths, bounded, strict=True))
-        )
+    def stiffness(self, iterate: Iterate) -> Tensor:
+        """D [members, segments, rows]: the Lagrangian holds ½·D·c²."""
+        return each(iterate.penalty * iterate.cost_size) * self.row_weights / iterate.row_sizes.square()
 
-    def curves(self, iterate: Iterate, smoothing: float) -> Curves:
-        scales, time, split = self.scales, self.time, self.states * self.time.size
-        physical = self.series(iterate.unknowns) @ time.mixing.T * torch.cat([scales.state, scales.control])[:, None]
-        physical[..., 0] += torch.cat([scales.state_offset, scales.control_offset])
-        costate = -iterate.multipliers[:, :split].unflatten(1, (self.states, -1)) @ time.antiderivative
+    def costates(self, multipliers: Tensor) -> Tensor:
+        """At the start and the nodes: [members, segments, points, states]."""
+        dynamics = multipliers[..., self.dynamics_rows].unflatten(-1, (-1, self.states))
+        at_nodes = self.radau.integration.T @ dynamics / self.radau.weights[:, None]
+        return -torch.cat([dynamics.sum(2, keepdim=True), at_nodes], 2)
+
+    def to_series(self, values: Tensor, matrix: Tensor) -> Tensor:
+        return (matrix @ values).permute(0, 3, 1, 2).flatten(2)
+
+    def curves(self, iterate: Iterate) -> Curves:
+        matrix = self.radau.to_series(self.mesh.period)
+        state = self.to_series(self.changes(iterate.unknowns), matrix)
+        state[..., :: len(matrix)] += iterate.members[:, : self.states, None]
         return Curves(
             iterate.members,
-            physical[:, : self.states],
-            physical[:, self.states :],
-            costate @ time.test_mixing.T * (scales.cost / scales.state)[:, None],
-            iterate.multipliers[:, split:] * scales.cost / scales.terminal,
+            state,
+            self.to_series(self.control_coefficients(iterate.unknowns), self.rule.mixing),
+            self.to_series(self.costates(iterate.estimate), matrix),
+            iterate.estimate[:, -1, self.path_rows.stop :].clone(),
             self.horizon(iterate.unknowns).clone(),
-            iterate.optimal_cost * scales.cost,
-            time.period,
-            self.saturation(smoothing),
+            iterate.optimal_cost,
+            self.mesh,
+            Saturation.plain(self.model.control_limits),
         )
 
-    def start(self, curves: Curves, penalty: float, smoothing: float, cold: bool = False) -> Iterate:
-        """An iterate at `curves`, which may have other orders and scales. If `cold`, only x and u are trusted."""
-        scales, time, count = self.scales, self.time, len(curves)
-        x = (curves.state_at(time.fractions) - scales.state_offset) / scales.state
-        drive = along_time(curves.drive, time.fractions, curves.period)
-        drive = (
-            (drive if self.clipped and not cold else curves.saturation(drive)) - scales.control_offset
-        ) / scales.control
-        unknowns = (torch.cat([x, drive], -1).mT @ time.projection).flatten(1)
-        if self.model.free:
-            unknowns = torch.cat([unknowns, (curves.horizon / scales.horizon).log()[:, None]], 1)
-        # The inverse of the map in `curves`, with the multiplier of the initial state set to the costate there.
-        costate = (curves.costate_at(time.fractions) * scales.state / scales.cost).mT
-        tested = costate * time.weights @ time.tests @ time.tests.T
-        dynamics = -(tested * time.weights) @ time.slopes - tested[..., :1] * time.values[0]
-        terminal = curves.terminal_multipliers * scales.terminal / scales.cost
+    def start(self, curves: Curves, scales: Scales, penalty: float, barrier: float) -> Iterate:
+        """An iterate at `curves`, which may have any other mesh. It may still lie outside the bounds."""
+        count, n, K, P = len(curves), self.states, self.radau.count, self.rule.size
+        horizon = curves.horizon.clamp(min=1.01 * self.mesh.last_pin)
+        x, u, costate = (
+            at(self.node_fractions(horizon)).unflatten(1, (self.segments, K + 1))[:, :, 1:]
+            for at in (curves.state_at, curves.control_at, curves.costate_at)
+        )
+        unknowns = self.pack(x - curves.members[:, None, None, :n], self.rule.projection @ u, horizon)
+        dynamics = torch.linalg.inv_ex(self.radau.integration.T).inverse * self.radau.weights @ costate
+        multipliers = pad(-dynamics.flatten(2), (0, self.rows - K * n))
+        multipliers[:, -1, self.path_rows.stop :] = curves.terminal_multipliers
+        sizes = self.pack(
+            scales.state.expand(count, self.segments, K, n), scales.control.expand_as(u[:, :, :P]), horizon
+        )
+        sizes[..., -n:] = scales.state
 
         def full(value: float, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
             return torch.full((count, *shape), value, dtype=dtype, device=unknowns.device)
 
         return Iterate(
-            members=curves.members,
+            members=curves.members.clone(),
             unknowns=unknowns,
-            multipliers=full(0, self.equalities) if cold else torch.cat([dynamics.flatten(1), terminal], 1),
-            inequality_multipliers=full(0, self.inequalities, len(time.weights)),
+            slacks=full(0, self.segments, self.path_rows.stop - self.path_rows.start),
+            multipliers=multipliers,
+            estimate=multipliers.clone(),
+            duals=full(0, self.segments, 0),
+            sizes=sizes[:, :1].clone(),
+            row_sizes=torch.zeros_like(multipliers),
+            cost_size=scales.cost.expand(count).clone(),
+            rounding=(ROUNDING * curves.members[:, :n].abs() / scales.state).amax(1),
             penalty=full(penalty),
-            smoothing=full(smoothing),
-            roughness=full(0),
-            anchor=full(0, self.controls * self.clipped, len(time.weights)),
-            anchor_weight=full(0, self.controls * self.clipped),
-            residuals=full(0, self.equalities),
-            inequalities=full(0, self.inequalities, len(time.weights)),
+            barrier=full(barrier),
+            residuals=torch.zeros_like(multipliers),
             cost=full(0),
-            merit=full(0),
-            decrement=full(math.inf),
+            gain=full(math.inf),
             shift=full(0),
+            damping=full(0),
             steps=full(0, dtype=torch.int64),
+            inner_steps=full(0, dtype=torch.int64),
             bent_steps=full(0, dtype=torch.int64),
             violation=full(math.inf),
             setbacks=full(0, dtype=torch.int64),

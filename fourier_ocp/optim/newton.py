@@ -1,179 +1,254 @@
-"""Newton's method on many members at once. Each has its own shift, line search and stopping point."""
+"""A primal-dual Newton step on many members at once. Each has its own shift and line search.
+
+With the rows c = rows(z) + s, and the distances d = [G·z − floor, s] of `Barrier`, the merit is
+
+    cost + λ·c + ½·D·c² + β·Σ (d/far − log d)
+
+Let J be the rows' Jacobian, J_p its path rows, W the Hessian of cost + y·c, and Σ = v/d for the duals v. A step solves
+
+    [ W + JᵀDJ + GᵀΣG + shift   J_pᵀD ] [ Δz ]     [ r_z ]
+    [ D·J_p                     D + Σ ] [ Δs ] = − [ r_s ]
+
+for the merit's gradient r. The second row is diagonal in Δs. Eliminating it turns D into DΣ/(D + Σ) on the path rows,
+and leaves one block for each segment.
+"""
 
 import math
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from fourier_ocp.lagrangian.derivatives import quadratic_model
-from fourier_ocp.lagrangian.multipliers import Iterate, next_multipliers
-from fourier_ocp.lagrangian.transcription import Transcription, Value
-from fourier_ocp.memory import keep_freed_memory
+from fourier_ocp.bases.curves import Rows
+from fourier_ocp.lagrangian.barrier import FARTHEST, Barrier
+from fourier_ocp.lagrangian.derivatives import Derivatives, derivatives, row_sizes
+from fourier_ocp.lagrangian.iterate import Iterate, each
+from fourier_ocp.optim.elimination import Factors, factorise
 
 SUFFICIENT_DECREASE = 1e-4
-BACKTRACKS = 14
-FIRST_SHIFT, SHIFT_GROWTH, SHIFT_TRIALS = 1e-4, 8.0, 24
-DAMPING_DECAY, LEAST_DAMPING = 4.0, 1e-6
-# A step may change a scaled state by this much, beyond the state's own size, and the horizon by a factor of two.
-STATE_REACH, HORIZON_REACH = 3.0, math.log(2)
-# Chunks whose Hessians take about this much stay in the processor's cache.
-CHUNK_BYTES = 4e6
+BACKTRACKS, CORRECTIONS = 20, 2
+FIRST_SHIFT, SHIFT_GROWTH, SHIFT_TRIALS = 1e-4, 6.0, 30
+# A step that had to be cut by this factor reached too far, and the next is damped. Damping fades by the same factor.
+DAMPING_FACTOR, FIRST_DAMPING, LEAST_DAMPING = 5.0, 1e-3, 1e-5
+# A step goes at most this share of the way to a bound, and this many sizes beyond an unknown's own magnitude.
+TO_BOUNDARY, REACH = 0.995, 3.0
+# How far a dual may stray from β/d.
+DUAL_RANGE = 1e10
+# Newton's method converges quickly when a step expects less than this share of what the last one did.
+QUICK = 1e-3
 
 
-@contextmanager
-def single_threaded() -> Iterator[None]:
-    """Small tensors gain nothing from torch's own threads, and lose much when the cores are busy."""
-    keep_freed_memory()
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
+@dataclass
+class Point(Rows):
+    unknowns: Tensor
+    slacks: Tensor
+    distances: Tensor
+    residuals: Tensor
+    cost: Tensor
+    merit: Tensor
 
 
-def minimise(
-    transcription: Transcription, iterate: Iterate, tolerance: Tensor, max_iter: int, workers: int = 1
-) -> None:
-    """Minimise the Lagrangian of every running member, in place, until a step expects to gain at most `tolerance`."""
-    rows = iterate.running.nonzero()[:, 0]
-    if not len(rows):
-        return
-    chunks = 1
-    if rows.device.type == "cpu":
-        load = len(rows) * 8 * transcription.unknowns**2 / CHUNK_BYTES
-        workers = max(1, min(workers, int(2 * load), len(rows)))
-        chunks = min(len(rows), workers * math.ceil(load / workers))
+@dataclass
+class Merit(Rows):
+    members: Tensor
+    multipliers: Tensor
+    stiffness: Tensor  # D
+    floors: Tensor
+    strength: Tensor  # β
+    far: Tensor
+    barrier: Barrier
 
-    def work(chunk: Tensor) -> None:
-        with torch.no_grad():
-            _minimise_rows(transcription, iterate, chunk, tolerance, max_iter)
-
-    if min(workers, chunks) == 1:
-        for chunk in rows.tensor_split(chunks):
-            work(chunk)
-        return
-    pool = ThreadPoolExecutor(workers)
-    try:
-        list(pool.map(work, [rows[start::chunks] for start in range(chunks)]))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    def at(self, unknowns: Tensor, slacks: Tensor, known: tuple[Tensor, Tensor] | None = None) -> Point:
+        """`known` is the cost and the rows there."""
+        transcription = self.barrier.transcription
+        cost, rows = known or transcription.evaluate(self.members, unknowns)
+        residuals = rows + transcription.on_path_rows(slacks) if slacks.shape[-1] else rows
+        merit = cost + (torch.addcmul(self.multipliers, self.stiffness, residuals, value=0.5) * residuals).sum((1, 2))
+        distances = self.barrier.distances(unknowns, slacks, self.floors)
+        ratios = distances / self.far
+        merit = merit + self.strength[:, 0, 0] * (ratios - ratios.log()).sum((1, 2))
+        return Point(unknowns, slacks, distances, residuals, cost, merit)
 
 
-def _minimise_rows(
-    transcription: Transcription, iterate: Iterate, rows: Tensor, tolerance: Tensor, max_iter: int
-) -> None:
-    part = iterate[rows]
-    estimate, renew = part.multipliers, transcription.stale_anchors(part)
-    for iteration in range(max_iter):
-        before = part.decrement
-        estimate, moved = newton_step(transcription, part, estimate, renew)
-        # Moving anchors change the function that is minimised, so they stop once progress slows, or it could cycle.
-        renew = renew & (part.decrement < before / 2) if iteration > 1 else renew
-        goes_on = moved & (part.decrement > tolerance[rows]) & (iteration + 1 < max_iter)
-        remaining = goes_on.nonzero()[:, 0]
-        if len(remaining) < len(rows):
-            iterate[rows] = part
-            if not len(remaining):
-                return
-            rows, part, estimate, renew = rows[remaining], part[remaining], estimate[remaining], renew[remaining]
+class Step(NamedTuple):
+    unknowns: Tensor
+    slacks: Tensor
+    distances: Tensor
+    residuals: Tensor  # to first order
 
 
 def _times(matrix: Tensor, vector: Tensor) -> Tensor:
-    return (vector[:, None] @ matrix.mT)[:, 0]
+    return (vector[..., None, :] @ matrix.mT)[..., 0, :]
 
 
-def _solve(factor: Tensor, vector: Tensor) -> Tensor:
-    half = torch.linalg.solve_triangular(factor, vector[..., None], upper=False)
-    return torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
+@dataclass
+class System:
+    """The factorised Newton matrix."""
+
+    barrier: Barrier
+    factors: Factors
+    jacobian: Tensor
+    path_stiffness: Tensor  # D on the path rows
+    slack_pivots: Tensor  # D + Σ
+
+    def __getitem__(self, rows: Tensor) -> "System":
+        return System(
+            self.barrier, self.factors[rows], self.jacobian[rows], self.path_stiffness[rows], self.slack_pivots[rows]
+        )
+
+    def step(self, on_rows: Tensor, on_unknowns: Tensor | float = 0.0, on_slacks: Tensor | float = 0.0) -> Step:
+        """For r_z = Jᵀ·on_rows + on_unknowns, and r_s = on_rows + on_slacks."""
+        transcription = self.barrier.transcription
+        path = transcription.path_rows
+        pulled = (on_rows[..., path] + on_slacks) / self.slack_pivots
+        on_rows = on_rows - transcription.on_path_rows(self.path_stiffness * pulled)
+        unknowns = -self.factors.solve(_times(self.jacobian.mT, on_rows) + on_unknowns)
+        rows = _times(self.jacobian, unknowns)
+        slacks = -pulled - self.path_stiffness * rows[..., path] / self.slack_pivots
+        rows[..., path] += slacks
+        return Step(unknowns, slacks, torch.cat([unknowns @ self.barrier.matrix.T, slacks], -1), rows)
 
 
-def newton_step(transcription: Transcription, part: Iterate, estimate: Tensor, renew: Tensor) -> tuple[Tensor, Tensor]:
-    """One step, in place. Returns the multipliers that it predicts, and which members moved."""
-    value, gradient, hessian, jacobian = quadratic_model(transcription, part, estimate, renew)
-    factor, shift = _factorise(hessian, part.shift, value.merit.isfinite())
-    step = -_solve(factor, gradient)
-    decrement = -(gradient * step).sum(1)
-
-    states = transcription.states * transcription.time.size
-    reach = step[:, :states].abs().amax(1) / (STATE_REACH + part.unknowns[:, :states].abs().amax(1))
-    if transcription.model.free:
-        reach = torch.maximum(reach, step[:, -1].abs() / HORIZON_REACH)
-    length = 1 / reach.clamp(min=1)
-    step = step * length[:, None]
-    predicted = value.residuals + _times(jacobian, step)
-
-    # The constraints bend away from their tangent, and the penalty would reject the step for that alone.
-    straight = transcription.value(part, part.unknowns + step)
-    bend = (straight.residuals - predicted) * part.penalty[:, None]
-    correction = -_solve(factor, _times(jacobian.mT, bend)).nan_to_num(0, 0, 0)
-    fraction, reached, unknowns = _line_search(transcription, part, value, step, correction, decrement * length)
-
-    part.unknowns = unknowns
-    part.merit, part.cost, part.residuals, part.inequalities = reached
-    # A damped step understates what is left to gain.
-    part.decrement = decrement * (part.shift / FIRST_SHIFT).clamp(1, 100)
-    if not transcription.constrained:
-        # Under a stiff penalty a tiny step gains much, yet on a smooth function it leaves only its square to gain.
-        plain = (fraction * length == 1) & (shift == 0)
-        part.decrement = torch.where(plain, decrement.minimum(10 * step.square().sum(1)), part.decrement)
-    part.steps, part.bent_steps = part.steps + 1, part.bent_steps + (shift > part.shift.clamp(min=0))
-    # A short step means that the model reached too far, and the next one is damped.
-    damping = torch.where(fraction < 0.2, (shift * SHIFT_GROWTH).clamp(min=FIRST_SHIFT), part.shift.clamp(min=0))
-    damping = torch.where(fraction == 1, damping / DAMPING_DECAY, damping)
-    part.shift = torch.where(damping > LEAST_DAMPING, damping, -shift)
-    taken = (fraction * length)[:, None]
-    predicted = torch.lerp(value.residuals, predicted, 1 / length[:, None])
-    estimate = torch.lerp(estimate, next_multipliers(part, predicted), taken)
-    return estimate, (fraction > 0) | (decrement.isfinite() & (shift < 1e6))
+def calibrate(barrier: Barrier, iterate: Iterate, found: Derivatives) -> None:
+    """Measure the rows' sizes of members that have none yet, and give them their first slacks and duals."""
+    transcription, new = barrier.transcription, iterate.row_sizes[:, :1, :1] == 0
+    iterate.row_sizes = torch.where(new, row_sizes(transcription, iterate, found), iterate.row_sizes)
+    least = each(barrier.push(iterate)) * iterate.row_sizes[..., transcription.path_rows]
+    iterate.slacks = torch.where(new, torch.maximum(-found.rows[..., transcription.path_rows], least), iterate.slacks)
+    distances = barrier.distances(iterate.unknowns, iterate.slacks, barrier.floors(iterate))
+    iterate.duals = torch.where(new, barrier.strength(iterate) / distances, iterate.duals)
 
 
-def _factorise(hessian: Tensor, memory: Tensor, finite: Tensor) -> tuple[Tensor, Tensor]:
-    """Cholesky factors, shifted where they must be. `memory` is a shift to impose, or minus the last one used."""
-    shift = memory.clamp(min=0)
-    hessian.diagonal(dim1=1, dim2=2).add_(shift[:, None])
-    factor, failure = torch.linalg.cholesky_ex(hessian.mT)
-    rows = ((failure != 0) & finite).nonzero()[:, 0]
-    extra = torch.where(memory != 0, memory.abs() / 4, FIRST_SHIFT).clamp(min=1e-12)
+def newton_step(barrier: Barrier, iterate: Iterate, first: bool) -> Tensor:
+    """One step, in place; `first` of a minimisation. Returns which members moved."""
+    transcription, bounds = barrier.transcription, len(barrier.matrix)
+    found = derivatives(transcription, iterate)
+    if first:
+        calibrate(barrier, iterate, found)
+    stiffness, strength = transcription.stiffness(iterate), barrier.strength(iterate)
+    far = FARTHEST * barrier.sizes(iterate)
+    merit = Merit(iterate.members, iterate.multipliers, stiffness, barrier.floors(iterate), strength, far, barrier)
+    here = merit.at(iterate.unknowns, iterate.slacks, (found.cost, found.rows))
+    system, shift = _newton_system(
+        barrier, iterate, found, stiffness, iterate.duals / here.distances, here.merit.isfinite()
+    )
+
+    on_rows = torch.addcmul(iterate.multipliers, stiffness, here.residuals)
+    on_distances = strength * (1 / far - 1 / here.distances)
+    step = system.step(
+        on_rows, found.gradient + on_distances[..., :bounds] @ barrier.matrix, on_distances[..., bounds:]
+    )
+    slopes = (found.gradient * step.unknowns, on_rows * step.residuals, on_distances * step.distances)
+    gain = -torch.cat(slopes, -1).sum((1, 2))
+    reach = (step.unknowns.abs() / (REACH * iterate.sizes + iterate.unknowns.abs())).amax((1, 2))
+    longest = torch.minimum(_to_boundary(here.distances, step.distances), 1 / reach)
+    noise = 1e-13 * here.merit.abs() + iterate.rounding * iterate.cost_size
+    length, there = _line_search(merit, system, here, step, longest, gain, here.merit + noise)
+
+    moved, centred = length > 0, strength / there.distances
+    change = (strength - iterate.duals * (here.distances + step.distances)) / here.distances
+    duals = iterate.duals + each(_to_boundary(iterate.duals, change)) * change
+    iterate.duals = torch.where(each(moved), duals.clamp(centred / DUAL_RANGE, centred * DUAL_RANGE), iterate.duals)
+    predicted = torch.lerp(iterate.estimate, torch.addcmul(on_rows, stiffness, step.residuals), each(length))
+    iterate.estimate = torch.where(each(moved), predicted, iterate.estimate)
+    iterate.unknowns, iterate.slacks, iterate.residuals, iterate.cost = (
+        there.unknowns,
+        there.slacks,
+        there.residuals,
+        there.cost,
+    )
+
+    iterate.gain = _gain_left(iterate, gain / iterate.cost_size, step, here, (length == 1) & (shift == 0))
+    iterate.steps, iterate.bent_steps = iterate.steps + 1, iterate.bent_steps + (shift > iterate.damping)
+    iterate.inner_steps = iterate.inner_steps + 1
+    iterate.shift = torch.where(shift > 0, shift, iterate.shift)
+    faded = iterate.damping / DAMPING_FACTOR * (iterate.damping > LEAST_DAMPING)
+    iterate.damping = torch.where(
+        length < longest / DAMPING_FACTOR, (shift * DAMPING_FACTOR).clamp(min=FIRST_DAMPING), faded
+    )
+    return moved
+
+
+def _gain_left(iterate: Iterate, gain: Tensor, step: Step, here: Point, plain: Tensor) -> Tensor:
+    """After a step that expected `gain`. A `plain` one, whole and unshifted, leaves much less than that."""
+    # Under a stiff penalty a tiny step gains much, yet where nothing bends it leaves only its square to gain.
+    relative = torch.cat([step.unknowns / iterate.sizes, step.distances / here.distances], -1).abs().amax((1, 2))
+    # Once Newton's method converges quickly, it does not slow down again.
+    rate = gain / iterate.gain
+    quick = (iterate.inner_steps >= 2) & (rate.abs() < QUICK)
+    return torch.where(plain, torch.minimum(torch.where(quick, gain * rate, gain), relative.square()), gain)
+
+
+def _newton_system(
+    barrier: Barrier, iterate: Iterate, found: Derivatives, stiffness: Tensor, sigma: Tensor, finite: Tensor
+) -> tuple[System, Tensor]:
+    """The system, and the shift of the diagonal that made it positive definite."""
+    transcription, bounds, jacobian = barrier.transcription, len(barrier.matrix), found.jacobian
+    path_stiffness, slack_sigma = stiffness[..., transcription.path_rows], sigma[..., bounds:]
+    pivots, reduced = path_stiffness + slack_sigma, stiffness.clone()
+    reduced[..., transcription.path_rows] *= slack_sigma / pivots
+    matrix = found.hessian
+    matrix.flatten(0, 1).baddbmm_(jacobian.flatten(0, 1).mT, (jacobian * reduced[..., None]).flatten(0, 1))
+    if bounds:
+        matrix.view(-1, transcription.unknowns).addmm_(
+            (barrier.matrix.T * sigma[:, :, None, :bounds]).reshape(-1, bounds), barrier.matrix
+        )
+
+    metric = each(iterate.cost_size) * transcription.point_weight / iterate.sizes.square()
+    shift = iterate.damping.clone()
+    matrix.diagonal(dim1=2, dim2=3).addcmul_(each(shift + 1e-10), metric)
+    factors, definite = factorise(matrix, transcription.interior, transcription.states)
+    rows = (~definite & finite).nonzero()[:, 0]
     for _ in range(SHIFT_TRIALS):
         if not len(rows):
             break
-        shifted = hessian[rows]
-        shifted.diagonal(dim1=1, dim2=2).add_(extra[rows, None])
-        factor[rows], failure = torch.linalg.cholesky_ex(shifted.mT)
-        shift[rows] = memory[rows].clamp(min=0) + extra[rows]
-        rows, extra = rows[failure != 0], extra * SHIFT_GROWTH
-    factor[rows] = math.nan
-    return factor, shift
+        before = shift[rows]
+        shift[rows] = torch.where(before > 0, before * SHIFT_GROWTH, (iterate.shift[rows] / 3).clamp(min=FIRST_SHIFT))
+        shifted = matrix[rows]
+        shifted.diagonal(dim1=2, dim2=3).addcmul_(each(shift[rows] - iterate.damping[rows]), metric[rows])
+        factors[rows], definite = factorise(shifted, transcription.interior, transcription.states)
+        rows = rows[~definite]
+    factors.lower[0][rows] = math.nan
+    return System(barrier, factors, jacobian, path_stiffness, pivots), shift
+
+
+def _to_boundary(values: Tensor, changes: Tensor) -> Tensor:
+    """[members]: the share of `changes`, at most 1, that keeps `values` positive."""
+    if not values.shape[-1]:
+        return values.new_ones(len(values))
+    return 1 / ((-changes / values).amax((1, 2)) / TO_BOUNDARY).clamp(min=1)
 
 
 def _line_search(
-    transcription: Transcription, part: Iterate, start: Value, step: Tensor, correction: Tensor, gain: Tensor
-) -> tuple[Tensor, Value, Tensor]:
-    """Backtrack along the arc a·step + a²·correction. Returns a (0 if none served), the value and the unknowns."""
-    ceiling = start.merit + 1e-14 * (1 + start.merit.abs())
-    unknowns = part.unknowns + step + correction
-    reached = transcription.value(part, unknowns)
-    fraction = torch.ones_like(gain)
-    rows = (~(reached.merit.isfinite() & (reached.merit <= ceiling - SUFFICIENT_DECREASE * gain))).nonzero()[:, 0]
-    if not len(rows):
-        return fraction, reached, unknowns
-    fraction[rows], unknowns[rows] = 0.0, part.unknowns[rows]
-    for kept, old in zip(reached, start, strict=True):
-        kept[rows] = old[rows]
-    rows, a = rows[gain[rows].isfinite()], 1.0
-    for backtrack in range(BACKTRACKS):
-        if not len(rows):
-            break
-        a *= 0.5 if backtrack < 4 else 0.25
-        trial = part.unknowns[rows] + a * step[rows] + a * a * correction[rows]
-        value = transcription.value(part[rows], trial)
-        good = value.merit.isfinite() & (value.merit <= ceiling[rows] - SUFFICIENT_DECREASE * a * gain[rows])
-        accepted, rows = rows[good], rows[~good]
-        fraction[accepted], unknowns[accepted] = a, trial[good]
-        for kept, new in zip(reached, value, strict=True):
-            kept[accepted] = new[good]
-    return fraction, reached, unknowns
+    merit: Merit, system: System, here: Point, step: Step, longest: Tensor, gain: Tensor, ceiling: Tensor
+) -> tuple[Tensor, Point]:
+    """The share of the step that each member took, or 0, and where that led."""
+    taken, there = torch.zeros_like(longest), here.map(torch.clone)
+    rows, length = torch.arange(len(here), device=gain.device), longest
+    for attempt in range(BACKTRACKS * (1 + CORRECTIONS)):
+        if attempt % (1 + CORRECTIONS) == 0:
+            length = length / 2 if attempt else length
+            trial = merit.at(here.unknowns + each(length) * step.unknowns, here.slacks + each(length) * step.slacks)
+        else:
+            # The rows bend away from their tangent, and the penalty would reject the step for that alone.
+            bend = trial.residuals - here.residuals - each(length) * step.residuals
+            fix = system.step(merit.stiffness * bend)
+            share = each(_to_boundary(trial.distances, fix.distances))
+            trial = merit.at(trial.unknowns + share * fix.unknowns, trial.slacks + share * fix.slacks)
+        good = trial.merit.isfinite() & (trial.merit <= ceiling - SUFFICIENT_DECREASE * length * gain)
+        if not attempt and good.all():
+            return length, trial
+        if (over := good | ~gain.isfinite()).any():
+            taken[rows[good]], there[rows[good]] = length[good], trial[good]
+            if not len(left := (~over).nonzero()[:, 0]):
+                break
+            merit, system, here, trial = merit[left], system[left], here[left], trial[left]
+            step, rows, length, gain, ceiling = (
+                Step(*(part[left] for part in step)),
+                rows[left],
+                length[left],
+                gain[left],
+                ceiling[left],
+            )
+    return taken, there

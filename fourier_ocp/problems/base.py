@@ -87,6 +87,7 @@ class Problem:
     initial: Box | Simplex
     parameters: Box | None = None
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None
+    breaks: Sequence[float] = ()  # times at which the methods jump or bend; the solver also looks for them
 
     dynamics: Any = None
     running_cost: Any = None

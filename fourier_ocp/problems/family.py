@@ -91,4 +91,8 @@ class Family:
         return self.at(fractions)
 
     def describe(self, member: Tensor) -> str:
-        return ", ".join(f"{name}={value:.6g}" for name, value in zip(self.names, member.tolist(), strict=True))
+        rows = zip(self.names, member.tolist(), self.low, self.high, strict=True)
+        # What rounding leaves of a zero would only puzzle.
+        return ", ".join(
+            f"{name}={value if abs(value) > 1e-14 * (high - low) else 0:.6g}" for name, value, low, high in rows
+        )

@@ -1,14 +1,16 @@
 """A problem whose declarations have been checked, in the form that the solver uses."""
 
 import math
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from fourier_ocp.errors import InputError
+from fourier_ocp.errors import InputError, OutOfTime
 from fourier_ocp.problems.base import Box, Free, Problem, Simplex, finite_number
 from fourier_ocp.problems.family import Family
 
@@ -22,6 +24,8 @@ class Model:
         _require_declarations(problem)
         self.problem, self.device = problem, torch.device(device)
         self.name = type(problem).__name__
+        # All long work calls the problem's methods, so the deadline, on `time.perf_counter`, is kept there.
+        self.deadline = math.inf
         self.states, self.controls = _names(problem.states, "states"), _names(problem.controls, "controls")
         self.family = _family(problem, self.states)
         self.shares = isinstance(problem.initial, Simplex)
@@ -40,11 +44,13 @@ class Model:
                 raise InputError(f"horizon must be positive, not {self.horizon:g}.")
 
         limits = _bounds(problem.bounds, self.states + self.controls)
+        self.state_limits = [limits[name] for name in self.states]
         self.control_limits = [limits[name] for name in self.controls]
         self.control_low, self.control_high = self.tensor(self.control_limits).T
         self._require_start_inside(limits)
+        self.breaks = _breaks(problem.breaks, self.horizon_limits[1])
         # Each limit is sign · (value − limit) ≤ 0 on a column of the states, with the horizon as one more column.
-        columns = [limits[name] for name in self.states]
+        columns = list(self.state_limits)
         if self.free:
             columns.append((self.horizon_limits[0] or -math.inf, self.horizon_limits[1]))
         self.limits = [
@@ -54,6 +60,15 @@ class Model:
             if math.isfinite(limit)
         ]
 
+    @contextmanager
+    def untimed(self) -> Iterator[None]:
+        """For short work that the deadline must not cut off."""
+        deadline, self.deadline = self.deadline, math.inf
+        try:
+            yield
+        finally:
+            self.deadline = deadline
+
     @property
     def bounded_controls(self) -> bool:
         return any(math.isfinite(limit) for pair in self.control_limits for limit in pair)
@@ -61,6 +76,20 @@ class Model:
     @property
     def has_inequalities(self) -> bool:
         return self.bounded_controls or bool(self.limits) or self.problem.path_constraints is not None
+
+    @cached_property
+    def path_count(self) -> int:
+        return self.path_constraints(*self._any_point()).shape[-1]
+
+    @cached_property
+    def terminal_count(self) -> int:
+        t, x, _, p = self._any_point()
+        return self.terminal_constraints(t, x, p).shape[-1]
+
+    def _any_point(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        x, p = self.split(self.tensor(self.family.centre()))
+        u = x.new_ones(1, len(self.controls)).clamp(self.control_low, self.control_high)
+        return x.new_full((1,), self.horizon), x, u, p
 
     @cached_property
     def angles(self) -> dict[int, float]:
@@ -98,6 +127,8 @@ class Model:
         return self.split(members)[1][:, None].expand(-1, times, -1)
 
     def _call(self, name: str, t: Tensor, *others: Tensor) -> Tensor:
+        if time.perf_counter() > self.deadline:
+            raise OutOfTime
         method = getattr(self.problem, name)
         try:
             return method(t, *others)
@@ -132,20 +163,27 @@ class Model:
             return x.new_zeros(*t.shape, 0)
         return self._call("terminal_constraints", t, x, p)
 
+    def path_constraints(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
+        if self.problem.path_constraints is None:
+            return x.new_zeros(*t.shape, 0)
+        return self._call("path_constraints", t, x, u, p)
+
+    def rates(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
+        """[..., states + 1]: the dynamics, then the running cost."""
+        return torch.cat([self.dynamics(t, x, u, p), self.running_cost(t, x, u, p)[..., None]], -1)
+
     def inequalities(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor, horizon: Tensor) -> Tensor:
         """[..., count], each ≤ 0: the limits of the states and the horizon, then the path constraints."""
         parts = [
             sign * ((x[..., column] if column < len(self.states) else horizon) - limit)[..., None]
             for column, sign, limit in self.limits
         ]
-        if self.problem.path_constraints is not None:
-            parts.append(self._call("path_constraints", t, x, u, p))
-        return torch.cat(parts, -1) if parts else x.new_zeros(*t.shape, 0)
+        return torch.cat([*parts, self.path_constraints(t, x, u, p)], -1)
 
-    def inequality_names(self, count: int) -> list[str]:
+    def inequality_names(self) -> list[str]:
         columns = (*self.states, "horizon")
         names = [f"{columns[column]}_{'upper' if sign > 0 else 'lower'}_bound" for column, sign, _ in self.limits]
-        return names + [f"path_{index}" for index in range(count - len(names))]
+        return names + [f"path_{index}" for index in range(self.path_count)]
 
     def _require_start_inside(self, limits: dict[str, tuple[float, float]]) -> None:
         for name, low, high in zip(self.states, self.family.low, self.family.high, strict=False):
@@ -198,6 +236,15 @@ def _family(problem: Problem, states: tuple[str, ...]) -> Family:
         raise InputError(f"initial must be a Box or a Simplex, not {initial!r}.")
     low, high = zip(*ranges, *parameters.ranges.values(), strict=True)
     return Family(states, tuple(parameters.ranges), low, high, isinstance(initial, Simplex) and initial.at is None)
+
+
+def _breaks(breaks: Any, longest: float) -> list[float]:
+    if isinstance(breaks, str) or not hasattr(breaks, "__iter__") or getattr(breaks, "ndim", 1) != 1:
+        raise InputError(f"breaks must be a tuple of times, such as (2.5,) with its comma, not {breaks!r}.")
+    times = sorted({finite_number(moment, "Each of the breaks") for moment in breaks})
+    if outside := [moment for moment in times if not 0 <= moment <= longest]:
+        raise InputError(f"breaks holds {outside[0]:g}, which lies outside the horizon, 0 to {longest:g}.")
+    return [moment for moment in times if 0 < moment < longest]
 
 
 def _bounds(bounds: Any, names: tuple[str, ...]) -> dict[str, tuple[float, float]]:

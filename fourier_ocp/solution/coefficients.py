@@ -2,17 +2,22 @@
 
 import itertools
 import math
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
-from fourier_ocp.bases.series import from_harmonics, to_harmonics
+from fourier_ocp.bases.family import phases
+from fourier_ocp.bases.members import matched_members
+from fourier_ocp.bases.mesh import Mesh
+from fourier_ocp.bases.series import from_harmonics, series, to_harmonics
+from fourier_ocp.bases.surfaces import Surfaces
 from fourier_ocp.errors import InputError
-from fourier_ocp.problems.family import Family
-from fourier_ocp.solution.surfaces import Surfaces
 
 MAX_ENTRIES = 5e7
+# Plain sines and cosines of a higher order, and the default period, cancel beyond what float64 holds.
+PROJECTED_ORDER, PROJECTED_TIMES = 6, 2000
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,7 @@ class PaperCoefficients:
     `real["sc"][component, m, n]` multiplies sin(mθ)·cos(nφ), and so on, with one letter for time and one for each
     axis. `complex[component, M + m, N + n]` multiplies exp(i(mθ + nφ)). `round_trip_error` is what the conversion
     loses, relative to the largest coefficient in the stable basis; a long period or a high order makes it large.
+    For a solution of several segments it includes what the projection onto one series loses.
     """
 
     real: dict[str, np.ndarray]
@@ -34,12 +40,6 @@ class PaperCoefficients:
         if len(self.real) > 26:
             raise InputError(f"There are {len(self.real)} arrays, too many for letters. Use `real`.")
         return {chr(ord("a") + index): array for index, array in enumerate(self.real.values())}
-
-
-def phases(family: Family, period: float) -> list[float]:
-    """The paper's angles at the middle of each axis."""
-    ranges = [(family.low[axis], family.high[axis]) for axis in family.axes]
-    return [math.pi * (low + high) / (period * (high - low)) for low, high in ranges]
 
 
 def _along_each_axis(matrices: list[np.ndarray], array: np.ndarray) -> np.ndarray:
@@ -57,20 +57,41 @@ def _to_exponentials(order: int) -> np.ndarray:
     return matrix
 
 
+def _as_one_series(surfaces: Surfaces, name: str) -> tuple[torch.Tensor, float]:
+    """The least-squares fit in time, and the most that it misses at a training member, over the largest value."""
+    basis = surfaces.basis
+    members = matched_members(basis)
+    rows, horizon = surfaces.at(members, name, "horizon")
+    fractions = (torch.arange(PROJECTED_TIMES, dtype=torch.float64) + 0.5) / PROJECTED_TIMES
+    values, table = (
+        surfaces.mesh.along(rows, fractions, horizon).mT,
+        series(2 * fractions - 1, 2 * PROJECTED_ORDER + 1, basis.period),
+    )
+    fitted = values @ torch.linalg.pinv(table)
+    loss = (fitted @ table - values).abs().max() / values.abs().max().clamp(min=1e-300)
+    return torch.linalg.solve(basis(members), fitted.flatten(1)).view_as(fitted), float(loss)
+
+
 def paper_coefficients(surfaces: Surfaces, name: str) -> PaperCoefficients:
     basis, coefficients = surfaces.basis, surfaces.coefficients[name]
-    family, period = basis.family, basis.period
+    family, period, refit_error = basis.family, basis.period, 0.0
+    if surfaces.mesh != Mesh(period=period):
+        coefficients, refit_error = _as_one_series(surfaces, name)
+        warnings.warn(
+            f"This solution has {len(surfaces.mesh)} segments. These are the coefficients of the nearest single "
+            f"series, which is off by {refit_error:.1e} of the largest value. Solve with M= for a single series.",
+            stacklevel=3,
+        )
     orders = [coefficients.shape[-1] // 2, *((degree + 1) // 2 for degree in basis.degrees)]
     shape = (coefficients.shape[1], *(2 * order + 1 for order in orders))
     if math.prod(shape) > MAX_ENTRIES:
         raise InputError(f"The paper's full tensor would have {math.prod(shape):.1e} entries, above {MAX_ENTRIES:.0e}.")
-    refit_error = 0.0
     if basis.simplex_axes:
         # These polynomials are the limit of an infinite period, so the nearest series of a finite one stands in.
         sample = family.sample(4 * len(basis), torch.Generator().manual_seed(0), near_boundary=True)
         products, values = replace(basis, simplex_axes=0)(sample), basis(sample) @ coefficients.flatten(1)
         fitted = torch.linalg.lstsq(products, values).solution
-        refit_error = float((products @ fitted - values).abs().max() / values.abs().max().clamp(min=1e-300))
+        refit_error += float((products @ fitted - values).abs().max() / values.abs().max().clamp(min=1e-300))
         coefficients = fitted.reshape(coefficients.shape)
     full = torch.zeros(*shape[2:], *shape[:2], dtype=torch.float64)
     full[tuple(basis.indices.T)] = coefficients if family.axes else coefficients[0]

@@ -1,5 +1,6 @@
 """Newton's method from a surface's answer, for chosen members."""
 
+import math
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,23 +8,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fourier_ocp.adapt.meshing import coarse_grid, with_breaks
+from fourier_ocp.adapt.reference import adapted, check
 from fourier_ocp.bases.curves import Curves
+from fourier_ocp.bases.segment import Grid
+from fourier_ocp.bases.surfaces import Surfaces
+from fourier_ocp.check.residuals import residuals
+from fourier_ocp.check.scan import with_found_breaks
+from fourier_ocp.check.status import SAFETY, Status
 from fourier_ocp.errors import ConvergenceWarning, InputError
-from fourier_ocp.lagrangian.multipliers import Outcome
+from fourier_ocp.lagrangian.iterate import Outcome
 from fourier_ocp.lagrangian.scales import Scales
-from fourier_ocp.optim.newton import single_threaded
+from fourier_ocp.lagrangian.update import UpdateRule
+from fourier_ocp.optim.members import MemberSolver, single_threaded
 from fourier_ocp.problems.base import Problem
 from fourier_ocp.problems.family import Family
+from fourier_ocp.problems.inputs import require_meaningful
 from fourier_ocp.problems.model import Model
 from fourier_ocp.settings import require_above
-from fourier_ocp.solution.queries import Reply, read_fractions, read_members, require_meaningful
-from fourier_ocp.solution.status import SAFETY, Status
-from fourier_ocp.solution.surfaces import Surfaces
-from fourier_ocp.solver.check import check
-from fourier_ocp.solver.members import MemberSolver, rule_for
+from fourier_ocp.solution.queries import Reply, read_fractions, read_members
 
-# The order is raised at most this often for members that are still outside the tolerance.
-RAISES = 2
+# The estimated errors aim at each of these shares of the tolerance in turn, until the check passes.
+GOALS, ROUNDS = (0.3, 0.03, 0.003), 10
 
 
 @dataclass(eq=False)
@@ -80,18 +86,20 @@ def stored_solver(problem: Problem, surfaces: Surfaces, record: dict[str, Any], 
     model, metrics = Model(problem, device), record["metrics"]
     if model.family != surfaces.basis.family or list(model.controls) != record["controls"]:
         raise InputError(f"{model.name} has other names or ranges than the {record['name']} that was solved.")
-    scales, workers = Scales.from_lists(model, record["scales"]), torch.get_num_threads()
-    return MemberSolver(
-        model,
-        scales,
-        metrics["M"],
-        metrics["M_cos"],
-        surfaces.period,
-        record["constrained"],
-        rule_for(record["aim"]),
-        workers,
-        reaches_path_limits=record["reaches_path_limits"],
-    )
+    scales = Scales.from_lists(model, record["scales"])
+    if "breaks" in record:
+        model.breaks = sorted({*model.breaks, *record["breaks"]})
+    else:
+        with torch.no_grad():
+            model.breaks = with_found_breaks(model, scales, surfaces.curves(model.tensor(model.family.centre())))
+    grid = Grid(surfaces.mesh, metrics["M"], metrics["M_cos"])
+    return MemberSolver(model, grid, scales, UpdateRule.aiming_at(record["aim"]), torch.get_num_threads())
+
+
+def stored_typical_cost(record: dict[str, Any]) -> float:
+    """A solution that was never checked has none, and its cost's size stands in."""
+    typical = record["metrics"]["typical_cost"]
+    return typical if typical is not None and math.isfinite(typical) else record["scales"]["cost"]
 
 
 def refine(
@@ -111,21 +119,32 @@ def refine(
     # Newton needs no surface to be right, so a member outside the family only starts from the nearest one inside.
     require_meaningful(family, members)
     low, high = members.new_tensor([family.low, family.high])
-    solver = replace(stored_solver(problem, surfaces, record, members.device), rule=rule_for(min(tol, record["aim"])))
-    order = max(solver.M, solver.M_cos)
+    solver, typical = stored_solver(problem, surfaces, record, members.device), stored_typical_cost(record)
+    model, grid, scales = solver.model, solver.grid, solver.scales
     gap = miss = torch.full_like(members[:, 0], torch.nan)
     with torch.no_grad(), single_threaded():
         start = surfaces.curves(members.clamp(low, high)).moved_to(members)
-        for _ in range(RAISES + 1):
-            solver, iterate = solver.at_order(order).solve_within_bounds(start)
-            curves, accurate = solver.curves(iterate), iterate.converged
-            if not checked:
-                break
-            evidence = check(solver, curves, tol, record["metrics"]["typical_cost"], starts=4 * record["rugged"])
-            gap, miss, accurate = evidence.gap, evidence.miss, evidence.trusted & (SAFETY * evidence.error <= tol)
-            if (accurate | ~iterate.converged).all() or order >= 64:
-                break
-            order, start = order + max(2, order // 2), evidence.reference
+        if (mesh := with_breaks(model, grid.mesh, start.horizon)) != grid.mesh:
+            grid = replace(grid, mesh=mesh) if len(grid.mesh) > 1 else coarse_grid(model, start.horizon)
+        rule = UpdateRule.aiming_at(min(tol, record["aim"]), typical / float(scales.cost))
+        solver = replace(solver, grid=grid, rule=rule)
+        iterate = solver.solve(start)
+        accurate = iterate.converged
+        # The stored grid suits a smooth solution's other members too, but a corner moves from member to member.
+        for share in GOALS if checked else GOALS[: not solver.is_smooth(iterate)]:
+            found = residuals(model, scales, solver.grid, solver.curves(iterate))
+            solver, iterate, _ = adapted(solver, iterate, found, typical, share * tol, ROUNDS)
+            accurate = iterate.converged
+            if checked:
+                evidence = check(solver, solver.curves(iterate), tol, typical, starts=4 * record["rugged"])
+                gap, miss = evidence.gap, evidence.miss
+                accurate = evidence.reference.trusted & (SAFETY * evidence.error <= tol)
+                if (accurate | ~iterate.converged).all():
+                    break
+                if evidence.reference.other_branch.any():
+                    iterate = solver.solve(evidence.reference.curves)
+                    accurate = accurate & False
+        curves = solver.curves(iterate)
 
     names = {Outcome.NON_FINITE: Status.DIVERGED, Outcome.CONVERGED: Status.INACCURATE}
     status = [

@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from fourier_ocp.bases.curves import along_time
+from fourier_ocp.bases.surfaces import Surfaces
+from fourier_ocp.check.status import Status
 from fourier_ocp.errors import InputError
 from fourier_ocp.files.atomic import refuse_existing
 from fourier_ocp.problems.base import Problem
 from fourier_ocp.problems.catalogue import build_problem
 from fourier_ocp.problems.family import Family
+from fourier_ocp.problems.inputs import require_meaningful
 from fourier_ocp.solution import storage
 from fourier_ocp.solution.coefficients import PaperCoefficients, paper_coefficients
-from fourier_ocp.solution.queries import Reply, read_fractions, read_members, require_meaningful, warn_outside
-from fourier_ocp.solution.status import Status
-from fourier_ocp.solution.surfaces import Surfaces
+from fourier_ocp.solution.queries import Reply, read_fractions, read_members, warn_outside
 
 if TYPE_CHECKING:
     from fourier_ocp.solution.refine import Refined
@@ -100,7 +100,10 @@ class Solution:
         return refine(self.known_problem(), self.surfaces, self.record, members.detach(), reply, tol, check)
 
     def paper_coefficients(self, of: str = "control") -> PaperCoefficients:
-        """The coefficients of plain sines and cosines, for "control" (before its bounds apply) or "state"."""
+        """The coefficients of plain sines and cosines, for "control" (before its bounds apply) or "state".
+
+        A solution of several segments has none of its own, and gives those of the nearest single series.
+        """
         if of not in ("control", "state"):
             raise InputError(f'There are coefficients of "control" and of "state", not of {of!r}.')
         return paper_coefficients(self.surfaces, "drive" if of == "control" else of)
@@ -138,13 +141,17 @@ class Solution:
         members, reply = self._members(x0, p, t)
         rows, horizon = surfaces.at(members, name, "horizon")
         fractions, scalar = read_fractions(t, horizon, surfaces.free)
-        result = along_time(rows, fractions, surfaces.period)
+        result = surfaces.mesh.along(rows, fractions, horizon)
         result = surfaces.saturation(result, overwrite=True) if name == "drive" else result
         return reply(result[:, 0] if scalar else result)
 
     def __repr__(self) -> str:
-        metrics = self.metrics
-        return f"<Solution of {self.record['name']}: {self.status}, M={metrics['M']}, N={metrics['N']}>"
+        return f"<Solution of {self.record['name']}: {self.status}, {orders_text(self)}>"
+
+
+def orders_text(solution: Solution) -> str:
+    metrics, segments = solution.metrics, len(solution.surfaces.mesh)
+    return f"M={metrics['M']}{f' on {segments} segments' * (segments > 1)}, N={metrics['N']}"
 
 
 def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Solution:

@@ -12,15 +12,16 @@ import numpy as np
 import torch
 
 from fourier_ocp.bases.family import FamilyBasis
+from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.saturation import Saturation
+from fourier_ocp.bases.surfaces import QUANTITIES, Surfaces
+from fourier_ocp.check.status import Status
 from fourier_ocp.errors import InputError
 from fourier_ocp.files.atomic import atomic_writer
 from fourier_ocp.files.text import read_bytes
 from fourier_ocp.problems.family import Family
-from fourier_ocp.solution.status import Status
-from fourier_ocp.solution.surfaces import QUANTITIES, Surfaces
 
-FORMAT, VERSION = "fourier_ocp.solution", 1
+FORMAT, VERSION = "fourier_ocp.solution", 2
 FILE_NAME = "solution.npz"
 DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, KeyError, TypeError, IndexError, RuntimeError)
 
@@ -50,6 +51,9 @@ def encode(surfaces: Surfaces, record: dict[str, Any]) -> bytes:
         "simplex": family.simplex,
         "axes": family.axes,
         "period": surfaces.basis.period,
+        "knot_shares": surfaces.mesh.shares,
+        "knot_offsets": surfaces.mesh.offsets,
+        "time_period": surfaces.mesh.period,
         "simplex_axes": surfaces.basis.simplex_axes,
         "horizon_limits": surfaces.horizon_limits,
         "control_low": saturation.low,
@@ -115,16 +119,28 @@ def decode(data: bytes, label: str) -> tuple[Surfaces, dict[str, Any]]:
         raise InputError(f"{label} is damaged ({error}). Restore it from a copy, or train again.") from error
 
 
+def _mesh(header: dict[str, Any]) -> Mesh:
+    shares, offsets = (_limits(header[key], math.nan) for key in ("knot_shares", "knot_offsets"))
+    mesh = Mesh(shares, offsets, _limits([header["time_period"]], math.inf)[0])
+    times = np.array(offsets) + np.array(shares) * (2 * mesh.last_pin or 1)
+    ends = (shares[0], shares[-1], offsets[0], offsets[-1]) == (0, 1, 0, 0) and len(shares) == len(offsets)
+    if not (ends and (np.diff(times) > 0).all() and mesh.period > 1):
+        raise ValueError("its knots do not divide the horizon")
+    return mesh
+
+
 def _surfaces(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Surfaces:
     low, high = _limits(header["low"], math.nan), _limits(header["high"], math.nan)
     family = Family(tuple(header["states"]), tuple(header["parameters"]), low, high, bool(header["simplex"]))
     indices, cost_indices = arrays.pop("indices"), arrays.pop("cost_indices")
     period, simplex_axes = float(header["period"]), int(header["simplex_axes"])
-    functions, size, controls = len(indices), arrays["state"].shape[-1], len(header["record"]["controls"])
+    mesh = Mesh(period=period) if header["version"] == 1 else _mesh(header)
+    functions, controls = len(indices), len(header["record"]["controls"])
+    size, drive_size = (max(arrays[name].shape[-1] // len(mesh), 2) * len(mesh) for name in ("state", "drive"))
     shapes = {
         "state": (functions, len(family.states), size),
         "costate": (functions, len(family.states), size),
-        "drive": (functions, controls, size),
+        "drive": (functions, controls, drive_size),
         "horizon": (functions,),
         "cost": (len(cost_indices),),
         "terminal_multipliers": (functions, arrays["terminal_multipliers"].shape[-1]),
@@ -156,4 +172,4 @@ def _surfaces(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Surfaces
     basis, cost_basis = (
         FamilyBasis(family, torch.from_numpy(table), period, simplex_axes) for table in (indices, cost_indices)
     )
-    return Surfaces(basis, coefficients, cost_basis, saturation, (first, last))
+    return Surfaces(basis, coefficients, cost_basis, mesh, saturation, (first, last))

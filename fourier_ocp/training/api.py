@@ -9,13 +9,13 @@ from typing import Any
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from fourier_ocp.adapt.plan import Plan
+from fourier_ocp.check.status import Status
 from fourier_ocp.errors import ConvergenceWarning, InputError
 from fourier_ocp.problems.base import Problem
 from fourier_ocp.problems.model import Model
 from fourier_ocp.settings import CONFIGS, METHODS, OPTIMIZERS, Settings, require_choice, validate
 from fourier_ocp.solution.solution import Solution, load
-from fourier_ocp.solution.status import Status
-from fourier_ocp.training.plan import Plan
 
 
 def solve(

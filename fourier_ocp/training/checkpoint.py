@@ -13,7 +13,7 @@ from fourier_ocp.files.atomic import atomic_writer
 from fourier_ocp.files.text import read_bytes
 from fourier_ocp.solution.storage import DAMAGE, require_version
 
-FORMAT, VERSION = "fourier_ocp.checkpoint", 1
+FORMAT, VERSION = "fourier_ocp.checkpoint", 2
 FILE_NAME = "checkpoint.ckpt"
 
 

@@ -1,19 +1,22 @@
 """The LightningModule. One epoch is one outer iteration: a minimisation of the Lagrangian over all batches."""
 
 import math
+import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
+from fourier_ocp.adapt.objectives import MemberObjective, Objective
 from fourier_ocp.bases.surface import Surface
+from fourier_ocp.errors import OutOfTime
 from fourier_ocp.optim.conjugate_gradient import ConjugateGradient
 from fourier_ocp.optim.descent import Descent, GradientDescent
 from fourier_ocp.optim.lbfgs import LBFGS
-from fourier_ocp.optim.newton import minimise
-from fourier_ocp.training.objectives import Objective, SpectralObjective
+
+T = TypeVar("T")
 
 # Adam's step shrinks by this factor in each outer iteration, or its noise would never die down.
 ADAM_DECAY = 0.8
@@ -26,44 +29,49 @@ class BatchedNewton(torch.optim.Optimizer):
     each member's own series, and `SurfaceModule.finish_epoch` carries the result back to the coefficients.
     """
 
-    def __init__(self, parameters: Any, objective: SpectralObjective) -> None:
+    def __init__(self, parameters: Any, objective: MemberObjective) -> None:
         super().__init__(parameters, {})
         self.objective = objective
 
     def step(self, closure: Callable[[], Tensor]) -> None:  # type: ignore[override]
         """Minimise over the members whose rows `closure` returns."""
-        rows, solver, iterate = closure(), self.objective.solver, self.objective.iterate
-        part = iterate[rows]
-        minimise(solver.transcription, part, solver.rule.inner_tolerance(part), solver.max_iter, solver.workers)
-        iterate[rows] = part
+        self.objective.minimise(closure())
 
 
 class SurfaceModule(LightningModule):
-    def __init__(self, objective: Objective, coefficients: Tensor) -> None:
+    def __init__(self, objective: Objective) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.objective, self.settings = objective, objective.settings
-        transcription = objective.transcription
-        state, control = transcription.series(coefficients).split([transcription.states, transcription.controls], 1)
-        self.surfaces = nn.ModuleDict(
-            {"state": Surface(state, objective.mask), "control": Surface(control, objective.mask)}
+        self.settings, self.model = objective.settings, objective.solver.model
+        self.halted = False  # whether the deadline has passed
+        self.joined = False  # whether there are other processes, and they have started
+        self.begin_stage(objective)
+
+    def begin_stage(self, objective: Objective) -> None:
+        """A stage has surfaces of its own shape, and so an optimizer of its own."""
+        self.objective, self.inner_iterations = objective, 0
+        counts = len(self.model.states), len(self.model.controls)
+        widths = [count * functions for count, functions in zip(counts, objective.functions, strict=True)]
+        *parts, horizon = objective.coefficients.split([*widths, self.model.free + 0], 1)
+        state, control = (
+            Surface(part.unflatten(1, (count, -1)), objective.mask) for part, count in zip(parts, counts, strict=True)
         )
-        if transcription.model.free:
-            self.surfaces["horizon"] = Surface(coefficients[:, -1:, None])
+        self.surfaces = nn.ModuleDict({"state": state, "control": control})
+        if self.model.free:
+            self.surfaces["horizon"] = Surface(horizon[..., None])
         self.optimizer = self._make_optimizer()
-        self.outer_iterations = self.inner_iterations = 0
-        self.gradient_norm: float | None = None
+        if self._trainer is not None:
+            self.trainer.optimizers = [self.optimizer]
 
     def _make_optimizer(self) -> torch.optim.Optimizer:
         chosen = self.settings.optimizer
-        if chosen.name == "newton":
-            assert isinstance(self.objective, SpectralObjective)
+        if isinstance(self.objective, MemberObjective) and self.objective.newton:
             return BatchedNewton(self.parameters(), self.objective)
         if chosen.name == "adam":
             # The step is meant for the members' values, of which a coefficient is a sum over all members.
             weight = float(self.objective.family_values[:, 0].abs().mean())
             return torch.optim.Adam(self.parameters(), (chosen.step_size or 1e-2) / weight)
-        limits = chosen.max_iter, chosen.tolerance or 0.1 * math.sqrt(self.objective.solver.rule.decrement)
+        limits = chosen.max_iter, chosen.tolerance or 0.1 * math.sqrt(self.objective.solver.rule.gain)
         if chosen.name == "gd":
             return GradientDescent(self.parameters(), *limits, chosen.step_size or 1e-2)
         if chosen.name == "cg":
@@ -82,8 +90,9 @@ class SurfaceModule(LightningModule):
         return torch.cat([surface.kept().detach().flatten(1) for surface in self._surfaces()], 1)
 
     @torch.no_grad()
-    def set_coefficients(self, coefficients: Tensor) -> None:
-        parameters = [surface.coefficients for surface in self._surfaces()]
+    def show_coefficients(self) -> None:
+        """Bring the surfaces up to date with the objective."""
+        parameters, coefficients = [surface.coefficients for surface in self._surfaces()], self.objective.coefficients
         for parameter, part in zip(parameters, coefficients.split([p[0].numel() for p in parameters], 1), strict=True):
             parameter.copy_(part.reshape(parameter.shape))
 
@@ -97,18 +106,38 @@ class SurfaceModule(LightningModule):
         """This process's part of a batch. All processes see every batch, so none waits and none needs padding."""
         return rows[self.global_rank :: self.trainer.world_size]
 
+    def attempt(self, work: Callable[[], T]) -> T | None:
+        """`work`, unless the deadline has passed or cuts it short."""
+        try:
+            return None if self.halted else work()
+        except OutOfTime:
+            self.halted = True
+            return None
+
+    def agree(self) -> bool:
+        """All processes halt if one has. Returns whether they do."""
+        if self.joined:
+            self.halted = bool(self._add_up(self.model.tensor(self.halted)))
+        return self.halted
+
+    def on_train_start(self) -> None:
+        self.joined = self.trainer.world_size > 1
+        if self.joined:
+            # The first process started the others, so its clock is the run's.
+            left = self.trainer.strategy.broadcast(self.model.deadline - time.perf_counter())
+            self.model.deadline = time.perf_counter() + left
+
     def on_train_epoch_start(self) -> None:
         self.inner_iterations = 0
         if isinstance(self.optimizer, BatchedNewton):
-            self.optimizer.objective.iterate.steps.zero_()
+            self.steps_before = self.optimizer.objective.iterate.steps.clone()
         elif isinstance(self.optimizer, torch.optim.Adam):
-            self.optimizer.param_groups[0]["lr"] = self.optimizer.defaults["lr"] * ADAM_DECAY**self.outer_iterations
+            decay = ADAM_DECAY**self.objective.outer_iterations
+            self.optimizer.param_groups[0]["lr"] = self.optimizer.defaults["lr"] * decay
 
     def training_step(self, rows: Tensor, batch_index: int) -> None:
-        if isinstance(self.optimizer, BatchedNewton):
-            self.optimizer.step(lambda: self.share(rows))
-            return
-        self.optimizer.step(lambda: self.lagrangian_and_gradient(rows))
+        closure: Callable[[Tensor], Any] = self.share if self.objective.newton else self.lagrangian_and_gradient
+        self.attempt(lambda: self.optimizer.step(lambda: closure(rows)))
         self.inner_iterations += self.optimizer.iterations if isinstance(self.optimizer, Descent) else 1
 
     def lagrangian_and_gradient(self, rows: Tensor) -> Any:
@@ -117,7 +146,13 @@ class SurfaceModule(LightningModule):
         weight, pieces = len(objective.members) / len(rows), self.share(rows).split(self.settings.data.batch_size)
 
         def sums(piece: Tensor) -> Tensor:
-            return weight * objective.sums(piece, self(objective.family_values[piece]))
+            with self.model.untimed():
+                return weight * objective.sums(piece, self(objective.family_values[piece]))
+
+        # The processes add their sums up, so all must stop at the same evaluation.
+        self.halted |= time.perf_counter() > self.model.deadline
+        if self.agree():
+            raise OutOfTime
 
         if len(pieces) == 1 and self.trainer.world_size == 1:
             loss = objective.loss(sums(pieces[0]))
@@ -143,48 +178,52 @@ class SurfaceModule(LightningModule):
     def _add_up(self, tensor: Tensor) -> Tensor:
         return self.trainer.strategy.reduce(tensor, reduce_op="sum")
 
+    @torch.no_grad()
     def finish_epoch(self) -> None:
-        """Bring the processes' results together, so that each takes the same decisions from here on."""
-        self.outer_iterations += 1
+        """Bring the processes' results together, so that each takes the same decisions, and update the multipliers."""
+        objective, gradient_norm = self.objective, 0.0
         if not isinstance(self.optimizer, BatchedNewton):
             with torch.enable_grad():
-                self.lagrangian_and_gradient(torch.cat(self.objective.batches()))
-            self.gradient_norm = float(
-                torch.cat([p.grad.flatten() for p in self.parameters() if p.grad is not None]).norm()
-            )
+                self.attempt(lambda: self.lagrangian_and_gradient(torch.cat(objective.batches())))
+            if self.halted:
+                return
+            gradient_norm = float(torch.cat([p.grad.flatten() for p in self.parameters() if p.grad is not None]).norm())
+            objective.coefficients = self.coefficients()
+        elif self.agree():
             return
-        objective = self.optimizer.objective
-        if self.trainer.world_size > 1:
+        else:
+            self._gather(self.optimizer.objective)
+            self.inner_iterations = int((self.optimizer.objective.iterate.steps - self.steps_before).max())
+        with self.model.untimed():
+            objective.update(gradient_norm)
+        objective.outer_iterations += 1
+        self.show_coefficients()
+
+    def _gather(self, objective: MemberObjective) -> None:
+        if self.joined:
             own = torch.cat([self.share(rows) for rows in objective.batches()])
             gathered = objective.iterate.map(torch.zeros_like)
             gathered[own] = objective.iterate[own]
-            objective.iterate = gathered.map(
-                lambda tensor: self._add_up(tensor.contiguous()) if tensor.numel() else tensor
-            )
-        self.inner_iterations = int(objective.iterate.steps.max())
-        self.set_coefficients(objective.fit())
+            objective.iterate = gathered.map(lambda part: self._add_up(part.contiguous()) if part.numel() else part)
 
 
 class Batches:
-    """The rows of an epoch's batches: every member once for Newton, random draws for Adam, else all in one."""
+    """The rows of an epoch's batches: every member once for Newton, random draws for Adam, else all in one.
+
+    Their count changes from stage to stage, so there is no `__len__`.
+    """
 
     def __init__(self, module: SurfaceModule) -> None:
         self.module = module
 
-    def __len__(self) -> int:
-        chosen = self.module.settings.optimizer
-        return {"newton": len(self.module.objective.batches()), "adam": chosen.max_iter}.get(chosen.name, 1)
-
     def __iter__(self) -> Iterator[Tensor]:
-        settings, batches = self.module.settings, self.module.objective.batches()
-        if settings.optimizer.name == "newton":
-            yield from batches
+        settings, objective = self.module.settings, self.module.objective
+        if objective.newton:
+            yield from objective.batches()
         elif settings.optimizer.name == "adam":
             # The draws follow from the seed and the epoch alone, so a resumed run repeats them.
-            generator = torch.Generator().manual_seed(settings.seed * 100_003 + self.module.outer_iterations)
-            for _ in range(len(self)):
-                yield torch.randperm(len(self.module.objective.members), generator=generator)[
-                    : settings.data.batch_size
-                ]
+            generator = torch.Generator().manual_seed(settings.seed * 100_003 + objective.outer_iterations)
+            for _ in range(settings.optimizer.max_iter):
+                yield torch.randperm(len(objective.members), generator=generator)[: settings.data.batch_size]
         else:
-            yield torch.cat(batches)
+            yield torch.cat(objective.batches())

@@ -7,11 +7,12 @@ from typing import Any
 
 from lightning.pytorch.loggers import TensorBoardLogger
 
+from fourier_ocp.adapt.plan import Orders
+from fourier_ocp.bases.segment import Grid
+from fourier_ocp.check.status import Status
 from fourier_ocp.files.atomic import write_text
 from fourier_ocp.solution.solution import Solution
-from fourier_ocp.solution.status import Status
 from fourier_ocp.solution.storage import FILE_NAME, json_ready
-from fourier_ocp.training.plan import Orders
 
 log = logging.getLogger("fourier_ocp")
 
@@ -30,22 +31,20 @@ class Recorder:
 
             self.board = TensorBoardLogger(folder, name="", version="", default_hp_metric=False, max_queue=1000)
 
-    def stage(self, orders: Orders, members: int) -> None:
-        log.info(
-            "M=%d%s, %d member%s", orders.M, f", N={list(orders.N)}" * bool(orders.N), members, "s" * (members > 1)
+    def stage(self, grid: Grid, orders: Orders, members: int) -> None:
+        segments, across = (
+            f" on {len(grid.mesh)} segments" * (len(grid.mesh) > 1),
+            f", N={list(orders.N)}" * bool(orders.N),
         )
+        log.info("M=%d%s%s, %d member%s", grid.M, segments, across, members, "s" * (members > 1))
 
-    def epoch(self, step: int, entry: dict[str, Any]) -> None:
+    def epoch(self, step: int, entry: dict[str, Any], in_stage: int | None) -> None:
+        """`in_stage` counts the outer iterations of a stage that the display shows."""
         constraints = entry["constraints"]
-        if step <= 10 or step % 10 == 0:
+        if in_stage and (in_stage <= 10 or in_stage % 10 == 0):
             worst = max(constraint["violation"] for constraint in constraints.values())
-            log.info(
-                "  outer %3d  inner %4d  cost %.8g  violation %.1e",
-                step,
-                entry["inner_iterations"],
-                entry["cost"],
-                worst,
-            )
+            inner, cost = entry["inner_iterations"], entry["cost"]
+            log.info("  outer %3d  inner %4d  cost %.8g  violation %.1e", step, inner, cost, worst)
         if self.board is not None:
             scalars = {
                 f"{kind}/{name}": value for name, values in constraints.items() for kind, value in values.items()

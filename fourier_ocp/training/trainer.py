@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from lightning import Callback, Trainer
+from lightning import Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 
 from fourier_ocp.errors import InputError
@@ -33,7 +33,7 @@ def quiet_lightning() -> Iterator[None]:
             logger.setLevel(level)
 
 
-def make_trainer(options: dict[str, Any], epochs: int, callbacks: list[Callback]) -> Trainer:
+def make_trainer(options: dict[str, Any]) -> Trainer:
     given = {key: value for key, value in options.items() if value is not None and key != "precision"}
     if reserved := [key for key in RESERVED if key in given]:
         raise InputError(f"trainer.{reserved[0]} cannot be set: the training loop manages it.")
@@ -42,7 +42,8 @@ def make_trainer(options: dict[str, Any], epochs: int, callbacks: list[Callback]
         given["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
     if given.get("accelerator") in ("gpu", "cuda", "mps") and not torch.cuda.is_available():
         raise InputError("There is no CUDA GPU, or torch was built without it. Use trainer.accelerator=cpu.")
-    given["max_epochs"] = min(epochs, given.get("max_epochs", epochs))
+    # Like al.ell, a given max_epochs limits each stage. The search ends the fit.
+    given["max_epochs"] = -1
     defaults: dict[str, Any] = {
         "accelerator": "cpu",
         "devices": 1,
@@ -53,7 +54,6 @@ def make_trainer(options: dict[str, Any], epochs: int, callbacks: list[Callback]
         # Every tensor is made in float64. Lightning's 64-bit mode would also change the default dtype in some hooks.
         return Trainer(
             **(defaults | given),
-            callbacks=callbacks,
             logger=False,
             enable_checkpointing=False,
             use_distributed_sampler=False,

@@ -1,0 +1,1 @@
+"""What to solve next: guesses, scales, the mesh and the orders. Free of Lightning."""

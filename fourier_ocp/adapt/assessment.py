@@ -1,0 +1,140 @@
+"""Checks a trained stage, and puts its surfaces together with their evidence."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fourier_ocp.adapt.objectives import MemberObjective, Objective
+from fourier_ocp.adapt.progress import Progress
+from fourier_ocp.adapt.reference import check
+from fourier_ocp.bases.surfaces import Surfaces
+from fourier_ocp.check import verdict
+from fourier_ocp.check.evidence import Check, suspect_members, unseen_members
+from fourier_ocp.check.status import Status
+from fourier_ocp.lagrangian.iterate import Outcome
+from fourier_ocp.lagrangian.report import constraints
+from fourier_ocp.problems.model import Model
+from fourier_ocp.settings import Settings
+
+# How many unseen members the check solves again, and how many more it only simulates. One axis needs a quarter of
+# them. A failure needs few, which only have to describe it.
+UNSEEN, SCREENED, FEW_UNSEEN = 96, 1024, 12
+# The counts shrink for members whose Newton matrices have more entries than this.
+FULL_WORK = 3e4
+RUGGED_STARTS = 5
+# Constraints conflict when their scaled multipliers are above this.
+STRAIN = 1e3
+
+
+@dataclass
+class Result:
+    surfaces: Surfaces
+    record: dict[str, Any]
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        return self.record["metrics"]
+
+    @property
+    def error(self) -> float:
+        return max(math.inf if self.metrics[key] is None else self.metrics[key] for key in ("gap", "miss"))
+
+    @property
+    def merit(self) -> tuple[int, float]:
+        """Lower is better."""
+        return list(Status).index(self.metrics["status"]), self.error
+
+
+def described(model: Model, settings: Settings, progress: Progress, surfaces: Surfaces) -> Result:
+    """With a record of what is known before any solving. Values that are not finite become 0."""
+    grid, message = progress.current_grid, ["This answer has not been checked.", *verdict.kinks(progress.kinked)]
+    metrics = {
+        "tol": settings.tol,
+        "method": settings.method,
+        "optimizer": settings.optimizer.name,
+        "ell": settings.al.ell,
+        "M": grid.M,
+        "M_cos": grid.M_cos,
+        "segments": len(surfaces.mesh),
+        "N": [(degree + 1) // 2 for degree in surfaces.basis.degrees],
+        "members": 1,
+        "cost": math.inf,
+        "violations": {},
+    }
+    record = {
+        "name": model.name,
+        "controls": list(model.controls),
+        "shares": model.shares,
+        "aim": settings.aim,
+        "scales": progress.scales,
+        "breaks": progress.breaks,
+        "rugged": progress.rugged,
+        "metrics": metrics | verdict.unchecked(Status.NOT_CONVERGED, " ".join(message)),
+    }
+    finite = {name: tensor.nan_to_num(0, 0, 0) for name, tensor in surfaces.coefficients.items()}
+    return Result(replace(surfaces, coefficients=finite), record)
+
+
+def unchecked(objective: Objective, progress: Progress) -> Result:
+    surfaces, (cost, named) = objective.surfaces(), objective.report()
+    result = described(objective.solver.model, objective.settings, progress, surfaces)
+    violations = {name: constraint.violation for name, constraint in named.items()}
+    result.metrics.update(members=len(objective.members), cost=cost, violations=violations)
+    finite = all(tensor.isfinite().all() for tensor in surfaces.coefficients.values())
+    if objective.outcome() == Outcome.NON_FINITE or not finite:
+        result.metrics.update(verdict.unchecked(Status.DIVERGED, verdict.RAN_AWAY))
+    return result
+
+
+def assess(objective: Objective, progress: Progress, result: Result) -> Check:
+    """Check the `unchecked` result of `objective`, and fill in its verdict."""
+    settings, solver, diagnosis = objective.settings, objective.solver, _diagnosis(objective, progress)
+    failed = diagnosis.outcome == Outcome.STUCK or diagnosis.unbounded
+    solved = diagnosis.outcome == Outcome.CONVERGED and not failed
+    members, uniform, trained = _members_to_check(objective, result.surfaces, solved, failed)
+    # A single member's other optima need to be looked for only once.
+    searches = progress.rugged and solved and settings.starts != 1 and (len(members) > 1 or not progress.stages)
+    starts = RUGGED_STARTS * searches
+    curves, brief = (
+        result.surfaces.curves(members),
+        failed or bool(progress.kinked and progress.estimates[-1:] > [settings.tol]),
+    )
+    evidence = check(solver, curves, settings.aim, progress.typical_cost, uniform, starts, settings.seed, brief)
+    measured = verdict.figures(solver.model, evidence, trained)
+    status, message = verdict.judge(solver.model, settings, solver.scales, diagnosis, evidence, measured)
+    result.metrics.update(measured, status=status.value, message=message)
+    result.record["check"] = {"members": members.tolist(), "gap": evidence.gap.tolist(), "miss": evidence.miss.tolist()}
+    return evidence
+
+
+def _diagnosis(objective: Objective, progress: Progress) -> verdict.Diagnosis:
+    diagnosis = verdict.Diagnosis(objective.outcome(), progress.unbounded, progress.false_minimum)
+    if diagnosis.outcome == Outcome.STUCK and isinstance(objective, MemberObjective):
+        iterate = objective.iterate
+        worst = iterate[torch.where(iterate.converged, -1, iterate.violation.nan_to_num(0, 0, 0)).argmax()[None]]
+        diagnosis.failed = objective.solver.model.family.describe(worst.members[0])
+        if worst.setbacks.any():
+            named = constraints(objective.solver.barrier, worst)
+            pulls = {name: named[name].multiplier for name in named.keys() - {"dynamics", "initial"}}
+            least = max(STRAIN, max(pulls.values(), default=0) / STRAIN)
+            diagnosis.conflicting = sorted(name for name, pull in pulls.items() if pull > least)
+    return diagnosis
+
+
+def _members_to_check(objective: Objective, surfaces: Surfaces, solved: bool, failed: bool) -> tuple[Tensor, int, int]:
+    """The members, how many of the first are uniform, and how many of the last were trained on."""
+    solver, settings, trained = objective.solver, objective.settings, objective.members
+    model, transcription = solver.model, solver.transcription
+    if not model.family.axes:
+        return trained[:1], 1, 1
+    share = min(1.0, FULL_WORK / (transcription.segments * transcription.unknowns**2))
+    share = min(share, 0.25 if len(model.family.axes) == 1 else 1.0)
+    count = FEW_UNSEEN if failed else max(FEW_UNSEEN, int(UNSEEN * share / (1 + (transcription.segments > 1))))
+    parts = [model.tensor(unseen_members(model.family, count, settings.seed))]
+    if solved and (screened := int(SCREENED * share)) > count:
+        parts.append(suspect_members(model, solver.scales, surfaces.curves, screened, settings.aim, settings.seed))
+    picks = torch.linspace(0, len(trained) - 1, min(count // 4, len(trained))).long()
+    return torch.cat([*parts, trained[picks]]), count // 2, len(picks)

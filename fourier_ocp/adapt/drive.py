@@ -1,0 +1,33 @@
+"""The drive u − H_u/H_uu of a saturated control. It goes on smoothly where the control rests on a bound."""
+
+from dataclasses import replace
+
+import torch
+
+from fourier_ocp.bases.curves import Curves
+from fourier_ocp.check.hamiltonian import Points, parabolas
+from fourier_ocp.check.residuals import sample
+from fourier_ocp.lagrangian.iterate import Iterate
+from fourier_ocp.optim.members import MemberSolver
+
+# A drive that would reach this many sizes beyond its bound belongs to a control that enters almost linearly.
+FARTHEST = 100.0
+
+
+def with_drives(solver: MemberSolver, iterate: Iterate) -> Curves:
+    """The members' curves, with the drive of each control in which the Hamiltonian is convex throughout."""
+    model, transcription, curves = solver.model, solver.transcription, solver.curves(iterate)
+    if not (model.bounded_controls and solver.near_bounds(iterate).any()):
+        return curves
+    rule, bounds = transcription.rule, solver.barrier.matrix
+    points, lengths = sample(model, curves, rule.radau.count)
+    curvature = parabolas(model, solver.scales, Points(*(part[:, :, 1:] for part in points)))[1]
+    # At an optimum the bounds' duals balance H_u, weighted by each of the control's functions.
+    pull = transcription.control_coefficients(iterate.duals[..., : len(bounds)] @ bounds)
+    weights = (curvature * (lengths * rule.radau.weights)[..., None]).mT[..., None]
+    beyond = -torch.linalg.solve_ex(rule.values[1:].T @ (weights * rule.values[1:]), pull.mT[..., None]).result
+    beyond = beyond[..., 0].mT
+    convex = (curvature > 0).flatten(0, 2).all(0) & (beyond.abs() < FARTHEST * solver.scales.control).flatten(0, 2).all(
+        0
+    )
+    return replace(curves, drive=curves.drive + transcription.to_series(torch.where(convex, beyond, 0), rule.mixing))

@@ -1,0 +1,187 @@
+"""First guesses, and the sizes of the controls, found by trying controls of every magnitude."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from fourier_ocp.adapt.rollout import IMPLICIT_STEPS, Rollout, even_grid, flight, roll_out, stable_steps
+from fourier_ocp.bases.series import DEFAULT_PERIOD, series
+from fourier_ocp.errors import InputError
+from fourier_ocp.lagrangian.scales import Scales
+from fourier_ocp.problems.differences import alike, slopes
+from fourier_ocp.problems.model import Model
+from fourier_ocp.problems.preflight import explain_non_finite
+
+DECADES = 15
+# A control has reached its natural size when it changes the cost, or a missed constraint, by this share.
+NOTICEABLE = 0.3
+# Zero is often a saddle, where Newton's method would stay. The start is moved off it by this share of the size.
+NUDGE = 0.05
+# The cheapest constant control is no guide this many sizes away: only a constraint would have stopped it.
+RUNAWAY = 1e3
+
+
+def resting_control(model: Model) -> Tensor:
+    """Zero where the bounds allow it; else the middle of the bounds, or the only one."""
+    low, high = model.control_low, model.control_high
+    outside = torch.where(low.isfinite() & high.isfinite(), (low + high) / 2, torch.where(low.isfinite(), low, high))
+    return torch.where((low < 0) & (high > 0), 0.0, outside)
+
+
+def inside_bounds(model: Model, u: Tensor, sizes: Tensor) -> Tensor:
+    margin = NUDGE * torch.minimum(sizes, model.control_high - model.control_low)
+    return u.clamp(model.control_low + margin, model.control_high - margin)
+
+
+def first_guess(model: Model, members: Tensor) -> tuple[Rollout, Tensor]:
+    """A guess for each member, and each control's size."""
+    rest, m = resting_control(model), len(model.controls)
+    steps = stable_steps(model, members, rest)
+    times, stiff = (steps or IMPLICIT_STEPS) + 1, steps is None
+    magnitudes = torch.logspace(-DECADES, DECADES, 4 * DECADES + 1, dtype=torch.float64, device=model.device)
+    # Each control alone, and then all together, since one may act only through another.
+    directions = torch.cat([torch.eye(m), torch.ones(int(m > 1), m)]).to(rest)
+    changes = directions[:, None, None] * (rest.new_tensor([[1], [-1]]) * magnitudes)[..., None]
+    probes = (rest + changes).clamp(model.control_low, model.control_high).flatten(0, 2)
+    # The probed member is off the centre, which is often an equilibrium with nothing to see.
+    rows = torch.cat([members, members[-1:].expand(len(probes), -1)])
+    controls = torch.cat([rest.expand(len(members), -1), probes])[:, None].expand(-1, times, -1)
+    rolled = roll_out(model, rows, controls, rows.new_full((len(rows),), model.horizon), stiff)
+    guess, probed = rolled[: len(members)], rolled[len(members) :]
+    costs = rolled.costs(model)
+    resting_costs, costs = costs[: len(members)], costs[len(members) :]
+
+    failed = not resting_costs.isfinite().all()
+    if failed and not costs.isfinite().any():
+        guess, probed = guess.held(model), probed.held(model)
+        resting_costs, costs = guess.costs(model), probed.costs(model)
+    best = int(costs.argmin())
+    sizes = _control_sizes(model, guess[-1:], resting_costs[-1], probed, costs, magnitudes, changes.shape[:3])
+    on_bound = bool(((rest == model.control_low) | (rest == model.control_high)).any())
+    if failed or on_bound:
+        level = probes[best] if costs[best].isfinite() else rest
+        if not failed and ((level - rest).abs() > RUNAWAY * sizes).any():
+            level = rest + (level - rest).clamp(-sizes, sizes)
+        sizes = torch.maximum(sizes, (level - rest).abs()) if failed else sizes
+        level = inside_bounds(model, level, sizes)
+        guess = roll_out(model, members, level.expand(len(members), times, m), guess.horizon, stiff)
+    guess.u = inside_bounds(model, guess.u + NUDGE * sizes * (1 - even_grid(model, times)[:, None] / 2), sizes)
+    if model.problem.guess is not None:
+        guess = user_guess(model, members, sizes)
+    return _finite(model, guess), sizes
+
+
+def other_guesses(model: Model, first: Rollout, sizes: Tensor) -> list[Rollout]:
+    """With the control in mid-range: a flight, a straight line to the terminal constraints, and holding still."""
+    low, high, members = model.control_low, model.control_high, first.members
+    level = torch.where((high - low).isfinite(), (low + high) / 2, first.u.mean(1))[:, None]
+    flown = flight(model, members, lambda at: level.expand(-1, len(at), -1), first.horizon)
+    guesses = [flown, flown.held(model)]
+    if model.terminal_count:
+        x0 = model.split(members)[0][:, None]
+        x = torch.lerp(x0, _nearest_target(model, members, sizes)[:, None], even_grid(model, flown.x.shape[1])[:, None])
+        guesses.append(Rollout(members, x, flown.u, first.horizon))
+    return [guess for guess in guesses if guess.costs(model).isfinite().all()]
+
+
+def _nearest_target(model: Model, members: Tensor, sizes: Tensor) -> Tensor:
+    """Gauss and Newton's method on the terminal constraints, from the initial states."""
+    x, p = model.split(members)
+    horizon, (low, high) = x.new_full((len(x),), model.horizon), model.tensor(model.state_limits).T
+
+    def constraints(moved: Tensor) -> Tensor:
+        t, parameters = alike(moved, horizon, p)
+        return model.terminal_constraints(t, moved, parameters)
+
+    for _ in range(8):
+        values, jacobian = slopes(constraints, x, sizes)
+        rows = (jacobian * sizes).abs().amax(-1, keepdim=True) + 1e-300
+        step = torch.linalg.pinv(jacobian * sizes / rows, rtol=1e-6) @ (values[..., None] / rows)
+        x = (x - sizes * step[..., 0].nan_to_num(0, 0, 0)).clamp(low, high)
+    return x
+
+
+def user_guess(model: Model, members: Tensor, sizes: Tensor, times: int = 49) -> Rollout:
+    t = (model.horizon * even_grid(model, times)).expand(len(members), -1)
+    x0, p = model.split(members[:, None].expand(-1, times, -1))
+    x, u = (model.tensor(part).clone() for part in model.problem.guess(t, x0, p))
+    return Rollout(members, x, inside_bounds(model, u, sizes / 10), t[:, -1].clone())
+
+
+def _finite(model: Model, guess: Rollout) -> Rollout:
+    lost = ~guess.costs(model).isfinite()
+    if lost.any():
+        guess = guess.map(torch.clone)
+        guess[lost] = guess.held(model)[lost]
+        if not (finite := guess.costs(model).isfinite()).any():
+            explain_non_finite(model, *guess[~finite].points(model))
+            raise InputError(f"{model.name}'s cost overflows at every first guess. Give a `guess` method.")
+    return guess
+
+
+def _control_sizes(
+    model: Model,
+    base: Rollout,
+    base_cost: Tensor,
+    probed: Rollout,
+    costs: Tensor,
+    magnitudes: Tensor,
+    shape: torch.Size,
+) -> Tensor:
+    """The least magnitude at which each control matters, short of where its effect stops growing."""
+
+    def first(reached: Tensor) -> Tensor:
+        """[directions, signs, magnitudes, ...] -> [directions, ...]: infinite where it never happens."""
+        hit = reached.any(1).movedim(1, -1)
+        return torch.where(hit.any(-1), magnitudes[hit.int().argmax(-1)], math.inf)
+
+    costs = costs.view(shape)
+    size = first(((costs - base_cost).abs() > NOTICEABLE * base_cost.abs()) & costs.isfinite() & (base_cost != 0))
+    lowest, place = costs.amin(1).min(1)
+    clearly_better = (base_cost - lowest > 1e-3 * base_cost.abs()) & (place < len(magnitudes) - 1) & lowest.isfinite()
+    best = first(costs <= lowest[:, None, None])
+    size = torch.where(clearly_better, torch.maximum(size.nan_to_num(posinf=0.0), best), size)
+
+    if model.problem.terminal_constraints is not None:
+        # The whole path counts, since an oscillator can return to where it would have been.
+        def along(rollout: Rollout) -> Tensor:
+            t, x, _, p = rollout.points(model)
+            return model.terminal_constraints(t[:, -1:].expand_as(t), x, p)
+
+        resting = along(base)
+        missed = resting[0, -1].abs()
+        moved = (along(probed) - resting).abs().amax(1).view(*shape, -1)
+        needed = first((moved > NOTICEABLE * missed) & moved.isfinite() & (missed > 0))
+        typical = torch.where(needed.isfinite(), needed, math.nan).log().nanmean(1).exp()
+        size = torch.where(typical.isfinite(), typical, size)
+
+    # An angle, for one, has no more effect beyond a few radians.
+    effect = (probed.x - base.x).abs().amax(1).view(*shape, -1).amax(1)
+    visible = effect[:, :-2] > 1e-9 * base.x.abs().amax((0, 1))
+    grows = (effect[:, 2:] > 2 * effect[:, :-2]) & visible
+    size = torch.minimum(size, first((visible.any(-1) & ~grows.any(-1))[:, None]))
+
+    m = len(model.controls)
+    size = torch.where(size[:m].isfinite(), size[:m], size[-1]).nan_to_num(nan=1.0, posinf=1.0)
+    return torch.minimum(size, (model.control_high - model.control_low) / 2)
+
+
+def random_guesses(model: Model, scales: Scales, members: Tensor, horizon: Tensor, count: int, seed: int) -> Rollout:
+    """`count` guesses for each member, guess by guess: flights of smooth random controls, the same for all members."""
+    generator, m = torch.Generator().manual_seed(seed), len(model.controls)
+    draws = model.tensor(torch.randn((count + 1) // 2, m, 6, generator=generator, dtype=torch.float64))
+    draws = draws * model.tensor([0.5, 1.5, 0.15])[torch.arange(len(draws)) % 3, None, None]
+    # Each draw is also used with the other sign, which tends to find the mirrored branch.
+    draws = torch.stack([draws, -draws], 1).flatten(0, 1)[:count].repeat_interleave(len(members), 0)
+
+    def controls(fractions: Tensor) -> Tensor:
+        waves = (draws @ series(2 * fractions - 1, draws.shape[-1], DEFAULT_PERIOD)).mT
+        return inside_bounds(model, resting_control(model) + scales.control * waves, scales.control)
+
+    stretch = model.tensor(torch.rand(count, 1, generator=generator, dtype=torch.float64)) - 0.5
+    horizons = (horizon * (1.5 * stretch).exp()).flatten().clamp(*model.horizon_limits)
+    rolled = flight(model, members.repeat(count, 1), controls, horizons)
+    far = ~(((rolled.x - rolled.x[:, :1]) / scales.state).abs().amax((1, 2)) < 30) | ~rolled.costs(model).isfinite()
+    rolled[far] = rolled.held(model)[far]
+    return rolled

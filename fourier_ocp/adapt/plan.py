@@ -1,0 +1,184 @@
+"""What one stage of a run trains: its grid, its orders, its members and its basis; and whether that fits in memory."""
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from fourier_ocp.adapt.meshing import counted_mesh
+from fourier_ocp.bases.family import FamilyBasis, count_functions
+from fourier_ocp.bases.members import LATTICE_DEGREE
+from fourier_ocp.bases.mesh import Mesh
+from fourier_ocp.bases.segment import Grid, node_count
+from fourier_ocp.bases.series import DEFAULT_PERIOD
+from fourier_ocp.errors import InputError
+from fourier_ocp.files.points import read_points
+from fourier_ocp.memory import require_memory
+from fourier_ocp.problems.base import Problem
+from fourier_ocp.problems.family import Family
+from fourier_ocp.problems.inputs import as_float64, require_meaningful
+from fourier_ocp.problems.model import Model
+from fourier_ocp.problems.preflight import preflight
+from fourier_ocp.settings import Settings, knot_fractions
+
+FIRST_MEMBERS = 500
+PAPER_ORDER = 4
+MOST_TOTAL = 200
+
+
+@dataclass(frozen=True)
+class Orders:
+    """Along the axes of the family."""
+
+    N: tuple[int, ...]
+    tensor: bool
+
+    @property
+    def degrees(self) -> list[int]:
+        return [2 * order for order in self.N]
+
+    @property
+    def functions(self) -> int:
+        return count_functions(self.degrees, self.tensor)
+
+    def basis(self, family: Family, period: float | None) -> FamilyBasis:
+        return FamilyBasis.of(family, self.degrees, self.tensor, period)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A problem and settings that have passed every check that can be made before training."""
+
+    problem: Problem
+    orders: Orders  # of the first stage
+    members: Tensor | None  # where the settings list them
+
+    @classmethod
+    def checked(cls, model: Model, settings: Settings) -> "Plan":
+        members = given_members(model, settings)
+        preflight(model)
+        orders = first_orders(model, settings, members)
+        return cls(model.problem, orders, members)
+
+
+def _per_axis(key: str, value: int | list[int], family: Family) -> list[int]:
+    if not isinstance(value, list):
+        return [value] * len(family.axes)
+    if len(value) != len(family.axes):
+        raise InputError(f"{key} must be one number, or one for each of the axes {family.axis_names}, not {value}.")
+    return value
+
+
+def with_family_orders(orders: Orders, N: tuple[int, ...], family: Family, settings: Settings) -> Orders:
+    """On a rectangle, high orders do better with the full tensor, whose Chebyshev grid is the ideal set of members."""
+    if settings.basis.truncation != "auto":
+        return replace(orders, N=N)
+    total = replace(orders, N=N, tensor=False)
+    matched = settings.data.grid is None and settings.data.points is None
+    return replace(total, tensor=matched and len(N) == 2 and not family.simplex and total.functions > MOST_TOTAL)
+
+
+def given_members(model: Model, settings: Settings) -> Tensor | None:
+    """The training members that the settings list, if they do."""
+    family, data = model.family, settings.data
+    if data.grid is not None and family.axes:
+        counts = _per_axis("data.grid", data.grid, family)
+        require_memory(24 * len(family.names) * math.prod(counts), settings, f"A grid of {counts}", "data.grid")
+        return family.grid(counts)
+    if data.points is None:
+        return None
+    points = read_points(Path(data.points), family) if isinstance(data.points, str) else data.points
+    members = as_float64(points, "data.points", torch.device("cpu"))
+    if members.dim() != 2 or members.shape[1] != len(family.names) or not len(members):
+        raise InputError(f"data.points must be a file, or a list of rows that each give {list(family.names)}.")
+    if (outside := require_meaningful(family, members)).any():
+        row = int(outside.int().argmax())
+        raise InputError(
+            f"data.points: member {row} ({family.describe(members[row])}) lies outside the problem's family. "
+            "Remove it, or widen the ranges."
+        )
+    return members
+
+
+def can_fit(basis: FamilyBasis, members: Tensor) -> bool:
+    """Whether `members` determine every coefficient."""
+    if len(members) < len(basis):
+        return False
+    values = basis(members)
+    return bool((torch.linalg.qr(values, mode="r").R.diagonal().abs() > 1e-11 * values.norm(dim=0).clamp(min=1)).all())
+
+
+def _first_sizes(settings: Settings) -> tuple[int, int]:
+    """The count of segments, and the order on each."""
+    basis, segments = settings.basis, settings.basis.segments
+    count = len(knot_fractions(segments)) - 1 if isinstance(segments, list) else segments or 1
+    chosen = PAPER_ORDER if settings.method == "paper" else min(settings.search.M, settings.search.max_M)
+    return count, max(basis.M or (chosen if count == 1 else 1), basis.M_cos or 0)
+
+
+def given_grid(model: Model, settings: Settings, horizons: Tensor) -> Grid:
+    """The grid that the settings ask for. Where they are silent it has one segment."""
+    basis, (count, order) = settings.basis, _first_sizes(settings)
+    M = basis.M or order
+    M_cos = M if basis.M_cos is None else basis.M_cos
+    # Polynomials have no sines and cosines to count apart.
+    period = basis.period or (DEFAULT_PERIOD if count == 1 or M_cos != M else math.inf)
+    if isinstance(basis.segments, list):
+        return Grid(Mesh.at(knot_fractions(basis.segments), period), M, M_cos)
+    return Grid(counted_mesh(model, count, horizons, period), M, M_cos)
+
+
+def first_orders(model: Model, settings: Settings, members: Tensor | None) -> Orders:
+    family, basis, paper = model.family, settings.basis, settings.method == "paper"
+    orders = Orders((), basis.truncation in ("tensor", "half"))
+    if not family.axes:
+        if basis.N is not None:
+            warnings.warn(
+                "basis.N has no effect: the problem has a single member. Did you mean basis.M_cos?", stacklevel=2
+            )
+    elif basis.N is not None:
+        orders = with_family_orders(orders, tuple(_per_axis("basis.N", basis.N, family)), family, settings)
+    else:
+        most = min(FIRST_MEMBERS, settings.search.max_members)
+        for N in range(PAPER_ORDER if paper else settings.search.N, 0, -1):
+            orders = with_family_orders(orders, (N,) * len(family.axes), family, settings)
+            if orders.functions <= most and (members is None or can_fit(orders.basis(family, basis.period), members)):
+                break
+    require_room(model, settings, *_first_sizes(settings), orders, members)
+    # The paper's own Table 2 has a row with fewer members than functions.
+    if members is not None and not paper and not can_fit(orders.basis(family, basis.period), members):
+        raise InputError(
+            f"Too few training members: {len(members)} are given, and they do not determine the {orders.functions} "
+            f"functions of basis.N={list(orders.N)}. Give at least that many, with 2N + 1 different values along "
+            "each axis, or lower basis.N."
+        )
+    return orders
+
+
+def require_room(
+    model: Model, settings: Settings, segments: int, order: int, orders: Orders, members: Tensor | None
+) -> None:
+    functions, components = orders.functions, len(model.states) + len(model.controls) + model.path_count
+    count = functions if members is None else len(members)
+    nodes = node_count(2 * order + 1, settings.basis.period or DEFAULT_PERIOD)
+    # The check solves on twice the segments, or at half as high an order again.
+    block = 8 * 14 * segments * (components * (nodes + 1)) ** 2
+    at_once = min(count, settings.data.batch_size)
+    if settings.trainer.get("accelerator", "cpu") == "cpu" and settings.newton:
+        # The batch is worked through in pieces that fit the cache.
+        at_once = min(at_once, 4)
+    on_lattice = model.family.simplex and not settings.basis.period and 2 * max(orders.N) <= LATTICE_DEGREE
+    pool = 20 if members is None and not (on_lattice or orders.tensor) else 0
+    basis, state = 8 * (4 + pool) * functions * count, 8 * 24 * count * segments * components * nodes
+    in_time = "basis.M" + " or basis.segments" * (segments > 1)
+    parts = {
+        (f"A basis of {functions:,} family functions on {count:,} members", "basis.N"): basis,
+        (f"basis.M={order}" + f" on {segments:,} segments" * (segments > 1), in_time): 8 * 24 * nodes**2 + 5 * block,
+        (f"A batch of {at_once:,} members", f"data.batch_size or {in_time}"): at_once * block,
+        (f"The state of {count:,} members", "basis.N or the number of members"): state,
+    }
+    what, keys = max(parts, key=parts.__getitem__)
+    require_memory(sum(parts.values()), settings, what, keys)

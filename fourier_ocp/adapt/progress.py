@@ -1,0 +1,50 @@
+"""What a run has learnt so far."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from fourier_ocp.adapt.plan import Orders
+from fourier_ocp.bases.mesh import Mesh
+from fourier_ocp.bases.segment import Grid
+
+# The kinds of stage, in their order. A stage is one solve on one grid.
+PILOT = "pilot"  # a few members, the scouts, roughly and from one guess: enough for an easy problem
+TRIALS = "trials"  # one or two of them, from many guesses
+SCOUTS = "scouts"  # the scouts in earnest, while the mesh is found
+FAMILY = "family"  # all training members
+
+
+@dataclass
+class Progress:
+    """All that a run knows besides its current stage and its best result. It is plain data, for the checkpoint."""
+
+    orders: dict[str, Any]
+    grid: dict[str, Any] = field(default_factory=lambda: asdict(Grid(Mesh(), 1, 1)))
+    kind: str = PILOT
+    scales: dict[str, Any] = field(default_factory=dict)
+    guessed_scales: dict[str, Any] = field(default_factory=dict)
+    typical_cost: float = 1.0
+    horizon: float = 1.0  # the mean over the members
+    breaks: list[float] = field(default_factory=list)
+    goal: float = 0.0  # for the error that the residuals estimate
+    tried: bool = False  # whether the trials have run
+    rugged: bool = False  # whether there are several optima
+    unbounded: bool = False
+    false_minimum: bool = False  # whether a member fails Pontryagin's test, for all the restarts
+    kinked: list[str] = field(default_factory=list)  # the methods that have a kink near the solution
+    retries: int = 0  # stages that were repeated because members failed
+    rescalings: int = 0
+    # The estimated error and the mean cost on each mesh since the last check, or the last change of kind.
+    estimates: list[float] = field(default_factory=list)
+    costs: list[float] = field(default_factory=list)
+    history: list[dict[str, Any]] = field(default_factory=list)  # one entry for each outer iteration
+    stages: list[dict[str, Any]] = field(default_factory=list)  # one for each stage that was checked
+    seconds: float = 0.0
+
+    @property
+    def current_orders(self) -> Orders:
+        return Orders(**self.orders)
+
+    @property
+    def current_grid(self) -> Grid:
+        return Grid(Mesh(**self.grid["mesh"]), self.grid["M"], self.grid["M_cos"])

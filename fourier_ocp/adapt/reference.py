@@ -1,0 +1,122 @@
+"""Solves members more finely than the answer under test, with the training's own step and update rule."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from fourier_ocp.adapt.meshing import Mesher, breaks_within, coarse_grid, is_cheap, with_breaks
+from fourier_ocp.adapt.restarts import escape_false_minima, filled_in, restart_randomly, spread_best
+from fourier_ocp.adapt.scaling import typical_cost
+from fourier_ocp.bases.curves import Curves
+from fourier_ocp.bases.mesh import Mesh
+from fourier_ocp.bases.segment import Grid
+from fourier_ocp.check.evidence import Check, Reference, simulate_closely
+from fourier_ocp.check.residuals import Residuals, residuals
+from fourier_ocp.lagrangian.iterate import Iterate
+from fourier_ocp.lagrangian.update import UpdateRule
+from fourier_ocp.optim.members import STIFF, MemberSolver
+from fourier_ocp.settings import SearchSettings
+
+ROUNDS, LEAST_ORDER = 5, 10
+# Each member's corners want knots of their own, so only this many members share a refined mesh.
+GROUP = 8
+# How many members are restarted from random controls, and how many failed ones from their neighbours.
+SCOUTS, RESCUES = 6, 24
+# After a failure the reference only has to describe it.
+FEW_STEPS = 60
+
+
+def adapted(
+    solver: MemberSolver, iterate: Iterate, found: Residuals, typical: float, goal: float, rounds: int = ROUNDS
+) -> tuple[MemberSolver, Iterate, Residuals]:
+    """Refine the grid, and solve again, until the solved members' estimated errors are within `goal`."""
+    model = solver.model
+    mesher = Mesher(
+        model, True, True, SearchSettings.max_M, 2 * max(len(solver.grid.mesh), SearchSettings.max_segments)
+    )
+    for _ in range(rounds):
+        solved = iterate.converged
+        if not solved.any() or found.error(typical)[solved].max() <= goal:
+            break
+        curves, smooth = solver.curves(iterate), solver.is_smooth(iterate)
+        grid = mesher.refined(solver.grid, curves[solved], solver.scales, found[solved], typical, goal, smooth)[0]
+        finer = replace(solver, grid=grid)
+        if grid == solver.grid or not (following := finer.solve(curves)).converged[solved].all():
+            break
+        solver, iterate = finer, following
+        found = residuals(model, solver.scales, grid, solver.curves(iterate))
+    return solver, iterate, found
+
+
+def finer_grid(solver: MemberSolver, curves: Curves) -> Grid:
+    model, grid = solver.model, solver.grid
+    if len(grid.mesh) == 1:
+        order = max(LEAST_ORDER, grid.order + max(4, grid.order // 2))
+        higher = Grid(Mesh(), order, order)
+        corners = model.path_count or breaks_within(model, curves.horizon)
+        if is_cheap(model, grid) and not (corners or solver.near_bounds(solver.start(curves)).any()):
+            return higher
+        grid = coarse_grid(model, curves.horizon)
+    mesh = with_breaks(model, replace(grid.mesh, period=math.inf), curves.horizon)
+    return Grid(mesh.split([2] * len(mesh)), grid.order, grid.order)
+
+
+def check(
+    solver: MemberSolver,
+    curves: Curves,
+    aim: float,
+    typical: float,
+    uniform: int = 0,
+    starts: int = 0,
+    seed: int = 0,
+    failed: bool = False,
+) -> Check:
+    """Gaps are relative to the mean optimal cost of the first `uniform` members, or without any to `typical`."""
+    model, scales = solver.model, solver.scales
+    simulation = simulate_closely(model, scales, curves, aim, typical)
+    rule = UpdateRule.aiming_at(min(aim, 1e-4) / 10, typical / float(scales.cost))
+    finer = MemberSolver(model, finer_grid(solver, curves), scales, rule, solver.workers)
+    finer = finer.with_steps(FEW_STEPS) if failed else finer
+    iterate = finer.solve(curves)
+    nearest, rows = finer.ranking(iterate), torch.arange(len(curves), device=model.device)
+    if not failed:
+        _rescue(finer, iterate, curves)
+    if starts:
+        excess = (simulation.cost - iterate.optimal_cost).nan_to_num(nan=math.inf)
+        scouts = torch.cat([excess.topk(min(SCOUTS, len(rows)) // 2).indices, rows[: SCOUTS // 2]]).unique()
+        spread_best(finer, iterate, rows, restart_randomly(finer, iterate, scouts, starts, seed + 100))
+    if iterate.converged[:uniform].any():
+        typical = typical_cost(iterate.optimal_cost[:uniform][iterate.converged[:uniform]], scales)
+    found = escape_false_minima(finer, iterate, rows, typical, aim / 10)[0]
+
+    trusted, cost = iterate.converged, iterate.optimal_cost
+    other_branch = (finer.ranking(iterate) < nearest - finer.margin) & nearest.isfinite()
+    doubt = torch.where(trusted, found.gap(typical), 0)
+    # The reference need be no better than it takes to measure the gap.
+    surely = torch.maximum((simulation.cost - cost).abs() / typical - doubt, simulation.miss)
+    goal = max(aim / 10, float(torch.where(trusted, surely, 0).nan_to_num(nan=math.inf).max()) / 5)
+    unsure = rows[doubt > goal]
+    for group in unsure.split(len(rows) if finer.is_smooth(iterate) else GROUP) if len(unsure) and not failed else ():
+        _, better, left = adapted(finer, iterate[group], found[group], typical, goal)
+        cost[group], doubt[group] = better.optimal_cost, left.gap(typical)
+    # No solve or simulation sees what float64 loses of a state far from zero.
+    doubt = doubt + iterate.rounding
+    return Check(curves, simulation, Reference(finer.curves(iterate), cost, doubt, trusted, other_branch, typical))
+
+
+def _rescue(solver: MemberSolver, iterate: Iterate, curves: Curves) -> None:
+    """A poor answer is no warm start, so members that failed start again: from their neighbours, or cold."""
+
+    def lost() -> Tensor:
+        return (~iterate.converged).nonzero()[:RESCUES, 0]
+
+    spread_best(solver, iterate, lost())
+    if len(rows := lost()):
+        start = (
+            filled_in(solver.model.family, solver.curves(iterate), iterate.converged)
+            if len(rows) < len(curves)
+            else curves
+        )
+        iterate[rows] = solver.solve(replace(start[rows], costate=torch.zeros_like(start.costate[rows])), STIFF)

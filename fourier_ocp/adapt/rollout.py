@@ -1,0 +1,113 @@
+"""Rough, cheap simulations on an even grid, from which first guesses are made."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from fourier_ocp.bases.curves import Curves, Rows
+from fourier_ocp.bases.mesh import Mesh
+from fourier_ocp.bases.saturation import Saturation
+from fourier_ocp.problems.differences import state_slopes
+from fourier_ocp.problems.model import HUGE, Model
+
+LEAST_STEPS, MOST_STEPS = 10, 400
+IMPLICIT_STEPS = 48
+
+
+@dataclass
+class Rollout(Rows):
+    members: Tensor
+    x: Tensor  # [members, times, states]
+    u: Tensor  # [members, times, controls]
+    horizon: Tensor  # [members]
+
+    def points(self, model: Model) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        times = self.x.shape[1]
+        t = self.horizon[:, None] * even_grid(model, times)
+        return t, self.x, self.u, model.parameters_along(self.members, times)
+
+    def costs(self, model: Model) -> Tensor:
+        """Infinite where anything along the way is not finite."""
+        t, x, u, p = self.points(model)
+        running, terminal = model.running_cost(t, x, u, p), model.terminal_cost(t[:, -1], x[:, -1], p[:, -1])
+        cost = torch.trapezoid(running, t) + terminal
+        others = [x, model.dynamics(t, x, u, p), model.inequalities(t, x, u, p, t)]
+        others.append(model.terminal_constraints(t[:, -1], x[:, -1], p[:, -1]))
+        finite = cost.isfinite() & torch.cat([other.flatten(1) for other in others], 1).isfinite().all(1)
+        return torch.where(finite, cost, math.inf)
+
+    def held(self, model: Model) -> "Rollout":
+        """The same controls with the states kept at their start: a guess that cannot blow up."""
+        return Rollout(
+            self.members, model.split(self.members)[0][:, None].expand_as(self.x).clone(), self.u, self.horizon
+        )
+
+    def curves(self, model: Model) -> Curves:
+        """Straight lines between the times."""
+        state, drive = (
+            torch.stack([part[:, 1:] + part[:, :-1], part.diff(dim=1)], -1).transpose(1, 2).flatten(2) / 2
+            for part in (self.x, self.u)
+        )
+        return Curves(
+            self.members, state, drive, torch.zeros_like(state), state.new_zeros(len(self), model.terminal_count),
+            self.horizon, torch.zeros_like(self.horizon), Mesh.even(self.x.shape[1] - 1),
+            Saturation.plain(model.control_limits),
+        )  # fmt: skip
+
+
+def standing_still(model: Model) -> Curves:
+    """For the family's centre, without any call of the problem's methods."""
+    members = model.tensor(model.family.centre())
+    x = model.split(members)[0][:, None].expand(-1, 2, -1)
+    u = x.new_zeros(1, 2, len(model.controls))
+    return Rollout(members, x, u, x.new_full((1,), model.horizon)).curves(model)
+
+
+def even_grid(model: Model, times: int) -> Tensor:
+    return torch.linspace(0, 1, times, dtype=torch.float64, device=model.device)
+
+
+def stable_steps(model: Model, members: Tensor, u: Tensor) -> int | None:
+    """Enough Runge-Kutta steps for the fastest mode at the members' start, or None if the plant is too stiff."""
+    x0, p = model.split(members)
+    sizes = torch.where(x0 == 0, 1, x0.abs())
+    jacobian = state_slopes(model, torch.zeros_like(x0[:, 0]), x0, u.expand(len(x0), -1), p, sizes)[1]
+    steps = float(2 * torch.linalg.eigvals(jacobian.cpu()).abs().max() * model.horizon)
+    return max(int(steps * (1 + 1e-6)), LEAST_STEPS) if steps < MOST_STEPS else None
+
+
+def roll_out(model: Model, members: Tensor, u: Tensor, horizon: Tensor, stiff: bool = False) -> Rollout:
+    """Under the controls `u` [members, times, controls]: classical Runge-Kutta, or else a linearly implicit Euler."""
+    x, p = model.split(members)
+    step = horizon / (u.shape[1] - 1)
+    h, middles, path = step[:, None], (u[:, 1:] + u[:, :-1]) / 2, [x]
+    identity = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
+    for index in range(u.shape[1] - 1):
+        middle = (index + 0.5) * step
+        if stiff:
+            rate, jacobian = state_slopes(model, middle, x, middles[:, index], p, torch.where(x == 0, 1, x.abs()))
+            x = x + h * torch.linalg.solve_ex(identity - h[..., None] * jacobian, rate).result
+        else:
+            first = model.dynamics(index * step, x, u[:, index], p)
+            second = model.dynamics(middle, torch.addcmul(x, h, first, value=0.5), middles[:, index], p)
+            third = model.dynamics(middle, torch.addcmul(x, h, second, value=0.5), middles[:, index], p)
+            fourth = model.dynamics((index + 1) * step, torch.addcmul(x, h, third), u[:, index + 1], p)
+            x = torch.addcmul(x, h, (first + fourth).add_(second + third, alpha=2), value=1 / 6)
+        path.append(x)
+    return Rollout(members, torch.stack(path, 1), u, horizon)
+
+
+def flight(model: Model, members: Tensor, controls: Callable[[Tensor], Tensor], horizon: Tensor) -> Rollout:
+    """Under `controls` of the horizon's fraction. Each member halts before it leaves its bounds or blows up."""
+    steps = stable_steps(model, members, controls(even_grid(model, 1))[:, 0])
+    u = controls(even_grid(model, max(steps or 0, IMPLICIT_STEPS) + 1))
+    rolled = roll_out(model, members, u, horizon, stiff=steps is None)
+    low, high = model.tensor(model.state_limits).T
+    inside = ((rolled.x >= low) & (rolled.x <= high) & (rolled.x.abs() < HUGE)).all(-1)
+    # The last steps before a blow-up are far out already.
+    last = inside.cumprod(1).sum(1, keepdim=True) - torch.where((rolled.x.abs() < HUGE).all(-1).all(1), 1, 4)[:, None]
+    times = torch.minimum(torch.arange(u.shape[1], device=u.device), last.clamp(min=0))
+    return Rollout(members, rolled.x.gather(1, times[..., None].expand_as(rolled.x)), u, horizon)

@@ -1,0 +1,99 @@
+"""Measures a problem's scales on trajectories. Every size is read from the problem, so its units do not matter."""
+
+import torch
+from torch import Tensor
+
+from fourier_ocp.adapt.rollout import Rollout
+from fourier_ocp.bases.curves import Curves
+from fourier_ocp.bases.segment import radau
+from fourier_ocp.check.residuals import sample
+from fourier_ocp.lagrangian.scales import Scales
+from fourier_ocp.problems.differences import alike, slopes
+from fourier_ocp.problems.model import Model
+
+# What hardly varies along a solution keeps this share of its guessed size, so that it can still start to move.
+LEAST_STATE, LEAST_CONTROL, LEAST_COST = 1e-4, 1e-2, 1e-7
+# Gaps are relative to the mean cost, or to this share of the cost's size where its parts cancel.
+CANCELLED = 1e-3
+SAMPLES = 24
+
+
+def _positive(*choices: Tensor) -> Tensor:
+    """The first usable choice in each place, or 1."""
+    result = torch.ones_like(choices[0])
+    for choice in reversed(choices):
+        result = torch.where(choice.isfinite() & (choice > 0), choice, result)
+    return result
+
+
+def _spread(values: Tensor) -> Tensor:
+    low, high = values.flatten(0, -2).aminmax(dim=0)
+    # A spread at the level of rounding is none.
+    return torch.where(high - low > 1e-14 * high.abs(), high - low, 0)
+
+
+def _terminal_cost_size(model: Model, t: Tensor, x: Tensor, p: Tensor, sizes: Tensor) -> Tensor:
+    """How much the terminal cost changes over the states' `sizes`, and over a free horizon."""
+
+    def cost(moved: Tensor) -> Tensor:
+        return model.terminal_cost(moved[..., -1], moved[..., :-1], alike(moved, t, p)[1])[..., None]
+
+    sizes = torch.cat([sizes, t.mean()[None]])
+    changes = slopes(cost, torch.cat([x, t[:, None]], 1), sizes)[1][:, 0].abs() * sizes
+    return changes[:, : len(model.states) + model.free].sum(1).mean()
+
+
+def guessed_scales(model: Model, guess: Rollout, control: Tensor) -> Scales:
+    """A state that the guess hardly moves takes its size from what would move it."""
+    t, x, u, p = guess.points(model)
+    n, horizon, spread = len(model.states), guess.horizon.mean(), _spread(x)
+
+    def dynamics(moved: Tensor) -> Tensor:
+        times, parameters = alike(moved, t, p)
+        return model.dynamics(times, moved[..., :n], moved[..., n:], parameters)
+
+    steps = torch.cat([_positive(spread, x.abs().mean((0, 1))), control])
+    rates, jacobian = (
+        part.nan_to_num(0, 0, 0).abs().mean((0, 1)) for part in slopes(dynamics, torch.cat([x, u], -1), steps)
+    )
+    # A state that decays gets no further than where its decay balances what drives it.
+    decay = jacobian.diagonal().clone()
+    jacobian.diagonal().zero_()
+    widths, state = model.tensor([high - low for low, high in model.state_limits]), spread
+    # Unmoved states may hold each other up, as in diffusion, where a chain of decays would die out at once.
+    unmoved = jacobian[:, :n] * (spread == 0) * (spread == 0)[:, None]
+    driven = (rates + jacobian @ torch.cat([spread, control])) * (spread == 0)
+    balance = torch.linalg.solve_ex(torch.diag(4 / horizon + decay) - unmoved, driven).result
+    if (balance >= 0).all():
+        state = torch.where(spread > 0, spread, torch.minimum(balance, widths))
+    for _ in range(n):
+        reach = (rates + jacobian @ torch.cat([state, control])) / (4 / horizon + decay)
+        state = torch.where(state > 0, state, torch.minimum(reach, widths))
+    state = torch.maximum(state, torch.minimum(1e-2 * reach, widths))
+    state = _positive(state, x.abs().mean((0, 1)))
+
+    pushed = (u + control).clamp(model.control_low, model.control_high)
+    running = [model.running_cost(t, x, at, p).abs().nan_to_num(0, 0, 0).mean() * horizon for at in (u, pushed)]
+    cost = torch.maximum(*running) + _terminal_cost_size(model, t[:, -1], x[:, -1], p[:, -1], state)
+    return Scales(state, control, _positive(cost), control)
+
+
+def solved_scales(model: Model, curves: Curves, guessed: Scales) -> Scales:
+    nodes = max(3, SAMPLES // len(curves.mesh))
+    (t, x, u, p, _), lengths = sample(model, curves, nodes)
+    state = torch.maximum(_spread(x), LEAST_STATE * guessed.state)
+    # A control's distance from zero counts only up to its guessed size, since its origin may be anywhere.
+    control = torch.maximum(_spread(u), u.abs().amax((0, 1, 2)).clamp(LEAST_CONTROL * guessed.control, guessed.control))
+    for angle, turn in model.angles.items():
+        control[angle].clamp_(max=turn / 3)
+    running = (model.running_cost(t, x, u, p).abs().nan_to_num(0, 0, 0) * lengths)[..., 1:]
+    cost = (running @ radau(nodes, model.device).weights).sum(1).mean()
+    cost = cost + _terminal_cost_size(model, curves.horizon, x[:, -1, -1], p[:, -1, -1], state)
+    cost = torch.maximum(torch.maximum(cost, LEAST_COST * guessed.cost), CANCELLED * curves.cost.abs().mean())
+    control, cost = _positive(control, guessed.control), _positive(cost, guessed.cost)
+    return Scales(_positive(state, guessed.state), control, cost, torch.maximum(control, guessed.control_reach))
+
+
+def typical_cost(costs: Tensor, scales: Scales) -> float:
+    costs = costs[costs.isfinite()]
+    return float(torch.maximum(costs.abs().mean(), CANCELLED * scales.cost) if len(costs) else scales.cost)

@@ -1,0 +1,162 @@
+"""Builds a stage's objective from what the run has learnt."""
+
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fourier_ocp.adapt.first_order import FirstOrderObjective
+from fourier_ocp.adapt.guess import first_guess
+from fourier_ocp.adapt.meshing import breaks_within, coarse_grid, is_cheap
+from fourier_ocp.adapt.objectives import MemberObjective, Objective
+from fourier_ocp.adapt.paper import PaperObjective
+from fourier_ocp.adapt.plan import FIRST_MEMBERS, given_grid
+from fourier_ocp.adapt.progress import FAMILY, PILOT, SCOUTS, TRIALS, Progress
+from fourier_ocp.adapt.restarts import ROUGH
+from fourier_ocp.adapt.rollout import Rollout
+from fourier_ocp.adapt.trials import Trials, first_iterate, trial_members
+from fourier_ocp.bases.curves import Curves
+from fourier_ocp.bases.family import FamilyBasis, count_functions
+from fourier_ocp.bases.members import matched_members
+from fourier_ocp.bases.mesh import Mesh
+from fourier_ocp.bases.segment import Grid
+from fourier_ocp.bases.series import DEFAULT_PERIOD
+from fourier_ocp.lagrangian.scales import Scales
+from fourier_ocp.lagrangian.update import UpdateRule
+from fourier_ocp.optim.members import MemberSolver, Style
+from fourier_ocp.problems.model import Model
+from fourier_ocp.settings import Settings
+
+# The pilot's answer need be no better than its interpolation across the family.
+PILOT_RULE, PILOT_STYLE = UpdateRule(tolerance=2e-2, barrier=1e-3, gain=1e-2, max_steps=20), (2e3, 1e-3)
+# A large penalty slows first-order optimizers down more than it helps them.
+MAX_PENALTIES = {"lbfgs": 2e4, "cg": 2e4, "gd": 1e3, "adam": 1e3}
+
+
+@dataclass
+class Stages:
+    model: Model
+    settings: Settings
+    progress: Progress
+    members: Tensor | None  # where the settings list them
+    workers: int
+    functions: int  # of the first basis across the family
+
+    @cached_property
+    def scout_basis(self) -> FamilyBasis:
+        axes, most = len(self.model.family.axes), max(min(self.functions, FIRST_MEMBERS) / 6, 10)
+        degree = max(d for d in (1, 2, 3, 4) if d == 1 or count_functions([d] * axes, False) <= most)
+        return FamilyBasis.of(self.model.family, [degree] * axes)
+
+    @cached_property
+    def constant_basis(self) -> FamilyBasis:
+        return FamilyBasis.of(self.model.family, [0] * len(self.model.family.axes), period=DEFAULT_PERIOD)
+
+    @cached_property
+    def scouts(self) -> Tensor:
+        family, members = self.model.family, matched_members(self.scout_basis)
+        if family.axes:
+            # The last member is the one that is probed, and so should be typical.
+            typical = torch.lerp(family.centre(), family.sample(1, torch.Generator().manual_seed(0)), 0.8)
+            members = torch.cat([members, typical])
+        return self.model.tensor(members)
+
+    @cached_property
+    def guess(self) -> tuple[Rollout, Tensor]:
+        """For the scouts; and the controls' sizes."""
+        return first_guess(self.model, self.scouts)
+
+    def pilot(self) -> Objective:
+        model, guess = self.model, self.guess[0]
+        wanted = given_grid(model, self.settings, guess.horizon)
+        order = max(4, min(4 + 2 * (wanted.order - 4) // 3, 16))
+        grid = Grid(Mesh(), order, order)
+        if len(wanted.mesh) > 1 or breaks_within(model, guess.horizon) or not is_cheap(model, wanted):
+            grid = coarse_grid(model, guess.horizon)
+        objective = self.empty(PILOT, grid)
+        objective.begin(guess.curves(model), PILOT_STYLE)
+        return objective
+
+    def trials(self) -> Objective:
+        (guess, sizes), settings = self.guess, self.settings
+        self.progress.tried, self.progress.scales = True, self.progress.guessed_scales
+        self._enter(TRIALS, coarse_grid(self.model, guess.horizon))
+        iterate = first_iterate(
+            self._solver(), guess[trial_members(self.scouts)], sizes, settings.starts, settings.seed
+        )
+        objective = Trials(self._solver(), self.constant_basis, iterate.members, settings)
+        objective.iterate = iterate
+        objective.fit()
+        return objective
+
+    def empty(self, kind: str, grid: Grid, members: Tensor | None = None) -> Objective:
+        """A stage that has yet to `begin`, or to be restored."""
+        self._enter(kind, grid)
+        settings, solver = self.settings, self._solver()
+        if kind == TRIALS:
+            assert members is not None
+            return Trials(solver, self.constant_basis, members, settings)
+        if kind != FAMILY:
+            return MemberObjective(solver, self.scout_basis, self.scouts, settings)
+        basis = self.progress.current_orders.basis(self.model.family, settings.basis.period)
+        if members is None:
+            members = self.model.tensor(matched_members(basis) if self.members is None else self.members)
+        objective: Objective
+        if settings.method == "paper":
+            objective = PaperObjective(solver, basis, members, settings, self.progress.horizon)
+        else:
+            objective = (MemberObjective if settings.newton else FirstOrderObjective)(solver, basis, members, settings)
+        epochs = settings.trainer.get("max_epochs") or -1
+        objective.most_outer_iterations = min(settings.al.ell, epochs) if epochs > 0 else settings.al.ell
+        return objective
+
+    def begun(self, objective: Objective, curves: Curves, style: Style | None) -> Objective:
+        objective.begin(curves, style)
+        if self.settings.al.penalty and self.progress.kind == FAMILY and isinstance(objective, MemberObjective):
+            objective.iterate.penalty.fill_(self.settings.al.penalty)
+        return objective
+
+    def restored(self, state: dict[str, Any], coefficients: Tensor, outer_iterations: int) -> Objective:
+        self.model.breaks = self.progress.breaks
+        objective = self.empty(self.progress.kind, self.progress.current_grid, state["members"])
+        objective.load_state_dict(state)
+        if coefficients.shape != (len(objective.basis), objective.unknowns):
+            raise ValueError("the surfaces differ")
+        objective.coefficients, objective.outer_iterations = coefficients, outer_iterations
+        return objective
+
+    def _enter(self, kind: str, grid: Grid) -> None:
+        if kind != self.progress.kind:
+            self.progress.estimates, self.progress.costs = [], []
+        self.progress.kind, self.progress.grid = kind, asdict(grid)
+
+    def _solver(self) -> MemberSolver:
+        progress = self.progress
+        scales = Scales.from_lists(self.model, progress.scales)
+        rule = UpdateRule.aiming_at(
+            min(self.settings.aim, 3 * progress.goal), progress.typical_cost / float(scales.cost)
+        )
+        solver = MemberSolver(self.model, progress.current_grid, scales, rule, self.workers)
+        if progress.kind == PILOT:
+            return replace(solver, rule=PILOT_RULE, max_iter=PILOT_RULE.max_steps)
+        if progress.kind == FAMILY:
+            return replace(solver, rule=self._configured(rule), max_iter=self.settings.optimizer.max_iter)
+        return solver if progress.kind == SCOUTS else replace(solver, rule=ROUGH)
+
+    def _configured(self, rule: UpdateRule) -> UpdateRule:
+        settings, al = self.settings, self.settings.al
+        if settings.newton:
+            rule = replace(rule, gain=settings.optimizer.tolerance or rule.gain)
+        else:
+            # Each digit costs these optimizers as much as the first.
+            loose = 1e-2 * settings.aim
+            rule = replace(rule, tolerance=loose, gain=loose, max_penalty=MAX_PENALTIES[settings.optimizer.name])
+        return replace(
+            rule,
+            tolerance=al.tau or rule.tolerance,
+            reduction=al.reduction,
+            penalty_factor=al.penalty_factor,
+            max_penalty=al.max_penalty or max(rule.max_penalty, al.penalty or 0),
+        )

@@ -1,0 +1,94 @@
+"""The segments of the horizon. Each has a series of its own, and the times where they meet are the knots."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fourier_ocp.bases.series import DEFAULT_PERIOD, series
+
+# A function may jump at a knot, so each segment reads it this share of the horizon inside its own ends.
+INSET = 1e-12
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """Knot i lies at the time offsets[i] + shares[i]·horizon. Offsets pin a knot to a break under a free horizon."""
+
+    shares: tuple[float, ...] = (0.0, 1.0)
+    offsets: tuple[float, ...] = (0.0, 0.0)
+    period: float = DEFAULT_PERIOD  # of each segment's series, in lengths of that segment; infinite for polynomials
+
+    @classmethod
+    def at(cls, fractions: Sequence[float], period: float = math.inf) -> "Mesh":
+        return cls(tuple(map(float, fractions)), (0.0,) * len(fractions), period)
+
+    @classmethod
+    def even(cls, segments: int, period: float = math.inf) -> "Mesh":
+        return cls.at(np.linspace(0, 1, segments + 1).tolist(), period)
+
+    def __len__(self) -> int:
+        return len(self.shares) - 1
+
+    @property
+    def last_pin(self) -> float:
+        """The horizon must be longer than this."""
+        return max(self.offsets)
+
+    def pinned(self, last: float, horizon: float) -> "Mesh":
+        """The same knots at `horizon`. Those up to the time `last` keep their time when the horizon changes."""
+        times = np.array(self.offsets) + np.array(self.shares) * horizon
+        shares = ((times - last) / (horizon - last)).clip(0, 1)
+        shares[-1] = 1.0
+        offsets = np.minimum(times, last) * (1 - shares)
+        return replace(self, shares=tuple(shares.tolist()), offsets=tuple(offsets.tolist()))
+
+    def split(self, parts: Sequence[int]) -> "Mesh":
+        """Each segment in that many equal parts."""
+
+        def between(knots: tuple[float, ...]) -> tuple[float, ...]:
+            pairs = zip(pairwise(knots), parts, strict=True)
+            return (*(a + (b - a) * k / count for (a, b), count in pairs for k in range(count)), knots[-1])
+
+        return replace(self, shares=between(self.shares), offsets=between(self.offsets))
+
+    def fractions(self, horizon: Tensor) -> Tensor:
+        """The knots as fractions of `horizon` [members]: [knots] where those are the same, else [members, knots]."""
+        shares = horizon.new_tensor(self.shares)
+        return shares + horizon.new_tensor(self.offsets) / horizon[:, None] if self.last_pin else shares
+
+    def along(self, coefficients: Tensor, fractions: Tensor, horizon: Tensor) -> Tensor:
+        """[members, components, segments·functions] at [times] or [members, times] -> [members, times, components]."""
+        if len(self) > 1:
+            return piecewise(coefficients, self.fractions(horizon), fractions, self.period)
+        table = series(2 * fractions - 1, coefficients.shape[-1], self.period)
+        if fractions.dim() == 1:
+            # With the members last, the product measures several times faster.
+            return (table.T @ coefficients.permute(1, 2, 0)).permute(2, 1, 0)
+        return (coefficients @ table.transpose(0, 1)).mT
+
+
+def locate(knots: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
+    """Each time's segment, and its place there from -1 to 1. A knot belongs to the segment that it starts."""
+    if knots.dim() > times.dim():
+        times = times.expand(len(knots), -1)
+    segment = torch.searchsorted(knots[..., 1:-1].detach().contiguous(), times.detach().contiguous(), right=True)
+    knots = knots.expand(*times.shape[:-1], -1)
+    start, end = knots.gather(-1, segment), knots.gather(-1, segment + 1)
+    return segment, 2 * (times - start) / (end - start) - 1
+
+
+def piecewise(coefficients: Tensor, knots: Tensor, times: Tensor, period: float) -> Tensor:
+    """`Mesh.along` for any `knots`, shared or one row for each member."""
+    functions = coefficients.shape[-1] // (knots.shape[-1] - 1)
+    segment, place = locate(knots, times)
+    columns = coefficients.unflatten(-1, (knots.shape[-1] - 1, functions)).unbind(-1)
+    index = segment.unsqueeze(-2).expand(*coefficients.shape[:2], -1)
+    total = columns[0].gather(-1, index)
+    for column, values in zip(columns[1:], series(place, functions, period)[1:], strict=True):
+        total = torch.addcmul(total, column.gather(-1, index), values.unsqueeze(-2))
+    return total.mT

@@ -1,0 +1,97 @@
+"""Pontryagin's test: how much lower another control would make the Hamiltonian H = L + λ·f, point by point."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from fourier_ocp.lagrangian.scales import Scales
+from fourier_ocp.problems.differences import alike
+from fourier_ocp.problems.model import Model
+
+STEP = 1e-4
+# Each control is tried at this many levels: across its bounds, or else this many sizes either way.
+LEVELS, RANGE = 9, 3.0
+JOINT_SAMPLES = 12
+BISECTIONS, LARGEST_MULTIPLIER = 30, 1e12
+
+
+class Points(NamedTuple):
+    t: Tensor
+    x: Tensor
+    u: Tensor
+    p: Tensor
+    costate: Tensor
+
+
+def _hamiltonian(model: Model, points: Points, controls: Tensor) -> tuple[Tensor, Tensor]:
+    """H and the path constraints under `controls` [copies, ..., controls]."""
+    t, x, p = alike(controls, points.t, points.x, points.p)
+    value = model.running_cost(t, x, controls, p) + (points.costate * model.dynamics(t, x, controls, p)).sum(-1)
+    return value, model.path_constraints(t, x, controls, p)
+
+
+def _picks(u: Tensor) -> Tensor:
+    """[controls, 1, ..., controls]: the identity."""
+    return torch.eye(u.shape[-1], dtype=u.dtype, device=u.device).view(u.shape[-1], *[1] * (u.dim() - 1), -1)
+
+
+def parabolas(model: Model, scales: Scales, points: Points) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """H_u, the diagonal of H_uu, the path constraints g, and g_u [..., constraints, controls]."""
+    low, high, m = model.control_low, model.control_high, len(model.controls)
+    step = torch.minimum(STEP * scales.control, (high - low) / 4)
+    centre = points.u.clamp(low + step, high - step)
+    moves = step * _picks(centre)
+    values, path = _hamiltonian(model, points, centre + torch.cat([moves, -moves, torch.zeros_like(moves[:1])]))
+    ahead, behind, here = values.movedim(0, -1).split([m, m, 1], -1)
+    curvature = (ahead - 2 * here + behind) / step.square()
+    slope = (ahead - behind) / (2 * step) + curvature * (points.u - centre)
+    path_slopes = (path[:m] - path[m:-1]).movedim(0, -1) / (2 * step)
+    return slope, curvature, path[-1] + (path_slopes * (points.u - centre)[..., None, :]).sum(-1), path_slopes
+
+
+def local_gain(model: Model, scales: Scales, points: Points) -> Tensor:
+    """What the best move of up to one size gains on the parabolas, within the bounds and the path constraints."""
+    slope, curvature, path, path_slopes = parabolas(model, scales, points)
+    curvature, path = curvature.clamp(min=1e-300), path.clamp(max=0)
+    least = torch.maximum(model.control_low - points.u, -scales.control)
+    most = torch.minimum(model.control_high - points.u, scales.control)
+
+    def best(multipliers: Tensor) -> tuple[Tensor, Tensor]:
+        """The move that is best for H + ν·g, and its gain, which bounds the true gain for any ν ≥ 0."""
+        pull = slope + (multipliers[..., None] * path_slopes).sum(-2)
+        move = (-pull / curvature).clamp(least, most)
+        return move, -(move * (pull + curvature * move / 2)).sum(-1) - (multipliers * path).sum(-1)
+
+    multipliers = torch.zeros_like(path)
+    mixed = [index for index, slopes in enumerate(path_slopes.unbind(-2)) if slopes.any()]
+    for index in mixed * min(len(mixed), 3):
+        # ν rises until the move keeps its constraint.
+        slopes = path_slopes[..., index, :]
+        unit = ((slope.abs() * scales.control).sum(-1) / (slopes.abs() * scales.control).sum(-1)).nan_to_num(0, 0, 0)
+        exponent, width = torch.zeros_like(unit), math.log(LARGEST_MULTIPLIER)
+        for _ in range(BISECTIONS):
+            multipliers[..., index] = unit * exponent.exp()
+            width /= 2
+            exponent += width * (path[..., index] + (slopes * best(multipliers)[0]).sum(-1)).sign()
+    return best(multipliers)[1].clamp(min=0)
+
+
+def sampled_gain(model: Model, scales: Scales, points: Points) -> tuple[Tensor, Tensor]:
+    """The most that one of a fixed set of feasible controls gains, and that control."""
+    u, m = points.u, len(model.controls)
+    bounded, reach = (model.control_high - model.control_low).isfinite(), RANGE * scales.control_reach
+    for control, turn in model.angles.items():
+        reach[control] = turn / 2
+    low = torch.where(bounded, model.control_low, torch.maximum(u - reach, model.control_low))
+    high = torch.where(bounded, model.control_high, torch.minimum(u + reach, model.control_high))
+    levels = torch.linspace(0, 1, LEVELS, dtype=u.dtype, device=u.device).view(-1, *[1] * (u.dim() + 1))
+    alone = torch.lerp(u, torch.lerp(low, high, levels), _picks(u)).flatten(0, 1)
+    shares = torch.rand(JOINT_SAMPLES * (m > 1), m, generator=torch.Generator().manual_seed(0), dtype=u.dtype)
+    together = torch.lerp(low, high, model.tensor(shares).view(len(shares), *[1] * (u.dim() - 1), m))
+    controls = torch.cat([u[None], alone, together])
+    values, path = _hamiltonian(model, points, controls)
+    allowed = (path <= path[0].clamp(min=0)).all(-1) & values.isfinite()
+    gain, best = torch.where(allowed, values[0] - values, 0).max(0)
+    return gain, controls.gather(0, best[None, ..., None].expand(1, *u.shape))[0]

@@ -1,0 +1,115 @@
+"""An estimate of each segment's error from one solution alone: what it leaves undone between its nodes."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from fourier_ocp.bases.curves import Curves, Rows
+from fourier_ocp.bases.mesh import INSET
+from fourier_ocp.bases.segment import Grid, interpolation, radau
+from fourier_ocp.check.breaches import worst_breaches
+from fourier_ocp.check.hamiltonian import Points, local_gain, sampled_gain
+from fourier_ocp.lagrangian.scales import Scales
+from fourier_ocp.problems.differences import state_slopes
+from fourier_ocp.problems.model import Model
+
+EXTRA_NODES = 4
+# A defect inside a segment has cancelled by its end, and so counts for this little.
+INSIDE = 0.03
+# The local model of the Hamiltonian is trusted until a sampled control gains this many times more.
+SURPRISE = 3.0
+PIECE_NUMBERS = 2e6
+
+
+@dataclass
+class Residuals(Rows):
+    """Each is [members, segments]."""
+
+    defect: Tensor  # of the dynamics, over the states' sizes
+    breach: Tensor  # of the inequalities, over their local scales
+    cost_defect: Tensor  # what the nodes' quadrature and the defects hide of the cost
+    gain: Tensor  # of cost, by a better control nearby
+    far_gain: Tensor  # the same by any sampled control
+
+    def cost_errors(self, typical_cost: float) -> Tensor:
+        return (torch.maximum(self.gain, self.far_gain / SURPRISE) + self.cost_defect) / typical_cost
+
+    def gap(self, typical_cost: float) -> Tensor:
+        """[members]: how far the cost may be from the optimum."""
+        return self.cost_errors(typical_cost).sum(1) + self.breach.amax(1)
+
+    def error(self, typical_cost: float) -> Tensor:
+        return torch.stack([self.cost_errors(typical_cost).sum(1), self.breach.amax(1), self.defect.sum(1)]).amax(0)
+
+    def false_minimum(self, least: float) -> Tensor:
+        """[members]: whether Pontryagin's test finds a control far away that gains more than `least`."""
+        return (self.far_gain - SURPRISE * self.gain).clamp(min=0).sum(1) > least
+
+
+class Samples(NamedTuple):
+    points: Points  # [members, segments, 1 + nodes, ...]: each segment's start, then Radau's nodes
+    lengths: Tensor  # [members, segments, 1]
+
+
+def sample(model: Model, curves: Curves, nodes: int) -> Samples:
+    places = radau(nodes, model.device).points
+    knots = curves.mesh.fractions(curves.horizon)[..., None]
+    widths, inset = knots.diff(dim=-2), INSET * (1 - 2 * places) * (places % 1 == 0)
+    fractions = knots[..., :-1, :] + widths * places + inset
+    x, u, costate = (
+        at(fractions.flatten(-2)).unflatten(1, fractions.shape[-2:])
+        for at in (curves.state_at, curves.control_at, curves.costate_at)
+    )
+    horizon = curves.horizon[:, None, None]
+    p = model.split(curves.members)[1][:, None, None].expand(*x.shape[:-1], -1)
+    return Samples(Points(horizon * fractions, x, u, p, costate), horizon * widths)
+
+
+def damped(defects: Tensor, steps: Tensor, times: int = 1) -> Tensor:
+    """(I − steps)⁻¹·defects, where smaller: a stiff mode turns a tiny error into a large defect, and forgets it.
+
+    `defects` is [..., points, states], and `steps` [..., states, states] the Jacobian times the time between nodes.
+    Once gives the error between the nodes. Twice gives what is left of it at the nodes.
+    """
+    identity, smaller = torch.eye(steps.shape[-1], dtype=steps.dtype, device=steps.device), defects.mT
+    for _ in range(times):
+        smaller = torch.linalg.solve_ex(identity - steps, smaller).result
+    return torch.fmin(smaller.mT.abs(), defects.abs())
+
+
+def residuals(model: Model, scales: Scales, grid: Grid, curves: Curves, samples: int = 0) -> Residuals:
+    """For `curves` that were solved on `grid`. Inequalities are read at no fewer than `samples` even times."""
+    numbers = len(grid.mesh) * (grid.nodes + EXTRA_NODES) * 40 * (len(model.states) + len(model.controls))
+    size = max(1, int(PIECE_NUMBERS / (numbers + samples * len(model.states))))
+    pieces = (curves[first : first + size] for first in range(0, len(curves), size))
+    found = Residuals.join([_residuals(model, scales, grid, piece, samples) for piece in pieces])
+    return found.map(lambda values: values.nan_to_num(nan=math.inf, posinf=math.inf))
+
+
+def _residuals(model: Model, scales: Scales, grid: Grid, curves: Curves, samples: int) -> Residuals:
+    coarse, fine = radau(grid.nodes, model.device), radau(grid.nodes + EXTRA_NODES, model.device)
+    with_start, lengths = sample(model, curves, fine.count)
+    points = Points(*(part[:, :, 1:] for part in with_start))
+    changes = with_start.x - with_start.x[:, :, :1]
+    rates = model.rates(*points[:4]) * lengths[..., None]
+
+    middle = Points(*(part[:, :, fine.count // 2] for part in points))
+    _, jacobian = state_slopes(model, middle.t, middle.x, middle.u, middle.p, scales.state)
+    defects = changes[:, :, 1:] - fine.integration @ rates[..., :-1]
+    defects = (damped(defects, jacobian * lengths[..., None] / (2 * coarse.count)) / scales.state).amax(-1)
+
+    slopes = fine.tensor(interpolation(fine.places, fine.places[1:], 1)) @ changes
+    lagrangian = (rates[..., -1] + (points.costate * (rates[..., :-1] - slopes)).sum(-1)) @ fine.weights
+    at_nodes = model.running_cost(*(part[:, :, 1:] for part in sample(model, curves, coarse.count).points[:4]))
+    knots = curves.mesh.fractions(curves.horizon).expand(len(curves), -1)
+    breaches = worst_breaches(model, scales, curves, curves.state_at, knots, 3 * coarse.count, samples).scaled
+    return Residuals(
+        defects[..., -1] + INSIDE * defects.amax(2) / len(curves.mesh),
+        torch.cat([breaches, torch.zeros_like(lengths)], -1).amax(-1),
+        (lagrangian - (at_nodes * lengths) @ coarse.weights).abs(),
+        (local_gain(model, scales, points) * lengths) @ fine.weights,
+        (sampled_gain(model, scales, points)[0] * lengths) @ fine.weights,
+    )

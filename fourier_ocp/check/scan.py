@@ -1,0 +1,124 @@
+"""Scans a problem's methods for what a mesh could step over, or Newton's method stumble on."""
+
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool1d, pad
+
+from fourier_ocp.bases.curves import Curves
+from fourier_ocp.lagrangian.scales import Scales
+from fourier_ocp.problems.differences import alike
+from fourier_ocp.problems.model import Model
+from fourier_ocp.problems.preflight import METHODS
+
+TIMES = 20_000
+# A jump or a kink stands out from its neighbours by this factor.
+CONTRAST = 8.0
+# A feature is narrow when a polynomial of this degree misses it by this share, on less than this share of the horizon.
+DEGREE, MISFIT, NARROW = 6, 1e-2, 1 / 40
+LINES, LINE_POINTS = 24, 129
+
+
+def _points(model: Model, scales: Scales, curves: Curves, count: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """[count, ...], spread along the paths."""
+    rows = torch.arange(count, device=model.device) % len(curves)
+    fractions = (model.tensor(range(count))[:, None] + 0.618) / count
+    some = curves[rows]
+    x, u = some.state_at(fractions)[:, 0], some.control_at(fractions)[:, 0]
+    return fractions[:, 0] * some.horizon, x, u, model.split(some.members)[1]
+
+
+def _noise(model: Model, sizes: Tensor, count: int) -> Tensor:
+    generator = torch.Generator().manual_seed(0)
+    return sizes * model.tensor(torch.rand(count, len(sizes), generator=generator, dtype=torch.float64) - 0.3)
+
+
+def find_breaks(model: Model, scales: Scales, curves: Curves, end: float) -> list[float]:
+    """The times up to `end` at which a method jumps or bends, and times that hem in its narrow features."""
+    _, x, u, p = _points(model, scales, curves, 2)
+    # A feature may be multiplied by a state or a control that is zero on these paths.
+    x[0] += 0.01 * _noise(model, scales.state, 1)[0].abs()
+    u = (u + 0.1 * _noise(model, scales.control, 2)).clamp(model.control_low, model.control_high)
+
+    def values(times: Tensor) -> Tensor:
+        """[series, times]."""
+        t = times.expand(2, -1)
+        arguments = t, *(part[:, None].expand(*t.shape, -1) for part in (x, u, p))
+        return torch.cat([model.rates(*arguments), model.path_constraints(*arguments)], -1).mT.flatten(0, 1)
+
+    times = torch.linspace(0, end, TIMES + 1, dtype=torch.float64, device=model.device)
+    table = values(times).nan_to_num_(0, 0, 0)
+    low, high = table.amin(1), table.amax(1)
+    varies = high - low > 1e-11 * torch.maximum(low.abs(), high.abs())
+    if not varies.any():
+        return []
+    spread, noise = (high - low)[varies, None], 1e-13 * table[varies].abs().amax(1, keepdim=True)
+    table = table[varies]
+
+    # A jump or a bend shows in two neighbouring second differences, and in no others.
+    bends = _stand_out(table.diff(n=2).abs(), 1e-9 * spread + noise).any(0).nonzero()[:, 0]
+    first, last = times[(bends - 1).clamp(min=0)], times[(bends + 3).clamp(max=TIMES)]
+    if len(bends):
+        # Each side goes on as a straight line, and a time belongs to the side whose line it is nearer to.
+        step = end / TIMES / 4
+        anchors = [first, last]
+        levels = [values(at)[varies] for at in anchors]
+        slopes = [
+            (values(at + sign * step)[varies] - level) / (sign * step)
+            for at, level, sign in zip(anchors, levels, (1, -1), strict=True)
+        ]
+        for _ in range(45):
+            middle = (first + last) / 2
+            here = values(middle)[varies]
+            early, late = (
+                ((here - level - slope * (middle - at)) / spread).abs().nan_to_num(0, 0, 0).sum(0)
+                for at, level, slope in zip(anchors, levels, slopes, strict=True)
+            )
+            first, last = torch.where(early <= late, middle, first), torch.where(early <= late, last, middle)
+    found = np.sort(last.cpu().numpy())
+    found = found[(np.diff(found, prepend=0) > 1.5 * end / TIMES) & (found < end * (1 - 1.5 / TIMES))]
+    edges = np.unique(np.r_[0, np.ceil(np.r_[found, model.breaks] / end * TIMES).clip(max=TIMES), TIMES].astype(int))
+    scaled = (table / spread).cpu().numpy()
+    narrow = {index for piece in pairwise(edges) for index in _hem_in(scaled, *piece)} - set(edges)
+    return sorted([*found.tolist(), *(index * end / TIMES for index in map(int, narrow))])
+
+
+def with_found_breaks(model: Model, scales: Scales, curves: Curves) -> list[float]:
+    """The model's breaks, and those that a scan adds. A free horizon may yet grow beyond that of `curves`."""
+    end = min(float(curves.horizon.max()) * (1 + model.free), model.horizon_limits[1])
+    known, found = np.array(model.breaks), find_breaks(model, scales, curves, end)
+    return sorted(model.breaks + [moment for moment in found if (np.abs(known - moment) > 2 * end / TIMES).all()])
+
+
+def _stand_out(sizes: Tensor, least: Tensor) -> Tensor:
+    """[series, places]: the peaks that are far above what lies two places away on both sides."""
+    padded = pad(sizes, (2, 2))
+    around = torch.maximum(padded[:, :-4], padded[:, 4:])
+    return (sizes > CONTRAST * around + least) & (sizes >= max_pool1d(sizes, 3, 1, 1))
+
+
+def _hem_in(table: np.ndarray, first: int, last: int) -> list[int]:
+    """The ends of the narrow pieces into which columns `first` to `last` must be halved for polynomials to fit."""
+    inner = table[:, first + 1 : last - 1]
+    if inner.shape[1] > 2 * DEGREE:
+        basis = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, inner.shape[1]), DEGREE))[0]
+        if np.abs(inner - inner @ basis @ basis.T).max() > MISFIT:
+            middle = (first + last) // 2
+            return _hem_in(table, first, middle) + _hem_in(table, middle, last)
+    return [first, last] if last - first < NARROW * TIMES else []
+
+
+def methods_with_kinks(model: Model, scales: Scales, curves: Curves) -> list[str]:
+    """The methods whose value or slope jumps near the paths, as a function of the states and controls."""
+    t, x, u, p = _points(model, scales, curves, LINES)
+    along = torch.linspace(-0.1, 0.1003, LINE_POINTS, dtype=torch.float64, device=model.device)[:, None, None]
+    x, u = x + along * _noise(model, scales.state, LINES), u + along * _noise(model, scales.control, LINES).flip(0)
+    t, p = alike(x, t, p)
+    kinked = []
+    for name, letters in METHODS.items():
+        table = getattr(model, name)(*({"t": t, "x": x, "u": u, "p": p}[letter] for letter in letters)).flatten(1).T
+        if len(table) and _stand_out(table.diff(n=2).abs(), 1e-10 * table.abs().amax(1, keepdim=True)).any():
+            kinked.append(name)
+    return kinked

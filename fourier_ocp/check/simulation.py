@@ -1,0 +1,235 @@
+"""Flies controls under the true dynamics, by Radau's implicit rule, so that a stiff plant costs no more than another.
+
+All intervals of all members are solved at once, by Newton's method from the planned states. With X the states at an
+interval's nodes and a its start,
+
+    (I − h·A⊗J)·ΔX = −(X − a − h·A·f) + Δa,
+
+and Δa is the ΔX at the end of the interval before. Each member's worst intervals are halved until its error is small.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from fourier_ocp.bases.curves import Curves, Rows
+from fourier_ocp.bases.mesh import INSET, piecewise
+from fourier_ocp.bases.segment import gauss, interpolation, radau
+from fourier_ocp.check.breaches import terminal_breaches, worst_breaches
+from fourier_ocp.check.residuals import damped
+from fourier_ocp.lagrangian.scales import Scales
+from fourier_ocp.lagrangian.transcription import ROUNDING
+from fourier_ocp.problems.differences import state_slopes
+from fourier_ocp.problems.model import Model
+
+NODES = 6
+MOST_INTERVALS, HALVINGS, NEWTON_STEPS = 6000, 40, 25
+# Radau's rule damps a growing mode too, once that grows by more than e to this power in one interval.
+GROWTH = 3.0
+# After a step below this share of the sizes, the next one uses the same matrix.
+SMALL_MOVE = 1e-2
+SAMPLES = 2048
+PIECE_NUMBERS = 4e6
+
+
+@dataclass
+class Simulation(Rows):
+    cost: Tensor  # [members]: infinite where the simulation did not reach the horizon
+    reached: Tensor  # [members]: the fraction of the horizon that it covered
+    breaches: Tensor  # [members, constraints]: each one's worst, in its own units; the terminal ones come first
+    scaled: Tensor  # [members, constraints]: the same over its local scale
+    times: Tensor  # [members, constraints]: when that was
+    drift: Tensor  # [members]: the largest scaled distance between the simulated state and the planned one
+    drift_time: Tensor  # [members]: when that was
+    growth: Tensor  # [members]: by how much the plant magnifies a scaled error at its start
+
+    @property
+    def miss(self) -> Tensor:
+        return torch.where(self.cost.isfinite(), pad(self.scaled, (0, 1)).amax(1), math.inf)
+
+
+class Flight:
+    """The states of some members under their controls, on intervals of their own."""
+
+    def __init__(self, model: Model, scales: Scales, curves: Curves, knots: Tensor) -> None:
+        self.model, self.scales, self.curves, self.knots = model, scales, curves, knots
+        self.radau = radau(NODES, model.device)
+        self.origin, self.parameters = (part[:, None, None] for part in model.split(curves.members))
+        self.rounding = (ROUNDING * self.origin.abs() / scales.state).amax((1, 2, 3))[:, None]
+        self.changes = self.planned()  # since the initial state, at the nodes: [members, intervals, nodes, states]
+        self.growth = torch.ones_like(curves.horizon)
+
+    @property
+    def lengths(self) -> Tensor:
+        return (self.knots.diff() * self.curves.horizon[:, None])[..., None, None]
+
+    def fractions(self, places: Tensor) -> Tensor:
+        return (self.knots[:, :-1, None] + self.knots.diff()[..., None] * places - INSET * (places == 1)).clamp(min=0)
+
+    def planned(self) -> Tensor:
+        fractions = self.fractions(self.radau.points[1:])
+        return self.curves.state_at(fractions.flatten(1)).unflatten(1, fractions.shape[1:]) - self.origin
+
+    def with_starts(self) -> Tensor:
+        return torch.cat([pad(self.changes[:, :-1, -1:], (0, 0, 0, 0, 1, 0)), self.changes], 2)
+
+    def arguments(self, places: Tensor, changes: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        fractions = self.fractions(places)
+        u = self.curves.control_at(fractions.flatten(1)).unflatten(1, fractions.shape[1:])
+        t = fractions * self.curves.horizon[:, None, None]
+        return t, self.origin + changes, u, self.parameters.expand(*t.shape, -1)
+
+    def changes_at(self, fractions: Tensor) -> Tensor:
+        coefficients = (self.radau.to_series(math.inf) @ self.with_starts()).permute(0, 3, 1, 2).flatten(2)
+        return piecewise(coefficients, self.knots, fractions, math.inf)
+
+    def settle(self, tolerance: float) -> tuple[Tensor, Tensor]:
+        """Newton's method. Returns which intervals have settled, and their scaled h·J."""
+        sizes, n, A = self.scales.state, len(self.model.states), self.radau.integration
+        t, _, u, p = self.arguments(self.radau.points[1:], self.changes)
+        starts = torch.eye(n, dtype=t.dtype, device=t.device).repeat(NODES, 1).expand(*t.shape[:2], -1, -1)
+        stale = True
+        for _ in range(NEWTON_STEPS):
+            if stale:
+                rates, jacobian = state_slopes(self.model, t, self.origin + self.changes, u, p, sizes)
+                steps = jacobian * (self.lengths[..., None] * sizes / sizes[:, None])
+                # Built transposed, which is the layout that LAPACK works in.
+                matrix = (steps.permute(0, 1, 2, 4, 3).contiguous()[..., None, :] * -A.T[:, None, :, None]).flatten(4)
+                matrix = matrix.flatten(2, 3).mT
+                matrix.diagonal(dim1=-2, dim2=-1).add_(1)
+                factors = torch.linalg.lu_factor_ex(matrix)[:2]
+                carried = torch.linalg.lu_solve(*factors, starts)
+            else:
+                rates = self.model.dynamics(t, self.origin + self.changes, u, p)
+            defects = (self.changes - self.with_starts()[:, :, :1] - self.lengths * (A @ rates)) / sizes
+            own = torch.linalg.lu_solve(*factors, -defects.flatten(2)[..., None])
+            ends = _compose(torch.cat([carried[:, :, -n:], own[:, :, -n:]], -1))
+            before = pad(ends[:, :-1, :, -1:], (0, 0, 0, 0, 1, 0))
+            moves = (carried @ before + own).view_as(self.changes)
+            reach = 1 + (self.changes / sizes).abs()
+            moved = (moves.abs() / reach).amax((2, 3))
+            settled = moved <= tolerance + 100 * self.rounding
+            # A step that is cut short still lets the earlier intervals settle, and the later ones follow.
+            self.changes = self.changes + moves.nan_to_num(0, 0, 0).clamp(-reach, reach) * sizes
+            if settled.all():
+                break
+            stale = not stale or not moved.max() < SMALL_MOVE
+        self.growth = ends[..., :n].abs().nan_to_num(nan=math.inf).amax((1, 2, 3))
+        return settled.cumprod(1).bool(), steps[:, :, NODES // 2]
+
+    def errors(self, steps: Tensor, cost_size: float) -> tuple[Tensor, Tensor]:
+        """Each interval's cost, and a bound on its error: the integral of the defect's magnitude between the nodes."""
+        model, rule, sizes = self.model, self.radau, self.scales.state
+        places, weights = gauss(NODES + 1)
+        values, slopes = (rule.tensor(interpolation(rule.places, places, k)) @ self.with_starts() for k in (0, 1))
+        rates = model.rates(*self.arguments(rule.tensor(places), values)) * self.lengths
+        costs = model.running_cost(*self.arguments(rule.points[1:], self.changes)) * self.lengths[..., 0]
+        cost_defects = (rates[..., -1] - costs @ rule.tensor(interpolation(rule.places[1:], places)).T).abs()
+        # A fast transient need only be followed where a constraint watches it.
+        watched = any(column < len(sizes) for column, _, _ in model.limits) or model.path_count
+        defects = damped((rates[..., :-1] - slopes) / sizes, steps / (2 * NODES), 1 if watched else 2).amax(-1)
+        errors = torch.maximum(defects, cost_defects / cost_size) @ rule.tensor(weights)
+        return rates[..., -1] @ rule.tensor(weights), errors.nan_to_num(nan=math.inf, posinf=math.inf)
+
+    def halve(self, chosen: Tensor, settled: Tensor) -> None:
+        """The intervals `chosen` [members, count]. Those that had not settled start from the plan again."""
+        middles = (self.knots.gather(1, chosen) + self.knots.gather(1, chosen + 1)) / 2
+        finer = Flight(self.model, self.scales, self.curves, torch.cat([self.knots, middles], 1).sort(1).values)
+        fractions = finer.fractions(self.radau.points[1:])
+        known = fractions <= self.knots.gather(1, settled.sum(1, keepdim=True))[..., None]
+        carried = self.changes_at(fractions.flatten(1)).view_as(finer.changes)
+        self.knots, self.changes = (
+            finer.knots,
+            torch.where(known[..., None] & carried.isfinite(), carried, finer.changes),
+        )
+
+
+def _compose(maps: Tensor) -> Tensor:
+    """Affine maps [members, intervals, states, states + 1], each after all those before it."""
+    n, reach = maps.shape[-2], 1
+    while reach < maps.shape[1]:
+        later = maps[:, reach:, :, :n] @ maps[:, :-reach] + pad(maps[:, reach:, :, n:], (n, 0))
+        maps, reach = torch.cat([maps[:, :reach], later], 1), 2 * reach
+    return maps
+
+
+def _hides_growth(steps: Tensor) -> Tensor:
+    steps = steps.nan_to_num(0, 0, 0)
+    diagonal = steps.diagonal(dim1=-2, dim2=-1)
+    # Gershgorin's discs clear most intervals without their eigenvalues.
+    hides = (steps.abs().sum(-1) - diagonal.abs() + diagonal).amax(-1) > GROWTH
+    if hides.any():
+        hides[hides.clone()] = (torch.linalg.eigvals(steps[hides].cpu()).real.amax(-1) > GROWTH).to(hides.device)
+    return hides
+
+
+@torch.no_grad()
+def simulate(
+    model: Model, scales: Scales, curves: Curves, tolerance: float, cost_size: float | None = None, dense: int = 0
+) -> Simulation:
+    """`tolerance` bounds the error relative to the scales and `cost_size`.
+
+    The first member is flown again with `dense` more even knots, for narrow features that depend on the state.
+    """
+    segments, cost_size = len(curves.mesh), cost_size or float(scales.cost)
+    knots = curves.mesh.split([math.ceil(curves.drive.shape[-1] / segments / 3)] * segments).fractions(curves.horizon)
+    knots = _distinct(knots.expand(len(curves), -1), model.tensor(model.breaks) / curves.horizon[:, None])
+    size, parts = max(1, int(PIECE_NUMBERS / (2 * knots.shape[1] * (NODES * len(model.states)) ** 2))), []
+    for first in range(0, len(curves), size):
+        flight = Flight(model, scales, curves[first : first + size], knots[first : first + size])
+        parts.append(_fly(flight, tolerance, cost_size))
+        if dense and not first and parts[0].cost[0].isfinite():
+            finer = _distinct(flight.knots[:1], model.tensor([range(dense)]) / dense)
+            parts[0][:1] = _fly(Flight(model, scales, curves[:1], finer), tolerance, cost_size)
+    return Simulation.join(parts)
+
+
+def _distinct(knots: Tensor, further: Tensor) -> Tensor:
+    """Both, without repeats. Where only some members have one, theirs moves into their longest interval."""
+    knots = torch.cat([knots, further], 1).clamp(max=1).sort(1).values
+    repeated = pad(knots.diff() < 100 * INSET, (1, 0))
+    longest = knots.diff().argmax(1, keepdim=True)
+    spare = torch.lerp(knots.gather(1, longest), knots.gather(1, longest + 1), 1 / (1 + repeated.cumsum(1).double()))
+    return torch.where(repeated, spare, knots)[:, ~repeated.all(0)].sort(1).values
+
+
+def _fly(flight: Flight, tolerance: float, cost_size: float) -> Simulation:
+    stalls, before = 0, torch.zeros_like(flight.growth)
+    for halving in range(HALVINGS + 1):
+        settled, steps = flight.settle(math.sqrt(tolerance) / 100)
+        costs, errors = flight.errors(steps, cost_size)
+        errors = torch.where(_hides_growth(steps) | ~settled, math.inf, (errors - 1e3 * flight.rounding).clamp(min=0))
+        reached = flight.knots.gather(1, (errors.cumsum(1) <= tolerance).sum(1, keepdim=True))[:, 0]
+        # An even share of the tolerance would halve far more than the few intervals with a kink.
+        bar = torch.maximum(errors.nan_to_num(posinf=0.0).amax(1) / 30, errors.new_tensor(tolerance / errors.shape[1]))
+        count = int(((errors > bar[:, None]).sum(1) * (reached < 1)).max())
+        stalls = 0 if (settled.all(1) | (reached > before + 0.01))[reached < 1].any() else stalls + 1
+        if not count or halving == HALVINGS or errors.shape[1] + count > MOST_INTERVALS or stalls > 3:
+            break
+        flight.halve((errors + flight.knots.diff() * 1e-20).topk(count).indices, settled)
+        before = reached
+    # Where the state blows up, that is the place to report.
+    finite = flight.knots.gather(1, errors.isfinite().cumprod(1).sum(1, keepdim=True))[:, 0]
+    return _measure(flight, costs.sum(1), torch.where(finite < 1, finite, reached))
+
+
+def _measure(flight: Flight, running_cost: Tensor, reached: Tensor) -> Simulation:
+    model, scales, curves = flight.model, flight.scales, flight.curves
+    end = curves.horizon, (flight.origin + flight.changes)[:, -1, -1], flight.parameters[:, 0, 0]
+    path = worst_breaches(
+        model, scales, curves, lambda at: flight.origin[:, 0] + flight.changes_at(at), flight.knots, 2 * NODES, SAMPLES
+    )
+    worst = path.scaled.argmax(1, keepdim=True)
+    breaches, scaled, times = (
+        torch.cat([terminal, along.gather(1, worst)], -1)[:, 0]
+        for terminal, along in zip(terminal_breaches(model, scales, *end), path, strict=True)
+    )
+    cost = running_cost + model.terminal_cost(*end)
+    finished = (reached >= 1) & cost.isfinite() & scaled.isfinite().all(1)
+    drift, node = ((flight.changes - flight.planned()) / scales.state).abs().amax(-1).flatten(1).max(1)
+    drift_time = flight.fractions(flight.radau.points[1:]).flatten(1).gather(1, node[:, None])[:, 0] * curves.horizon
+    cost = torch.where(finished, cost, math.inf)
+    return Simulation(cost, reached, breaches, scaled, times, drift, drift_time, flight.growth)

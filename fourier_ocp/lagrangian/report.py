@@ -1,0 +1,46 @@
+"""Each constraint's figures by name, in scaled units, for the display and TensorBoard."""
+
+from typing import NamedTuple
+
+import torch
+
+from fourier_ocp.lagrangian.barrier import Barrier
+from fourier_ocp.lagrangian.iterate import Iterate, each
+
+
+class Constraint(NamedTuple):
+    violation: float  # the worst over the members and the nodes
+    multiplier: float  # the root mean square over the members
+    penalty: float
+
+
+def constraints(barrier: Barrier, iterate: Iterate) -> dict[str, Constraint]:
+    transcription, model = barrier.transcription, barrier.transcription.model
+    dynamics, path, unit = transcription.dynamics_rows, transcription.path_rows, each(iterate.cost_size)
+    violations = (iterate.residuals / iterate.row_sizes).abs()
+    multipliers = iterate.estimate.abs() * iterate.row_sizes / unit
+    costates = (
+        transcription.costates(iterate.estimate).abs() * (iterate.sizes[..., : len(model.states)] / unit)[:, None]
+    )
+    # The initial state is no unknown, and so holds exactly. Its multiplier is the costate there.
+    named = {
+        "dynamics": (violations[..., dynamics], costates.mean((1, 2))[:, None]),
+        "initial": (torch.zeros_like(unit), costates[:, :1, 0]),
+    }
+    for index in range(model.terminal_count):
+        named[f"terminal_{index}"] = violations[..., path.stop + index, None], multipliers[..., path.stop + index, None]
+    sizes = barrier.bound_sizes(iterate)
+    breaches = ((barrier.floors(iterate) - iterate.unknowns @ barrier.matrix.T) / sizes).clamp(min=0)
+    duals = iterate.duals[..., : len(barrier.matrix)] * sizes / unit
+    if barrier.names:
+        pairs = zip(breaches.split(barrier.counts, -1), duals.split(barrier.counts, -1), strict=True)
+        named |= dict(zip(barrier.names, pairs, strict=True))
+    for index in range(model.path_count):
+        own = slice(path.start + index, path.stop, model.path_count)
+        named[f"path_{index}"] = violations[..., own], multipliers[..., own]
+
+    figures = [
+        part for worst, pull in named.values() for part in (worst.max(), pull.sum((1, 2)).square().mean().sqrt())
+    ]
+    penalty, *rest = torch.stack([iterate.penalty.max(), *figures]).tolist()
+    return {name: Constraint(rest[2 * index], rest[2 * index + 1], penalty) for index, name in enumerate(named)}

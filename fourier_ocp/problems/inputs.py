@@ -1,0 +1,65 @@
+"""Checks of the numbers and the members that a caller passes."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fourier_ocp.errors import InputError
+from fourier_ocp.problems.family import Family
+
+# Relative slack for rounding. It covers float32, and shares written with six decimals.
+SLACK = 5e-6
+
+
+def as_float64(value: Any, name: str, device: torch.device) -> Tensor:
+    try:
+        if not isinstance(value, Tensor):
+            array = np.asarray(value)
+            if array.dtype.kind not in "iuf":
+                raise TypeError(f"it holds {array.dtype}")
+            value = torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
+        if value.is_complex():
+            raise TypeError("it is complex")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of real numbers: {error}.") from error
+    tensor = value.to(device, torch.float64)
+    if not tensor.isfinite().all():
+        raise InputError(f"{name} holds a value that is not finite.")
+    return tensor
+
+
+def margins(family: Family) -> list[float]:
+    """How far rounding may carry each column beyond its range."""
+    return [
+        min(1e-7 * max(abs(low), abs(high)), 1e-4 * (high - low)) + 1e-9 * (high - low)
+        if low < high
+        else SLACK * abs(low)
+        for low, high in zip(family.low, family.high, strict=True)
+    ]
+
+
+def require_meaningful(family: Family, members: Tensor, noun: str = "Member", first: int = 0) -> Tensor:
+    """Refuse members that the surfaces cannot tell from others. Returns which of the rest lie outside the family."""
+    members = members.detach()
+    low, high, slack = members.new_tensor([family.low, family.high, margins(family)])
+    outside = (members < low - slack) | (members > high + slack)
+    if family.simplex:
+        shares = members[:, : len(family.states)]
+        if (off := ((shares.sum(1) - 1).abs() > SLACK) | (shares.amin(1) < -SLACK)).any():
+            row = int(off.int().argmax())
+            raise InputError(
+                f"{noun} {first + row} ({family.describe(members[row])}) is off the simplex: shares must be at "
+                f"least 0 and add up to 1, and these add up to {float(shares[row].sum()):.8g}. Divide by their sum."
+            )
+    if not outside.any():
+        return outside[:, 0]
+    if (changed := outside & (low == high)).any():
+        row, column = changed.nonzero()[0].tolist()
+        name = family.names[column]
+        raise InputError(
+            f"{noun} {first + row} has {name}={float(members[row, column]):.8g}, but this solution holds only for "
+            f"{name}={family.low[column]:.8g}. Train with a range for {name}."
+        )
+    return outside.any(1)

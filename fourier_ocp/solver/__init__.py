@@ -1,1 +1,0 @@
-"""Work on single members: scales, first guesses, re-solves and restarts. Free of Lightning."""

@@ -1,0 +1,81 @@
+"""What earlier releases stored: each sample in data/ was written by a release of its format."""
+
+import json
+import runpy
+import shutil
+
+import numpy as np
+import pytest
+from judge import DATA
+from stored_problems import Descent, Toll
+
+from fourier_ocp import load, solve
+from fourier_ocp.export.sources import numpy_source
+
+SAMPLES = {
+    "version_1/box": Descent(),
+    "version_1/simplex": None,
+    "version_1/paper": None,
+    "version_2/segments": Toll(),
+}
+
+
+def assert_answers(answer, path, tolerance=1e-10):
+    """`answer` gives a query by its name."""
+    expected = json.loads(path.read_text())
+    members = expected["x0"], expected["p"] if np.size(expected["p"]) else None
+    for name in expected.keys() - {"x0", "p", "t"}:
+        if (query := answer(name)) is not None:
+            found = query(*[expected["t"]] * (name not in ("cost", "horizon")), *members)
+            np.testing.assert_allclose(found, expected[name], rtol=0, atol=tolerance * max(1, np.abs(found).max()))
+
+
+@pytest.mark.parametrize("sample", SAMPLES)
+def test_a_stored_solution_answers_as_it_did_also_when_exported_or_saved_again(sample, tmp_path):
+    solution, answers = load(DATA / sample / "solution.npz"), DATA / sample / "answers.json"
+    again = load(solution.save(tmp_path))
+    (tmp_path / "ocp.py").write_text(numpy_source(solution))
+    for answer in (solution.__getattribute__, again.__getattribute__, runpy.run_path(tmp_path / "ocp.py").get):
+        assert_answers(answer, answers)
+    assert again.record == solution.record
+
+
+@pytest.mark.parametrize("sample", SAMPLES)
+def test_a_stored_solution_refines_and_serves_as_a_warm_start(sample):
+    solution = load(DATA / sample / "solution.npz", problem=SAMPLES[sample])
+    expected = json.loads((DATA / sample / "answers.json").read_text())
+    members = expected["x0"], expected["p"] if np.size(expected["p"]) else None
+    refined, warm = solution.refine(*members), solve(solution.known_problem(), warm_start=solution)
+    assert set(refined.status) == {warm.status} == {"converged"}
+    np.testing.assert_allclose(warm.cost(*members), refined.cost(), atol=1e-3 * warm.metrics["typical_cost"])
+
+
+@pytest.mark.parametrize("sample", ["version_1/box", "version_1/simplex"])
+def test_a_stored_solution_gets_its_report(sample, command, tmp_path):
+    shutil.copy(DATA / sample / "solution.npz", tmp_path)
+    assert command("evaluate", "run=solution.npz", "members=4")[0] == 0
+    assert list(tmp_path.rglob("report.html"))
+
+
+def test_a_version_1_checkpoint_of_the_papers_method_resumes_exactly(command, tmp_path):
+    folder = shutil.copytree(DATA / "version_1" / "paper", tmp_path / "run")
+    assert command("train", "resume=run", "al.ell=4")[0] == 0
+    assert_answers(load(folder).__getattribute__, folder / "answers_at_ell_4.json", 1e-8)
+
+
+def test_a_version_1_checkpoint_of_the_default_method_is_a_warm_start(command, tmp_path):
+    folder = shutil.copytree(DATA / "version_1" / "simplex", tmp_path / "run")
+    assert command("train", "resume=run", "al.ell=30")[0] == 0
+    solution = load(folder)
+    assert solution.status == "converged"
+    assert_answers(solution.__getattribute__, folder / "answers.json", 1e-2)
+    assert solution.record["history"][-1]["inner_iterations"] <= 3
+
+
+def test_a_version_2_checkpoint_resumes(command, tmp_path):
+    folder = shutil.copytree(DATA / "version_2" / "segments", tmp_path / "run")
+    source = f"{DATA.parent}/stored_problems.py:Toll"
+    (folder / "solution.npz").unlink()
+    assert command("train", "resume=run", "problem=custom", f"problem.source={source}")[0] == 0
+    assert load(folder).status == "converged"
+    assert_answers(load(folder).__getattribute__, folder / "answers.json", 1e-3)
