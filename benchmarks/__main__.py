@@ -18,6 +18,7 @@ SECTIONS = {
     "queries": comparison.queries,
     "startup": scaling.startup,
     "scaling": scaling.growth,
+    "segments": scaling.segments,
     "accuracy": accuracy.bars,
     "published": accuracy.published,
     "honesty": accuracy.honesty,

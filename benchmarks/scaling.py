@@ -31,6 +31,15 @@ def startup(out: Path, quick: bool) -> Iterator[str]:
         )
 
 
+def segments(out: Path, quick: bool) -> Iterator[str]:
+    yield from table("Growth with the segments, one core", "settings", "segments", "fit seconds", "Newton steps")
+    with cores(1):
+        for overrides in (["problem=rps", "basis.N=4"], ["problem=bryson_denham"]):
+            for count in (20, 200) if quick else (20, 200, 2000):
+                solution, seconds = median_fit([*overrides, "basis.M=1", f"basis.segments={count}"], 1 if quick else 3)
+                yield row(f"`{' '.join(overrides)}`", count, f"{seconds:.2f}", solution.metrics["inner_iterations"])
+
+
 def growth(out: Path, quick: bool) -> Iterator[str]:
     family, repeats = Model(CirculantGame()).family, 1 if quick else 3
     for count in (1_000, 10_000, 100_000):

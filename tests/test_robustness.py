@@ -9,7 +9,7 @@ from hard_problems import CartPole, Scalar, Unreachable
 from judge import judge
 
 from fourier_ocp import Box, ConvergenceWarning, Free, Problem, solve
-from fourier_ocp.adapt.guess import user_guess
+from fourier_ocp.adapt.guess import first_guess, user_guess
 from fourier_ocp.adapt.restarts import adopt
 from fourier_ocp.check.simulation import simulate
 from fourier_ocp.problems.game import CirculantGame
@@ -173,3 +173,65 @@ def test_a_cost_without_a_minimum_diverges():
 def test_a_family_with_a_jump_is_inaccurate_and_says_where():
     with pytest.warns(ConvergenceWarning, match=r"(worst|branch) at u1="):
         assert solve(CirculantGame(floor=0.02), M=6, N=4).status == "inaccurate"
+
+
+def test_a_linear_control_that_rides_a_state_bound_needs_few_segments():
+    class Store(Scalar):
+        horizon, initial, bounds = 6.0, Box(x=0.5), {"x": (0, 1), "u": (-3, 3)}
+
+        def dynamics(self, t, x, u, p):
+            return u + t[..., None].sin()
+
+        def running_cost(self, t, x, u, p):
+            return (2 + (t / 2).cos()) * u[..., 0] - x[..., 0]
+
+    assert solve(Store()).metrics["segments"] < 50
+
+
+def test_a_quick_trial_at_rest_does_not_cut_off_better_ones():
+    class Spin(Problem):
+        """Doing nothing is a local optimum, and its cost is 2."""
+
+        states, controls = ("x", "y", "z"), ("a", "b")
+        horizon, initial = 1.0, Box(x=0.0, y=0.0, z=1.0)
+        bounds = dict.fromkeys(controls, (-4, 4))
+
+        def dynamics(self, t, x, u, p):
+            return torch.linalg.cross(torch.cat([u, torch.full_like(u[..., :1], 1.5)], -1), x)
+
+        def running_cost(self, t, x, u, p):
+            return 0.004 * u.square().sum(-1)
+
+        def terminal_cost(self, t, x, p):
+            return 1 + x[..., 2]
+
+    assert solve(Spin(), starts=3).cost() == pytest.approx(0.004 * math.pi**2, rel=1e-2)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_a_plant_that_blows_up_at_rest_gets_its_controls_size_in_any_unit(unit):
+    class Scaled(BlowsUp):
+        def dynamics(self, t, x, u, p):
+            return super().dynamics(t, x, u / unit, p)
+
+        def running_cost(self, t, x, u, p):
+            return super().running_cost(t, x, u / unit, p)
+
+    plain, scaled = (
+        first_guess(Model(problem), torch.tensor([[1.5]]).double())[1] for problem in (BlowsUp(), Scaled())
+    )
+    assert float(scaled / plain) == pytest.approx(unit)
+
+
+def test_a_target_that_differs_from_the_start_by_rounding_gives_no_size():
+    class Return(Scalar):
+        initial = Box(x=1000 + 0.1 + 0.2)
+
+        def running_cost(self, t, x, u, p):
+            return (u[..., 0] - t.sin()) ** 2
+
+        def terminal_constraints(self, t, x, p):
+            return x - (1000.3 + 3e-13)
+
+    model = Model(Return())
+    assert float(first_guess(model, model.family.centre())[1]) > 0.01

@@ -94,6 +94,16 @@ def test_a_jump_that_was_not_declared_becomes_a_knot(tariff):
     assert judge(Tariff(), tariff, tariff_members()).gap < 1e-5
 
 
+def test_breaks_do_not_count_against_the_limit_on_segments():
+    class Hourly(Tariff):
+        def running_cost(self, t, x, u, p):
+            return (1 + (t * 200).floor() % 2) * u[..., 0] ** 2
+
+    solution = solve(Hourly(), search={"max_segments": 20})
+    assert solution.metrics["segments"] == 600
+    assert solution.cost([1.5]) == pytest.approx(1.5**2 / 2.25, rel=1e-5)
+
+
 def test_a_declared_break_becomes_a_knot():
     problem = Tariff()
     problem.breaks = (0.777,)

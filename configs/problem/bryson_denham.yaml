@@ -5,4 +5,4 @@ defaults:
   - _self_
 
 problem: {kind: bryson_denham, T: 1.0}
-search: {M: 14, aim: 1.0e-4}
+search: {aim: 1.0e-4}

@@ -5,5 +5,5 @@ defaults:
   - _self_
 
 problem: {kind: minimum_time}
-search: {M: 8, aim: 1.0e-3}
+search: {aim: 1.0e-3}
 tol: 1.0e-2

@@ -5,4 +5,4 @@ defaults:
   - _self_
 
 problem: {kind: orbit_raising, T: 3.32}
-search: {M: 16, aim: 1.0e-4}
+search: {aim: 1.0e-4}

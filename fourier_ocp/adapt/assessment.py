@@ -9,7 +9,7 @@ from torch import Tensor
 
 from fourier_ocp.adapt.objectives import MemberObjective, Objective
 from fourier_ocp.adapt.progress import Progress
-from fourier_ocp.adapt.reference import check
+from fourier_ocp.adapt.reference import Effort, check
 from fourier_ocp.bases.surfaces import Surfaces
 from fourier_ocp.check import verdict
 from fourier_ocp.check.evidence import Check, suspect_members, unseen_members
@@ -24,7 +24,6 @@ from fourier_ocp.settings import Settings
 UNSEEN, SCREENED, FEW_UNSEEN = 96, 1024, 12
 # The counts shrink for members whose Newton matrices have more entries than this.
 FULL_WORK = 3e4
-RUGGED_STARTS = 5
 # Constraints conflict when their scaled multipliers are above this.
 STRAIN = 1e3
 
@@ -95,19 +94,23 @@ def assess(objective: Objective, progress: Progress, result: Result) -> Check:
     failed = diagnosis.outcome == Outcome.STUCK or diagnosis.unbounded
     solved = diagnosis.outcome == Outcome.CONVERGED and not failed
     members, uniform, trained = _members_to_check(objective, result.surfaces, solved, failed)
-    # A single member's other optima need to be looked for only once.
-    searches = progress.rugged and solved and settings.starts != 1 and (len(members) > 1 or not progress.stages)
-    starts = RUGGED_STARTS * searches
-    curves, brief = (
-        result.surfaces.curves(members),
-        failed or bool(progress.kinked and progress.estimates[-1:] > [settings.tol]),
+    brief = failed or bool(progress.kinked and progress.estimates[-1:] > [settings.tol])
+    effort = Effort(
+        _search_below(settings, progress, len(members)) if solved else 0.0, settings.seed, brief, progress.chatters
     )
-    evidence = check(solver, curves, settings.aim, progress.typical_cost, uniform, starts, settings.seed, brief)
+    evidence = check(solver, result.surfaces.curves(members), settings.aim, progress.typical_cost, uniform, effort)
     measured = verdict.figures(solver.model, evidence, trained)
     status, message = verdict.judge(solver.model, settings, solver.scales, diagnosis, evidence, measured)
     result.metrics.update(measured, status=status.value, message=message)
     result.record["check"] = {"members": members.tolist(), "gap": evidence.gap.tolist(), "miss": evidence.miss.tolist()}
     return evidence
+
+
+def _search_below(settings: Settings, progress: Progress, members: int) -> float:
+    """Other optima are looked for in the first check, and in a family also in any other that would pass."""
+    if settings.starts == 1 or not (progress.rugged or (progress.troubled and members > 1)):
+        return 0.0
+    return math.inf if not progress.stages else settings.tol * (members > 1)
 
 
 def _diagnosis(objective: Objective, progress: Progress) -> verdict.Diagnosis:
@@ -116,7 +119,7 @@ def _diagnosis(objective: Objective, progress: Progress) -> verdict.Diagnosis:
         iterate = objective.iterate
         worst = iterate[torch.where(iterate.converged, -1, iterate.violation.nan_to_num(0, 0, 0)).argmax()[None]]
         diagnosis.failed = objective.solver.model.family.describe(worst.members[0])
-        if worst.setbacks.any():
+        if worst.setbacks.any() and not progress.feasible:
             named = constraints(objective.solver.barrier, worst)
             pulls = {name: named[name].multiplier for name in named.keys() - {"dynamics", "initial"}}
             least = max(STRAIN, max(pulls.values(), default=0) / STRAIN)

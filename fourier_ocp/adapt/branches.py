@@ -4,7 +4,7 @@ import torch
 
 from fourier_ocp.adapt.objectives import MemberObjective
 from fourier_ocp.adapt.progress import FAMILY, SCOUTS, Progress
-from fourier_ocp.adapt.restarts import misfits, restart_randomly, spread_best
+from fourier_ocp.adapt.restarts import misfits, restart_afresh, spread_best
 
 # A member is suspect when it misses a lower-order fit by this many typical misfits; by fewer, if optima are many.
 OUTLIER, RUGGED_OUTLIER = 4.0, 1.5
@@ -38,6 +38,6 @@ def guard_branches(objective: MemberObjective, progress: Progress) -> None:
     if settings.starts is not None:
         rows, starts = everyone if new and progress.kind == FAMILY else rows, settings.starts - 1
     for piece in rows.split(max(1, settings.data.batch_size // max(starts, 1))):
-        if len(gained := restart_randomly(solver, iterate, piece, starts, settings.seed + 50)):
+        if len(gained := restart_afresh(solver, iterate, piece, starts, settings.seed + 50)):
             spread_best(solver, iterate, everyone, gained)
     objective.fit()

@@ -9,9 +9,18 @@ from fourier_ocp.check.hamiltonian import Points, parabolas
 from fourier_ocp.check.residuals import sample
 from fourier_ocp.lagrangian.iterate import Iterate
 from fourier_ocp.optim.members import MemberSolver
+from fourier_ocp.problems.model import Model
 
 # A drive that would reach this many sizes beyond its bound belongs to a control that enters almost linearly.
 FARTHEST = 100.0
+# The drive also undoes the barrier's push, so where that can cause a miss the barrier is this much weaker.
+WEAKER_BARRIER = 0.02
+
+
+def clip_can_miss(model: Model) -> bool:
+    """A clipped drive differs a little from the solved control. The cost hardly notices, but a constraint does."""
+    constrained = model.terminal_count or model.path_count or model.limits
+    return bool(model.family.axes and model.bounded_controls and constrained)
 
 
 def with_drives(solver: MemberSolver, iterate: Iterate) -> Curves:

@@ -1,6 +1,7 @@
 """First guesses, and the sizes of the controls, found by trying controls of every magnitude."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -58,12 +59,16 @@ def first_guess(model: Model, members: Tensor) -> tuple[Rollout, Tensor]:
         resting_costs, costs = guess.costs(model), probed.costs(model)
     best = int(costs.argmin())
     sizes = _control_sizes(model, guess[-1:], resting_costs[-1], probed, costs, magnitudes, changes.shape[:3])
+    if failed and costs[best].isfinite():
+        # What it takes to keep the plant in hand is a size too.
+        needed = (probes[best] - rest).abs()
+        sizes = torch.where(needed > 0, torch.maximum(sizes.nan_to_num(posinf=0.0), needed), sizes)
+    sizes = torch.minimum(sizes.nan_to_num(posinf=1.0), (model.control_high - model.control_low) / 2)
     on_bound = bool(((rest == model.control_low) | (rest == model.control_high)).any())
     if failed or on_bound:
         level = probes[best] if costs[best].isfinite() else rest
         if not failed and ((level - rest).abs() > RUNAWAY * sizes).any():
             level = rest + (level - rest).clamp(-sizes, sizes)
-        sizes = torch.maximum(sizes, (level - rest).abs()) if failed else sizes
         level = inside_bounds(model, level, sizes)
         guess = roll_out(model, members, level.expand(len(members), times, m), guess.horizon, stiff)
     guess.u = inside_bounds(model, guess.u + NUDGE * sizes * (1 - even_grid(model, times)[:, None] / 2), sizes)
@@ -72,16 +77,16 @@ def first_guess(model: Model, members: Tensor) -> tuple[Rollout, Tensor]:
     return _finite(model, guess), sizes
 
 
-def other_guesses(model: Model, first: Rollout, sizes: Tensor) -> list[Rollout]:
-    """With the control in mid-range: a flight, a straight line to the terminal constraints, and holding still."""
-    low, high, members = model.control_low, model.control_high, first.members
-    level = torch.where((high - low).isfinite(), (low + high) / 2, first.u.mean(1))[:, None]
-    flown = flight(model, members, lambda at: level.expand(-1, len(at), -1), first.horizon)
+def other_guesses(model: Model, members: Tensor, horizon: Tensor, control: Tensor, sizes: Tensor) -> list[Rollout]:
+    """A flight, holding still, and a straight line to the terminal constraints; in mid-range, or else at `control`."""
+    low, high = model.control_low, model.control_high
+    level = torch.where((high - low).isfinite(), (low + high) / 2, control).expand(len(members), -1)[:, None]
+    flown = flight(model, members, lambda at: level.expand(-1, len(at), -1), horizon)
     guesses = [flown, flown.held(model)]
     if model.terminal_count:
-        x0 = model.split(members)[0][:, None]
-        x = torch.lerp(x0, _nearest_target(model, members, sizes)[:, None], even_grid(model, flown.x.shape[1])[:, None])
-        guesses.append(Rollout(members, x, flown.u, first.horizon))
+        x0, target = model.split(members)[0][:, None], _nearest_target(model, members, sizes)[:, None]
+        x = torch.lerp(x0, target, even_grid(model, flown.x.shape[1])[:, None])
+        guesses.append(Rollout(members, x, flown.u, horizon))
     return [guess for guess in guesses if guess.costs(model).isfinite().all()]
 
 
@@ -129,7 +134,7 @@ def _control_sizes(
     magnitudes: Tensor,
     shape: torch.Size,
 ) -> Tensor:
-    """The least magnitude at which each control matters, short of where its effect stops growing."""
+    """The least magnitude at which each control matters, short of where its effect stops growing; or infinity."""
 
     def first(reached: Tensor) -> Tensor:
         """[directions, signs, magnitudes, ...] -> [directions, ...]: infinite where it never happens."""
@@ -150,21 +155,22 @@ def _control_sizes(
             return model.terminal_constraints(t[:, -1:].expand_as(t), x, p)
 
         resting = along(base)
-        missed = resting[0, -1].abs()
+        missed, rounding = resting[0, -1].abs(), (along(replace(base, x=base.x * (1 + 1e-12))) - resting)[0, -1].abs()
         moved = (along(probed) - resting).abs().amax(1).view(*shape, -1)
-        needed = first((moved > NOTICEABLE * missed) & moved.isfinite() & (missed > 0))
+        needed = first((moved > NOTICEABLE * missed) & moved.isfinite() & (missed > rounding))
         typical = torch.where(needed.isfinite(), needed, math.nan).log().nanmean(1).exp()
         size = torch.where(typical.isfinite(), typical, size)
 
     # An angle, for one, has no more effect beyond a few radians.
     effect = (probed.x - base.x).abs().amax(1).view(*shape, -1).amax(1)
-    visible = effect[:, :-2] > 1e-9 * base.x.abs().amax((0, 1))
-    grows = (effect[:, 2:] > 2 * effect[:, :-2]) & visible
-    size = torch.minimum(size, first((visible.any(-1) & ~grows.any(-1))[:, None]))
+    effect = effect.nan_to_num(0, 0, 0).cummax(1).values
+    grows = (effect[:, 2:] > 2 * effect[:, :-2]).any(-1)
+    # Rounding may hide the growth at small magnitudes, so the last growth counts.
+    ended = grows.flip(1).cumsum(1).flip(1) == 0
+    size = torch.minimum(size, first((ended & grows.any(1, keepdim=True))[:, None]))
 
     m = len(model.controls)
-    size = torch.where(size[:m].isfinite(), size[:m], size[-1]).nan_to_num(nan=1.0, posinf=1.0)
-    return torch.minimum(size, (model.control_high - model.control_low) / 2)
+    return torch.where(size[:m].isfinite(), size[:m], size[-1]).nan_to_num(nan=math.inf, posinf=math.inf)
 
 
 def random_guesses(model: Model, scales: Scales, members: Tensor, horizon: Tensor, count: int, seed: int) -> Rollout:

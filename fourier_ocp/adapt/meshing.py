@@ -51,9 +51,8 @@ def with_breaks(model: Model, mesh: Mesh, horizons: Tensor) -> Mesh:
     return mesh.pinned(last, horizon) if last else mesh
 
 
-def coarse_grid(model: Model, horizons: Tensor, most: float = math.inf) -> Grid:
-    mesh = with_breaks(model, Mesh.even(FIRST_SEGMENTS), horizons)
-    return Grid(mesh if len(mesh) <= most else counted_mesh(model, int(most), horizons, math.inf), 1, 1)
+def coarse_grid(model: Model, horizons: Tensor, most: int = FIRST_SEGMENTS) -> Grid:
+    return Grid(with_breaks(model, Mesh.even(min(most, FIRST_SEGMENTS)), horizons), 1, 1)
 
 
 def is_cheap(model: Model, grid: Grid) -> bool:
@@ -121,7 +120,7 @@ class Mesher:
     splits: bool
     raises: bool
     max_M: int
-    max_segments: int
+    max_segments: int  # besides one for each break
 
     def doubled(self, grid: Grid, curves: Curves) -> Grid:
         """For members that failed, whose residuals say nothing."""
@@ -129,11 +128,8 @@ class Mesher:
             return raised(grid, 1.6, self.max_M) if self.raises else grid
         if len(grid.mesh) == 1:
             return coarse_grid(self.model, curves.horizon, self.max_segments)
-        return (
-            replace(grid, mesh=grid.mesh.split([2] * len(grid.mesh)))
-            if 2 * len(grid.mesh) <= self.max_segments
-            else grid
-        )
+        fits = 2 * len(grid.mesh) <= self.max_segments + len(self.model.breaks)
+        return replace(grid, mesh=grid.mesh.split([2] * len(grid.mesh))) if fits else grid
 
     def refined(
         self,
@@ -161,7 +157,7 @@ class Mesher:
         if can_raise and grid.order < HIGHEST_ORDER and parts.max() == 2 and (parts > 1).double().mean() > WIDESPREAD:
             return higher, ""
         parts[curves.mesh.fractions(curves.horizon.mean()[None]).flatten().diff() < SHORTEST] = 1
-        if (excess := int(parts.sum()) - self.max_segments) > 0:
+        if (excess := int(parts.sum()) - self.max_segments - len(model.breaks)) > 0:
             worst = torch.maximum(found.cost_errors(typical_cost), torch.maximum(found.defect, found.breach)).amax(0)
             order = worst.argsort()
             spared = (parts[order] - 1).cumsum(0) - (parts[order] - 1) < excess

@@ -28,9 +28,13 @@ class Progress:
     breaks: list[float] = field(default_factory=list)
     goal: float = 0.0  # for the error that the residuals estimate
     tried: bool = False  # whether the trials have run
+    troubled: bool = False  # whether they showed signs that the problem is not convex
     rugged: bool = False  # whether there are several optima
     unbounded: bool = False
     false_minimum: bool = False  # whether a member fails Pontryagin's test, for all the restarts
+    chatters: bool = False  # whether such restarts have failed for a gain along an arc
+    feasible: bool = False  # whether an earlier mesh had a solution for all members, with small residuals
+    settled: bool = False  # whether the mesh stays as it is, since finer ones failed
     kinked: list[str] = field(default_factory=list)  # the methods that have a kink near the solution
     retries: int = 0  # stages that were repeated because members failed
     rescalings: int = 0

@@ -1,13 +1,13 @@
 """Solves members more finely than the answer under test, with the training's own step and update rule."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from fourier_ocp.adapt.meshing import Mesher, breaks_within, coarse_grid, is_cheap, with_breaks
-from fourier_ocp.adapt.restarts import escape_false_minima, filled_in, restart_randomly, spread_best
+from fourier_ocp.adapt.restarts import escape_false_minima, far_apart, filled_in, restart_afresh, spread_best
 from fourier_ocp.adapt.scaling import typical_cost
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.mesh import Mesh
@@ -22,10 +22,19 @@ from fourier_ocp.settings import SearchSettings
 ROUNDS, LEAST_ORDER = 5, 10
 # Each member's corners want knots of their own, so only this many members share a refined mesh.
 GROUP = 8
-# How many members are restarted from random controls, and how many failed ones from their neighbours.
-SCOUTS, RESCUES = 6, 24
-# After a failure the reference only has to describe it.
+# How many far-apart members start afresh, with how many random controls; how many failed ones get another try.
+FAR, RANDOM_STARTS, RESCUES = 8, 4, 24
 FEW_STEPS = 60
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard a check looks."""
+
+    search_below: float = 0.0  # other optima are looked for where the error seems to be below this
+    seed: int = 0
+    brief: bool = False  # after a failure, which the reference only has to describe
+    chatters: bool = False  # see `escape_false_minima`
 
 
 def adapted(
@@ -63,18 +72,9 @@ def finer_grid(solver: MemberSolver, curves: Curves) -> Grid:
     return Grid(mesh.split([2] * len(mesh)), grid.order, grid.order)
 
 
-def check(
-    solver: MemberSolver,
-    curves: Curves,
-    aim: float,
-    typical: float,
-    uniform: int = 0,
-    starts: int = 0,
-    seed: int = 0,
-    failed: bool = False,
-) -> Check:
+def check(solver: MemberSolver, curves: Curves, aim: float, typical: float, uniform: int, effort: Effort) -> Check:
     """Gaps are relative to the mean optimal cost of the first `uniform` members, or without any to `typical`."""
-    model, scales = solver.model, solver.scales
+    model, scales, failed, chatters = solver.model, solver.scales, effort.brief, effort.chatters
     simulation = simulate_closely(model, scales, curves, aim, typical)
     rule = UpdateRule.aiming_at(min(aim, 1e-4) / 10, typical / float(scales.cost))
     finer = MemberSolver(model, finer_grid(solver, curves), scales, rule, solver.workers)
@@ -83,13 +83,15 @@ def check(
     nearest, rows = finer.ranking(iterate), torch.arange(len(curves), device=model.device)
     if not failed:
         _rescue(finer, iterate, curves)
-    if starts:
-        excess = (simulation.cost - iterate.optimal_cost).nan_to_num(nan=math.inf)
-        scouts = torch.cat([excess.topk(min(SCOUTS, len(rows)) // 2).indices, rows[: SCOUTS // 2]]).unique()
-        spread_best(finer, iterate, rows, restart_randomly(finer, iterate, scouts, starts, seed + 100))
+    errors = torch.maximum((simulation.cost - iterate.optimal_cost).abs() / typical, simulation.miss).nan_to_num(1e300)
+    if errors.max() < effort.search_below:
+        suspects = torch.cat(
+            [errors.topk(min(2, len(rows))).indices, far_apart(model.family, curves.members, FAR)]
+        ).unique()
+        spread_best(finer, iterate, rows, restart_afresh(finer, iterate, suspects, RANDOM_STARTS, effort.seed + 100))
     if iterate.converged[:uniform].any():
         typical = typical_cost(iterate.optimal_cost[:uniform][iterate.converged[:uniform]], scales)
-    found = escape_false_minima(finer, iterate, rows, typical, aim / 10)[0]
+    found = escape_false_minima(finer, iterate, rows, typical, aim if chatters else aim / 10, chatters)[0]
 
     trusted, cost = iterate.converged, iterate.optimal_cost
     other_branch = (finer.ranking(iterate) < nearest - finer.margin) & nearest.isfinite()
@@ -114,9 +116,6 @@ def _rescue(solver: MemberSolver, iterate: Iterate, curves: Curves) -> None:
 
     spread_best(solver, iterate, lost())
     if len(rows := lost()):
-        start = (
-            filled_in(solver.model.family, solver.curves(iterate), iterate.converged)
-            if len(rows) < len(curves)
-            else curves
-        )
-        iterate[rows] = solver.solve(replace(start[rows], costate=torch.zeros_like(start.costate[rows])), STIFF)
+        family, solved = solver.model.family, iterate.converged
+        start = filled_in(family, solver.curves(iterate), solved) if solved.any() else curves
+        iterate[rows] = solver.solve(start[rows].without_multipliers(), STIFF)

@@ -1,20 +1,21 @@
 """Protection from local optima: members are restarted from elsewhere, and keep the better result."""
 
+import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from fourier_ocp.adapt.angles import align_turns, unwrapped
-from fourier_ocp.adapt.guess import random_guesses
+from fourier_ocp.adapt.guess import other_guesses, random_guesses, resting_control
 from fourier_ocp.adapt.meshing import coarse_grid
-from fourier_ocp.adapt.rollout import flight
+from fourier_ocp.adapt.rollout import Rollout, flight
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.check.hamiltonian import Points, sampled_gain
-from fourier_ocp.check.residuals import SURPRISE, Residuals, residuals, sample
-from fourier_ocp.check.scan import methods_with_kinks
+from fourier_ocp.check.residuals import Residuals, residuals, sample
+from fourier_ocp.check.simulation import simulate
 from fourier_ocp.lagrangian.iterate import Iterate
+from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.update import UpdateRule
 from fourier_ocp.optim.members import MOVED, SOFT, STIFF, WARM, MemberSolver
 from fourier_ocp.problems.family import Family
@@ -22,18 +23,25 @@ from fourier_ocp.problems.family import Family
 NEIGHBOURS = 4
 ROUNDS, PONTRYAGIN_ROUNDS = 8, 3
 RESTART_STEPS = 75
+# Optima differ when their costs do by this share.
+DISTINCT = 1e-2
 # Enough to tell one optimum from another.
 ROUGH = UpdateRule.aiming_at(1e-2)
-# The factor on the square of a gain that only chattering could have. It is about three times what x″ = u³ shows.
-CHATTER = 10 * SURPRISE
-# The least share of the horizon that counts as an arc.
-SHORTEST_ARC = 0.05
 
 
 def distances(family: Family, members: Tensor, others: Tensor) -> Tensor:
     low, high = members.new_tensor([family.low, family.high])
     widths = torch.where(high > low, high - low, 1)
     return torch.cdist(members / widths, others / widths, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def far_apart(family: Family, members: Tensor, count: int) -> Tensor:
+    """Rows of `members`, each the farthest from the centre and from those before it."""
+    gaps, rows = distances(family, members, family.centre().to(members))[:, 0], []
+    for _ in range(min(count, len(members))):
+        rows.append(gaps.argmax())
+        gaps = torch.minimum(gaps, distances(family, members, members[rows[-1]][None])[:, 0])
+    return torch.stack(rows)
 
 
 def from_nearest(family: Family, donors: Curves, members: Tensor) -> Curves:
@@ -45,34 +53,54 @@ def filled_in(family: Family, curves: Curves, good: Tensor) -> Curves:
     return curves if good.all() or not good.any() else from_nearest(family, curves[good], curves.members)
 
 
+def credible_costs(solver: MemberSolver, rounds: Iterate, members: int) -> Tensor:
+    """[rounds, members], infinite where not solved. A cost that is low only because the mesh is coarse must not win."""
+    model, scales, solved = solver.model, solver.scales, rounds.converged
+    claimed = torch.where(solved, rounds.optimal_cost, math.inf).view(-1, members)
+    costs, flown = claimed.clone(), torch.full_like(claimed, math.inf)
+    if solved.any():
+        found = residuals(model, scales, solver.grid, solver.curves(rounds[solved]))
+        costs.view(-1)[solved] += found.cost_defect.sum(1).clamp(max=1e100)
+    spread = claimed.nan_to_num(posinf=-math.inf).amax(0) - claimed.amin(0)
+    rivals = solved & (spread > DISTINCT * claimed.amin(0).abs()).repeat(len(claimed))
+    if rivals.any():
+        # Small errors may add up to a path that cannot be, such as a negative population.
+        flown.view(-1)[rivals] = simulate(model, scales, solver.curves(rounds[rivals]), 1e-3).cost
+    followed = ((flown - claimed).abs() < spread / 10).any(0)
+    return torch.where(followed & solved.view_as(costs), torch.maximum(costs, flown.clamp(max=1e100)), costs)
+
+
 def keep_better(solver: MemberSolver, iterate: Iterate, rows: Tensor, candidates: Iterate) -> Tensor:
     """Put the best of `candidates`, rounds of the members `rows`, in place where it is better. Returns those rows."""
     field = Iterate.join([iterate[rows], candidates])
     ranking = solver.ranking(field).view(-1, len(rows))
-    if (ranking[1:] < ranking[0] - solver.margin).any():
-        # A cost that is low only because the mesh cannot resolve the trajectory must not win.
-        doubt = residuals(solver.model, solver.scales, solver.grid, solver.curves(field)).cost_defect.sum(1)
-        better = (ranking + (doubt / solver.scales.cost).clamp(max=1e100).view_as(ranking)).min(0)
-        gains = (better.indices > 0) & (ranking[0] > ranking.gather(0, better.indices[None])[0] + solver.margin)
-        winners = better.indices * len(rows) + torch.arange(len(rows), device=rows.device)
-        iterate[rows[gains]] = field[winners[gains]]
-        align_turns(solver, iterate)
-        return rows[gains]
-    return rows[:0]
+    if not (ranking[1:] < ranking[0] - solver.margin).any():
+        return rows[:0]
+    best = credible_costs(solver, field, len(rows)).argmin(0)
+    gains = ranking[0] > ranking.gather(0, best[None])[0] + solver.margin
+    iterate[rows[gains]] = field[(best * len(rows) + torch.arange(len(rows), device=rows.device))[gains]]
+    align_turns(solver, iterate)
+    return rows[gains]
 
 
-def restart_randomly(solver: MemberSolver, iterate: Iterate, rows: Tensor, count: int, seed: int) -> Tensor:
-    """From `count` random controls, on a coarse grid. Each member's best result is then solved on the solver's."""
+def random_starts(solver: MemberSolver, drawn: Rollout, members: int, scales: Scales | None = None) -> list[Iterate]:
+    """Random guesses come in mirrored pairs, and each pair has one style."""
+    curves, pairs = drawn.curves(solver.model), torch.arange(len(drawn), device=drawn.x.device).split(2 * members)
+    return [solver.start(curves[pair], (STIFF, SOFT)[index % 2], scales) for index, pair in enumerate(pairs)]
+
+
+def restart_afresh(solver: MemberSolver, iterate: Iterate, rows: Tensor, count: int, seed: int) -> Tensor:
+    """From the plain guesses and `count` random ones, on a coarse grid; each member's best is then solved."""
     if not len(rows) or count < 1:
         return rows[:0]
-    model, horizon = solver.model, solver.transcription.horizon(iterate.unknowns)
+    model, members, horizon = solver.model, iterate.members[rows], solver.transcription.horizon(iterate.unknowns)
     horizon = torch.where(iterate.converged, horizon, model.horizon)[rows]
     rough = replace(solver, grid=coarse_grid(model, horizon), rule=ROUGH).with_steps(RESTART_STEPS)
-    guesses = random_guesses(model, solver.scales, iterate.members[rows], horizon, count, seed).curves(model)
-    # Guesses come in mirrored pairs, and each pair has one style.
-    pairs = torch.arange(len(guesses), device=rows.device).split(2 * len(rows))
-    found = Iterate.join([rough.start(guesses[pair], (STIFF, SOFT)[index % 2]) for index, pair in enumerate(pairs)])
-    costs, best = rough.ranking(rough.finish(found)).view(count, -1).min(0)
+    drawn = random_guesses(model, solver.scales, members, horizon, count, seed)
+    plain = other_guesses(model, members, horizon, resting_control(model), solver.scales.state)
+    starts = [rough.start(guess.curves(model), STIFF) for guess in plain] + random_starts(rough, drawn, len(rows))
+    found = rough.finish(Iterate.join(starts))
+    costs, best = credible_costs(rough, found, len(rows)).min(0)
     if not (solved := costs.isfinite()).any():
         return rows[:0]
     winners = found[(best * len(rows) + torch.arange(len(rows), device=rows.device))[solved]]
@@ -136,37 +164,22 @@ def _towards_lower_hamiltonian(solver: MemberSolver, curves: Curves) -> Iterate:
     return Iterate.join(starts)
 
 
-def _in_arcs(found: Residuals, curves: Curves) -> Tensor:
-    """[members, segments]: where a far control gains, in a run of at least three that makes up a real arc."""
-    lengths = curves.mesh.fractions(curves.horizon).diff()
-    density = (found.far_gain - SURPRISE * found.gain) / lengths
-    marked = density > 1e-3 * density.amax(1, keepdim=True)
-    padded = pad(marked, (1, 1))
-    middles = pad(padded[:, :-2] & marked & padded[:, 2:], (1, 1))
-    runs = middles[:, :-2] | middles[:, 1:-1] | middles[:, 2:]
-    return runs & ((runs * lengths).sum(1, keepdim=True) > SHORTEST_ARC)
-
-
 def escape_false_minima(
-    solver: MemberSolver, iterate: Iterate, rows: Tensor, typical_cost: float, aim: float, samples: int = 0
+    solver: MemberSolver, iterate: Iterate, rows: Tensor, typical_cost: float, aim: float, chatters: bool
 ) -> tuple[Residuals, bool]:
-    """The residuals of `rows`, after restarting in place those that fail Pontryagin's test; and whether any gained."""
+    """The residuals of `rows`, after restarting in place those that fail Pontryagin's test; and whether any gained.
+
+    `chatters` says that such restarts have failed before, so that a gain along an arc takes a chattering control.
+    """
     model, scales, gained = solver.model, solver.scales, False
     for attempt in range(PONTRYAGIN_ROUNDS + 1):
         curves = solver.curves(iterate[rows])
-        found = residuals(model, scales, solver.grid, curves, samples)
-        false = found.false_minimum(aim * typical_cost) & iterate.converged[rows]
+        found = residuals(model, scales, solver.grid, curves)
+        false = (found.far_excess(typical_cost, chatters) > aim) & iterate.converged[rows]
         if not false.any() or attempt == PONTRYAGIN_ROUNDS:
             break
         candidates = solver.with_steps(RESTART_STEPS).finish(_towards_lower_hamiltonian(solver, curves[false]))
-        better = keep_better(solver, iterate, rows[false], candidates)
-        if not len(better):
-            # Along an arc only chattering can have the test's gain. That moves the costates until the gain is gone, and
-            # so yields about its square. Over a short time the gain marks a misplaced switch, and stays as it is.
-            if not methods_with_kinks(model, scales, curves):
-                arcs = _in_arcs(found, curves) & false[:, None]
-                share = (found.far_gain * arcs).sum(1, keepdim=True) / typical_cost
-                found.far_gain = torch.where(arcs, found.far_gain * (CHATTER * share).clamp(max=1), found.far_gain)
+        if not len(better := keep_better(solver, iterate, rows[false], candidates)):
             break
         spread_best(solver, iterate, torch.arange(len(iterate), device=rows.device), better)
         gained = True

@@ -45,6 +45,15 @@ class Rollout(Rows):
             self.members, model.split(self.members)[0][:, None].expand_as(self.x).clone(), self.u, self.horizon
         )
 
+    def halted(self, model: Model) -> "Rollout":
+        """Each member stays where it was before it left its bounds or blew up."""
+        (low, high), finite = model.tensor(model.state_limits).T, (self.x.abs() < HUGE).all(-1)
+        inside = ((self.x >= low) & (self.x <= high)).all(-1) & finite
+        # The last steps before a blow-up are far out already.
+        last = inside.cumprod(1).sum(1, keepdim=True) - torch.where(finite.all(1), 1, 4)[:, None]
+        times = torch.minimum(torch.arange(inside.shape[1], device=inside.device), last.clamp(min=0))
+        return Rollout(self.members, self.x.gather(1, times[..., None].expand_as(self.x)), self.u, self.horizon)
+
     def curves(self, model: Model) -> Curves:
         """Straight lines between the times."""
         state, drive = (
@@ -101,13 +110,7 @@ def roll_out(model: Model, members: Tensor, u: Tensor, horizon: Tensor, stiff: b
 
 
 def flight(model: Model, members: Tensor, controls: Callable[[Tensor], Tensor], horizon: Tensor) -> Rollout:
-    """Under `controls` of the horizon's fraction. Each member halts before it leaves its bounds or blows up."""
+    """Under `controls` of the horizon's fraction."""
     steps = stable_steps(model, members, controls(even_grid(model, 1))[:, 0])
     u = controls(even_grid(model, max(steps or 0, IMPLICIT_STEPS) + 1))
-    rolled = roll_out(model, members, u, horizon, stiff=steps is None)
-    low, high = model.tensor(model.state_limits).T
-    inside = ((rolled.x >= low) & (rolled.x <= high) & (rolled.x.abs() < HUGE)).all(-1)
-    # The last steps before a blow-up are far out already.
-    last = inside.cumprod(1).sum(1, keepdim=True) - torch.where((rolled.x.abs() < HUGE).all(-1).all(1), 1, 4)[:, None]
-    times = torch.minimum(torch.arange(u.shape[1], device=u.device), last.clamp(min=0))
-    return Rollout(members, rolled.x.gather(1, times[..., None].expand_as(rolled.x)), u, horizon)
+    return roll_out(model, members, u, horizon, stiff=steps is None).halted(model)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from fourier_ocp.adapt.guess import resting_control
 from fourier_ocp.adapt.rollout import Rollout
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.segment import radau
@@ -15,6 +16,8 @@ from fourier_ocp.problems.model import Model
 LEAST_STATE, LEAST_CONTROL, LEAST_COST = 1e-4, 1e-2, 1e-7
 # Gaps are relative to the mean cost, or to this share of the cost's size where its parts cancel.
 CANCELLED = 1e-3
+# Scales that turn out wrong by this factor spoil the solve that used them.
+RESCALED = 30.0
 SAMPLES = 24
 
 
@@ -46,7 +49,8 @@ def _terminal_cost_size(model: Model, t: Tensor, x: Tensor, p: Tensor, sizes: Te
 def guessed_scales(model: Model, guess: Rollout, control: Tensor) -> Scales:
     """A state that the guess hardly moves takes its size from what would move it."""
     t, x, u, p = guess.points(model)
-    n, horizon, spread = len(model.states), guess.horizon.mean(), _spread(x)
+    widths = model.tensor([high - low for low, high in model.state_limits])
+    n, horizon, spread = len(model.states), guess.horizon.mean(), torch.minimum(_spread(x), widths)
 
     def dynamics(moved: Tensor) -> Tensor:
         times, parameters = alike(moved, t, p)
@@ -59,7 +63,7 @@ def guessed_scales(model: Model, guess: Rollout, control: Tensor) -> Scales:
     # A state that decays gets no further than where its decay balances what drives it.
     decay = jacobian.diagonal().clone()
     jacobian.diagonal().zero_()
-    widths, state = model.tensor([high - low for low, high in model.state_limits]), spread
+    state = spread
     # Unmoved states may hold each other up, as in diffusion, where a chain of decays would die out at once.
     unmoved = jacobian[:, :n] * (spread == 0) * (spread == 0)[:, None]
     driven = (rates + jacobian @ torch.cat([spread, control])) * (spread == 0)
@@ -68,8 +72,10 @@ def guessed_scales(model: Model, guess: Rollout, control: Tensor) -> Scales:
         state = torch.where(spread > 0, spread, torch.minimum(balance, widths))
     for _ in range(n):
         reach = (rates + jacobian @ torch.cat([state, control])) / (4 / horizon + decay)
-        state = torch.where(state > 0, state, torch.minimum(reach, widths))
-    state = torch.maximum(state, torch.minimum(1e-2 * reach, widths))
+        # A move far below a state's reach is only rounding.
+        reach = torch.minimum(reach, widths)
+        state = torch.where(state > 1e-6 * reach, state, reach)
+    state = torch.maximum(state, 1e-2 * reach)
     state = _positive(state, x.abs().mean((0, 1)))
 
     pushed = (u + control).clamp(model.control_low, model.control_high)
@@ -82,14 +88,23 @@ def solved_scales(model: Model, curves: Curves, guessed: Scales) -> Scales:
     nodes = max(3, SAMPLES // len(curves.mesh))
     (t, x, u, p, _), lengths = sample(model, curves, nodes)
     state = torch.maximum(_spread(x), LEAST_STATE * guessed.state)
-    # A control's distance from zero counts only up to its guessed size, since its origin may be anywhere.
+    # A control's distance from zero counts in full only up to its guessed size, since its origin may be anywhere.
     control = torch.maximum(_spread(u), u.abs().amax((0, 1, 2)).clamp(LEAST_CONTROL * guessed.control, guessed.control))
+    control = torch.maximum(control, LEAST_CONTROL * (u - resting_control(model)).abs().amax((0, 1, 2)))
     for angle, turn in model.angles.items():
         control[angle].clamp_(max=turn / 3)
     running = (model.running_cost(t, x, u, p).abs().nan_to_num(0, 0, 0) * lengths)[..., 1:]
     cost = (running @ radau(nodes, model.device).weights).sum(1).mean()
     cost = cost + _terminal_cost_size(model, curves.horizon, x[:, -1, -1], p[:, -1, -1], state)
-    cost = torch.maximum(torch.maximum(cost, LEAST_COST * guessed.cost), CANCELLED * curves.cost.abs().mean())
+    # A guess may have been wild, so the least size also asks what a step off the solution costs.
+    pushed = x + state, (u + guessed.control_reach).clamp(model.control_low, model.control_high)
+    nearby = (model.running_cost(t, *pushed, p).abs().nan_to_num(0, 0, 0) * lengths).mean(2).sum(1).mean()
+    nearby = (
+        nearby
+        + model.terminal_cost(curves.horizon, pushed[0][:, -1, -1], p[:, -1, -1]).abs().nan_to_num(0, 0, 0).mean()
+    )
+    least = LEAST_COST * torch.minimum(guessed.cost, _positive(nearby, guessed.cost))
+    cost = torch.maximum(torch.maximum(cost, least), CANCELLED * curves.cost.abs().mean())
     control, cost = _positive(control, guessed.control), _positive(cost, guessed.cost)
     return Scales(_positive(state, guessed.state), control, cost, torch.maximum(control, guessed.control_reach))
 

@@ -1,4 +1,4 @@
-"""Builds a stage's objective from what the run has learnt."""
+"""Builds each stage from what the run has learnt: its scales, its breaks and the last stage's curves."""
 
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
@@ -7,15 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fourier_ocp.adapt.drive import WEAKER_BARRIER, clip_can_miss
 from fourier_ocp.adapt.first_order import FirstOrderObjective
 from fourier_ocp.adapt.guess import first_guess
-from fourier_ocp.adapt.meshing import breaks_within, coarse_grid, is_cheap
+from fourier_ocp.adapt.meshing import breaks_within, coarse_grid, is_cheap, with_breaks
 from fourier_ocp.adapt.objectives import MemberObjective, Objective
 from fourier_ocp.adapt.paper import PaperObjective
 from fourier_ocp.adapt.plan import FIRST_MEMBERS, given_grid
 from fourier_ocp.adapt.progress import FAMILY, PILOT, SCOUTS, TRIALS, Progress
-from fourier_ocp.adapt.restarts import ROUGH
+from fourier_ocp.adapt.restarts import ROUGH, filled_in, from_nearest
 from fourier_ocp.adapt.rollout import Rollout
+from fourier_ocp.adapt.scaling import solved_scales, typical_cost
 from fourier_ocp.adapt.trials import Trials, first_iterate, trial_members
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.family import FamilyBasis, count_functions
@@ -23,9 +25,11 @@ from fourier_ocp.bases.members import matched_members
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.segment import Grid
 from fourier_ocp.bases.series import DEFAULT_PERIOD
+from fourier_ocp.bases.surfaces import Surfaces
+from fourier_ocp.check.scan import with_found_breaks
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.update import UpdateRule
-from fourier_ocp.optim.members import MemberSolver, Style
+from fourier_ocp.optim.members import MOVED, STIFF, WARM, MemberSolver, Style
 from fourier_ocp.problems.model import Model
 from fourier_ocp.settings import Settings
 
@@ -68,6 +72,30 @@ class Stages:
         """For the scouts; and the controls' sizes."""
         return first_guess(self.model, self.scouts)
 
+    @property
+    def scales(self) -> Scales:
+        return Scales.from_lists(self.model, self.progress.scales)
+
+    def measure(self, curves: Curves) -> tuple[float, float]:
+        """Take the scales from solved `curves`. Returns the most that any grew, and that any shrank, as factors."""
+        progress, old = self.progress, self.scales
+        new = solved_scales(self.model, curves, Scales.from_lists(self.model, progress.guessed_scales))
+        progress.scales, progress.typical_cost = new.as_lists(), typical_cost(curves.cost, new)
+        progress.horizon = float(curves.horizon.mean())
+        factors = torch.cat([new.state / old.state, new.control / old.control, (new.cost / old.cost)[None]])
+        return float(factors.max()), float(1 / factors.min())
+
+    def scan(self, curves: Curves) -> None:
+        self.model.breaks = self.progress.breaks = with_found_breaks(self.model, self.scales, curves)
+
+    def segments(self, curves: Curves) -> Grid:
+        return coarse_grid(self.model, curves.horizon, self.settings.search.max_segments)
+
+    def with_breaks(self, grid: Grid, curves: Curves) -> Grid:
+        if not self.settings.chooses_mesh or (mesh := with_breaks(self.model, grid.mesh, curves.horizon)) == grid.mesh:
+            return grid
+        return replace(grid, mesh=mesh) if len(grid.mesh) > 1 else self.segments(curves)
+
     def pilot(self) -> Objective:
         model, guess = self.model, self.guess[0]
         wanted = given_grid(model, self.settings, guess.horizon)
@@ -90,6 +118,34 @@ class Stages:
         objective.iterate = iterate
         objective.fit()
         return objective
+
+    def scouts_from(self, donors: Curves, grid: Grid, style: Style) -> Objective:
+        objective = self.empty(SCOUTS if self.model.family.axes else FAMILY, grid)
+        return self.begun(objective, from_nearest(self.model.family, donors, objective.members), style)
+
+    def family_from(self, scouts: Curves, grid: Grid, style: Style) -> Objective:
+        """By interpolation, if the scouts are all there and on one branch."""
+        if not self.settings.newton:
+            return self.family_from_guess(grid)
+        objective = self.empty(FAMILY, grid)
+        if len(scouts) < len(self.scouts) or self.progress.rugged:
+            return self.begun(objective, from_nearest(self.model.family, scouts, objective.members), MOVED)
+        surfaces = Surfaces.through(self.scout_basis, scouts, self.model.horizon_limits)
+        return self.begun(objective, surfaces.curves(objective.members), style)
+
+    def family_from_guess(self, grid: Grid) -> Objective:
+        """For the other optimizers: a start from Newton's answer would hide what they can do."""
+        objective, guess = self.empty(FAMILY, grid), self.guess[0].curves(self.model)
+        return self.begun(objective, from_nearest(self.model.family, guess, objective.members), None)
+
+    def again(self, objective: MemberObjective, grid: Grid, usable: Tensor | None = None) -> Objective:
+        """The same members on `grid`, and in the latest scales. Those that failed start from a neighbour."""
+        usable = objective.iterate.converged if usable is None else usable
+        family, curves = self.model.family, objective.solver.curves(objective.iterate)
+        following = self.empty(self.progress.kind, grid, objective.members)
+        if usable.any():
+            return self.begun(following, filled_in(family, curves, usable), WARM)
+        return self.begun(following, filled_in(family, curves, objective.shown()).without_multipliers(), STIFF)
 
     def empty(self, kind: str, grid: Grid, members: Tensor | None = None) -> Objective:
         """A stage that has yet to `begin`, or to be restored."""
@@ -133,11 +189,11 @@ class Stages:
         self.progress.kind, self.progress.grid = kind, asdict(grid)
 
     def _solver(self) -> MemberSolver:
-        progress = self.progress
-        scales = Scales.from_lists(self.model, progress.scales)
-        rule = UpdateRule.aiming_at(
-            min(self.settings.aim, 3 * progress.goal), progress.typical_cost / float(scales.cost)
+        progress, scales = self.progress, self.scales
+        share = min(progress.typical_cost / float(scales.cost), 1.0) * (
+            WEAKER_BARRIER if clip_can_miss(self.model) else 1
         )
+        rule = UpdateRule.aiming_at(min(self.settings.aim, 3 * progress.goal), share)
         solver = MemberSolver(self.model, progress.current_grid, scales, rule, self.workers)
         if progress.kind == PILOT:
             return replace(solver, rule=PILOT_RULE, max_iter=PILOT_RULE.max_steps)

@@ -1,16 +1,16 @@
 """The stage that solves a member or two from many guesses side by side. A small batch costs little more than one."""
 
 import math
-from dataclasses import replace
+from itertools import product
 
 import torch
 from torch import Tensor
 
 from fourier_ocp.adapt.guess import other_guesses, random_guesses
 from fourier_ocp.adapt.objectives import MemberObjective
+from fourier_ocp.adapt.restarts import DISTINCT, credible_costs, random_starts
 from fourier_ocp.adapt.rollout import Rollout
 from fourier_ocp.adapt.scaling import guessed_scales
-from fourier_ocp.check.residuals import residuals
 from fourier_ocp.lagrangian.iterate import Iterate, Outcome
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.optim.members import SOFT, STIFF, MemberSolver
@@ -21,33 +21,35 @@ RANDOM_GUESSES = 4
 BENT_STEPS, PATIENT_STEPS = 3, 150
 # A bounded control may use its whole range, unless that is more than this many of its natural sizes.
 WIDEST = 30.0
-# Optima differ when their costs do by this share.
-DISTINCT = 1e-2
 
 
 def trial_members(scouts: Tensor) -> list[int]:
     return sorted({0, len(scouts) - 1})
 
 
-def _cold_sizes(model: Model, sizes: Tensor) -> Tensor:
+def _sizes_to_try(model: Model, probed: Tensor) -> list[Tensor]:
+    """Bounds far beyond the probed sizes may be a formality, or the probes may have been misled. Both are tried."""
     half_width = (model.control_high - model.control_low) / 2
-    return torch.where(half_width.isfinite(), torch.minimum(half_width, WIDEST * sizes), sizes)
+    whole = torch.where(half_width.isfinite(), half_width, probed)
+    narrow = torch.minimum(whole, WIDEST * probed)
+    return [narrow, whole] if (narrow < whole).any() else [whole]
 
 
-def first_iterate(solver: MemberSolver, first: Rollout, sizes: Tensor, starts: int | None, seed: int) -> Iterate:
+def first_iterate(solver: MemberSolver, first: Rollout, probed: Tensor, starts: int | None, seed: int) -> Iterate:
     """Rounds of the members of `first`: each guess with each style, and in scales of its own."""
-    model, sizes = solver.model, _cold_sizes(solver.model, sizes)
-    scales = guessed_scales(model, first, sizes)
-    guesses = [first] + (other_guesses(model, first, scales.state) if starts != 1 else [])
+    model = solver.model
+    first, choices = first if model.problem.guess else first.halted(model), _sizes_to_try(model, probed)
+    scales = guessed_scales(model, first, choices[0])
+    others = other_guesses(model, first.members, first.horizon, first.u.mean(1), scales.state) if starts != 1 else []
+    pairs = [(first, choices[0]), *product(others, choices)]
     parts = [
         solver.start(guess.curves(model), style, guessed_scales(model, guess, sizes))
-        for guess in guesses
+        for guess, sizes in pairs
         for style in (STIFF, SOFT)
     ]
     if count := RANDOM_GUESSES if starts is None else starts - 1:
-        drawn = random_guesses(model, scales, first.members, first.horizon, count, seed).curves(model)
-        pairs = torch.arange(len(drawn), device=model.device).split(2 * len(first))
-        parts += [solver.start(drawn[pair], (STIFF, SOFT)[index % 2], scales) for index, pair in enumerate(pairs)]
+        drawn = random_guesses(model, scales, first.members, first.horizon, count, seed)
+        parts += random_starts(solver, drawn, len(first), scales)
     return Iterate.join(parts)
 
 
@@ -63,11 +65,12 @@ class Trials(MemberObjective):
     def update(self, gradient_norm: float) -> None:
         iterate = self.iterate
         costs, best = self._costs().min(0)
-        # Once a member is solved, its other trials get only so much longer.
+        # Once a member is solved, its other trials get only so much longer, unless they may be on to something.
         steps, bent = (
             counts.view(-1, self.distinct).gather(0, best[None])[0] for counts in (iterate.steps, iterate.bent_steps)
         )
-        limit = torch.where(bent > BENT_STEPS, steps.clamp(min=PATIENT_STEPS), 2 * steps + 10)
+        promising = iterate.cost.view(-1, self.distinct) < costs - DISTINCT * costs.abs()
+        limit = torch.where((bent > BENT_STEPS) | promising, steps.clamp(min=PATIENT_STEPS), 2 * steps + 10)
         late = (iterate.steps.view(-1, self.distinct) >= limit) & costs.isfinite()
         iterate.outcome[late.flatten() & iterate.running] = Outcome.STUCK
         self.fit()
@@ -89,21 +92,20 @@ class Trials(MemberObjective):
         return torch.isin(torch.arange(len(self.iterate), device=self.members.device), self.leaders())
 
     def winners(self) -> Tensor:
-        """The best rows of the members that were solved. A cost that the mesh cannot resolve counts as higher."""
-        solver, solved, costs = self.solver, self.iterate.converged, self._costs()
-        if solved.any():
-            found = residuals(solver.model, solver.scales, solver.grid, solver.curves(self.iterate[solved]))
-            costs.view(-1)[solved] += found.cost_defect.sum(1).clamp(max=1e100)
-        costs, best = costs.min(0)
+        """The best rows of the members that were solved."""
+        costs, best = credible_costs(self.solver, self.iterate, self.distinct).min(0)
         return self._rows(best)[costs.isfinite()]
 
     def disagree(self, typical_cost: float) -> bool:
         costs, rough = self._costs(), self.solver.margin * self.iterate.cost_size.view(-1, self.distinct)
         return bool(((costs - costs.amin(0) > DISTINCT * typical_cost + rough) & costs.isfinite()).any())
 
+    def troubled(self) -> bool:
+        """Whether there were signs that the problem is not convex, so that other members may have other optima."""
+        iterate, hemmed_in = self.iterate, self.solver.model.path_count > 0
+        return bool(hemmed_in or iterate.bent_steps.max() > BENT_STEPS or not iterate.converged.all())
+
     def scales_of(self, row: int) -> Scales:
         sizes, transcription = self.iterate.sizes[row, 0], self.transcription
         control = transcription.control_coefficients(sizes)[0]
-        return replace(
-            self.solver.scales, state=sizes[: transcription.states], control=control, cost=self.iterate.cost_size[row]
-        )
+        return Scales(sizes[: transcription.states], control, self.iterate.cost_size[row], control)

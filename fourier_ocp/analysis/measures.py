@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fourier_ocp.adapt.reference import check
+from fourier_ocp.adapt.reference import Effort, check
 from fourier_ocp.analysis.exact import game_optimum, particle_optimum
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.optim.members import MemberSolver, single_threaded
@@ -42,7 +42,7 @@ def compare(solution: Solution, members: Tensor, uniform: int | None = None) -> 
             solver.model.path_count or solver.near_bounds(solver.start(curves)).any()
         )
         aim, typical_cost = min(aim, 1e-7) if smooth else aim, stored_typical_cost(solution.record)
-        found = check(solver, curves, aim, typical_cost, uniform or len(members))
+        found = check(solver, curves, aim, typical_cost, uniform or len(members), Effort())
         hamiltonian, optimality = (None, {}) if solution.metrics["method"] == "paper" else _optimality(solver, curves)
     reference = found.reference.curves
     control, exact = curves.control_at(FRACTIONS).numpy(), reference.control_at(FRACTIONS).numpy().copy()

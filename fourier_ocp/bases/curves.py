@@ -60,6 +60,11 @@ class Curves(Rows):
     def costate_at(self, fractions: Tensor) -> Tensor:
         return self.mesh.along(self.costate, fractions, self.horizon)
 
+    def without_multipliers(self) -> "Curves":
+        """Those of a solve that failed mean nothing."""
+        zeros = {name: torch.zeros_like(getattr(self, name)) for name in ("costate", "terminal_multipliers")}
+        return replace(self, **zeros)  # type: ignore[arg-type]
+
     def moved_to(self, members: Tensor) -> "Curves":
         """The same curves as a start for other members: the change of initial state fades out along the horizon."""
         change = (members - self.members)[:, : self.state.shape[1], None]

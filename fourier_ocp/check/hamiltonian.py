@@ -1,19 +1,22 @@
 """Pontryagin's test: how much lower another control would make the Hamiltonian H = L + λ·f, point by point."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from fourier_ocp.lagrangian.scales import Scales
-from fourier_ocp.problems.differences import alike
+from fourier_ocp.problems.differences import alike, slopes
 from fourier_ocp.problems.model import Model
 
 STEP = 1e-4
 # Each control is tried at this many levels: across its bounds, or else this many sizes either way.
 LEVELS, RANGE = 9, 3.0
 JOINT_SAMPLES = 12
+# A segment rides a constraint when it stays within this share of its scale.
+RIDING = 1e-4
 BISECTIONS, LARGEST_MULTIPLIER = 30, 1e12
 
 
@@ -51,6 +54,45 @@ def parabolas(model: Model, scales: Scales, points: Points) -> tuple[Tensor, Ten
     return slope, curvature, path[-1] + (path_slopes * (points.u - centre)[..., None, :]).sum(-1), path_slopes
 
 
+def on_boundary_arcs(model: Model, scales: Scales, points: Points) -> Points:
+    """`points` [members, segments, nodes], with the best costate for segments that ride a constraint on the states.
+
+    There the constraint's multiplier may shift the costate along its normal. The nodes fix that only on average, and
+    what is left would look like a gain for a control that is in truth tied to the constraint.
+    """
+    n, costate = len(model.states), points.costate
+    if not (model.path_count or any(column < n for column, _, _ in model.limits)):
+        return points
+
+    def constraints(at: Points, moved: Tensor) -> Tensor:
+        t, p = alike(moved, at.t, at.p)
+        return model.inequalities(t, moved[..., :n], moved[..., n:], p, torch.full_like(t, math.nan))
+
+    def dynamics(moved: Tensor) -> Tensor:
+        t, x, p = alike(moved, arcs.t, arcs.x, arcs.p)
+        return model.dynamics(t, x, moved, p)
+
+    sizes, variables = torch.cat([scales.state, scales.control]), torch.cat([points.x, points.u], -1)
+    middle = Points(*(part[:, :, part.shape[2] // 2] for part in points))
+    jacobian = slopes(partial(constraints, middle), torch.cat([middle.x, middle.u], -1), sizes)[1]
+    riding = constraints(points, variables).amin(2) > -RIDING * (jacobian.abs() @ sizes)
+    riding &= (jacobian[..., n:] == 0).all(-1)
+    if not (chosen := riding.any(-1)).any():
+        return points
+    arcs, riding = Points(*(part[chosen] for part in points)), riding[chosen]
+    normals = slopes(partial(constraints, arcs), variables[chosen], sizes)[1][..., :n]
+    room = torch.minimum(arcs.u - model.control_low, model.control_high - arcs.u).minimum(scales.control)
+    slope, effect = parabolas(model, scales, arcs)[0] * room, slopes(dynamics, arcs.u, scales.control)[1]
+    shifted = arcs.costate
+    for index in riding.any(0).nonzero()[:, 0].tolist():
+        normal = normals[..., index, :] * riding[:, None, index, None]
+        pull, largest = ((a[..., None] * b).sum(-2) * room for a, b in ((normal, effect), (normal.abs(), effect.abs())))
+        ridge = 1e-8 * largest.square().sum(-1, keepdim=True) + 1e-300
+        shift = -(slope * pull).sum(-1, keepdim=True) / (pull.square().sum(-1, keepdim=True) + ridge)
+        shifted, slope = shifted + shift * normal, slope + shift * pull
+    return points._replace(costate=costate.index_put((chosen,), shifted))
+
+
 def local_gain(model: Model, scales: Scales, points: Points) -> Tensor:
     """What the best move of up to one size gains on the parabolas, within the bounds and the path constraints."""
     slope, curvature, path, path_slopes = parabolas(model, scales, points)
@@ -65,16 +107,16 @@ def local_gain(model: Model, scales: Scales, points: Points) -> Tensor:
         return move, -(move * (pull + curvature * move / 2)).sum(-1) - (multipliers * path).sum(-1)
 
     multipliers = torch.zeros_like(path)
-    mixed = [index for index, slopes in enumerate(path_slopes.unbind(-2)) if slopes.any()]
+    mixed = [index for index, row in enumerate(path_slopes.unbind(-2)) if row.any()]
     for index in mixed * min(len(mixed), 3):
         # ν rises until the move keeps its constraint.
-        slopes = path_slopes[..., index, :]
-        unit = ((slope.abs() * scales.control).sum(-1) / (slopes.abs() * scales.control).sum(-1)).nan_to_num(0, 0, 0)
+        row = path_slopes[..., index, :]
+        unit = ((slope.abs() * scales.control).sum(-1) / (row.abs() * scales.control).sum(-1)).nan_to_num(0, 0, 0)
         exponent, width = torch.zeros_like(unit), math.log(LARGEST_MULTIPLIER)
         for _ in range(BISECTIONS):
             multipliers[..., index] = unit * exponent.exp()
             width /= 2
-            exponent += width * (path[..., index] + (slopes * best(multipliers)[0]).sum(-1)).sign()
+            exponent += width * (path[..., index] + (row * best(multipliers)[0]).sum(-1)).sign()
     return best(multipliers)[1].clamp(min=0)
 
 

@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from fourier_ocp.bases.curves import Curves, Rows
 from fourier_ocp.bases.mesh import INSET
 from fourier_ocp.bases.segment import Grid, interpolation, radau
 from fourier_ocp.check.breaches import worst_breaches
-from fourier_ocp.check.hamiltonian import Points, local_gain, sampled_gain
+from fourier_ocp.check.hamiltonian import Points, local_gain, on_boundary_arcs, sampled_gain
+from fourier_ocp.check.scan import methods_with_kinks
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.problems.differences import state_slopes
 from fourier_ocp.problems.model import Model
@@ -21,6 +23,12 @@ EXTRA_NODES = 4
 INSIDE = 0.03
 # The local model of the Hamiltonian is trusted until a sampled control gains this many times more.
 SURPRISE = 3.0
+# Chattering realises about this many times the square of a gain, as measured on x″ = u³.
+CHATTER = 3.0
+# A gain of this share of the cost is large.
+LARGE = 0.03
+# The least share of the horizon that counts as an arc. A shorter gain marks a misplaced switch.
+SHORTEST_ARC = 0.05
 PIECE_NUMBERS = 2e6
 
 
@@ -33,20 +41,29 @@ class Residuals(Rows):
     cost_defect: Tensor  # what the nodes' quadrature and the defects hide of the cost
     gain: Tensor  # of cost, by a better control nearby
     far_gain: Tensor  # the same by any sampled control
+    arc_gain: Tensor  # that in place of `far_gain` where it lasts for a whole arc
+
+    def chatter(self, typical_cost: float) -> Tensor:
+        """[members]: what chattering could gain on the arcs. It moves the costates until no gain is left."""
+        share = self.arc_gain.sum(1) / typical_cost
+        return share * (CHATTER * share).clamp(max=1)
 
     def cost_errors(self, typical_cost: float) -> Tensor:
-        return (torch.maximum(self.gain, self.far_gain / SURPRISE) + self.cost_defect) / typical_cost
+        """Those that a finer mesh can lower. A large gain on an arc is among them, since restarts need room."""
+        arcs = self.arc_gain * (self.arc_gain.sum(1, keepdim=True) > LARGE * typical_cost)
+        return (torch.maximum(self.gain, (self.far_gain + arcs) / SURPRISE) + self.cost_defect) / typical_cost
 
     def gap(self, typical_cost: float) -> Tensor:
         """[members]: how far the cost may be from the optimum."""
-        return self.cost_errors(typical_cost).sum(1) + self.breach.amax(1)
+        return self.cost_errors(typical_cost).sum(1) + self.breach.amax(1) + self.chatter(typical_cost)
 
     def error(self, typical_cost: float) -> Tensor:
         return torch.stack([self.cost_errors(typical_cost).sum(1), self.breach.amax(1), self.defect.sum(1)]).amax(0)
 
-    def false_minimum(self, least: float) -> Tensor:
-        """[members]: whether Pontryagin's test finds a control far away that gains more than `least`."""
-        return (self.far_gain - SURPRISE * self.gain).clamp(min=0).sum(1) > least
+    def far_excess(self, typical_cost: float, chatters: bool) -> Tensor:
+        """[members]: Pontryagin's test, as the share of the cost that only a far control gains."""
+        arcs = self.chatter(typical_cost) if chatters else self.arc_gain.sum(1) / typical_cost
+        return (self.far_gain - SURPRISE * self.gain).clamp(min=0).sum(1) / typical_cost + arcs
 
 
 class Samples(NamedTuple):
@@ -80,16 +97,16 @@ def damped(defects: Tensor, steps: Tensor, times: int = 1) -> Tensor:
     return torch.fmin(smaller.mT.abs(), defects.abs())
 
 
-def residuals(model: Model, scales: Scales, grid: Grid, curves: Curves, samples: int = 0) -> Residuals:
-    """For `curves` that were solved on `grid`. Inequalities are read at no fewer than `samples` even times."""
+def residuals(model: Model, scales: Scales, grid: Grid, curves: Curves) -> Residuals:
+    """For `curves` that were solved on `grid`."""
     numbers = len(grid.mesh) * (grid.nodes + EXTRA_NODES) * 40 * (len(model.states) + len(model.controls))
-    size = max(1, int(PIECE_NUMBERS / (numbers + samples * len(model.states))))
+    size = max(1, int(PIECE_NUMBERS / numbers))
     pieces = (curves[first : first + size] for first in range(0, len(curves), size))
-    found = Residuals.join([_residuals(model, scales, grid, piece, samples) for piece in pieces])
+    found = Residuals.join([_residuals(model, scales, grid, piece) for piece in pieces])
     return found.map(lambda values: values.nan_to_num(nan=math.inf, posinf=math.inf))
 
 
-def _residuals(model: Model, scales: Scales, grid: Grid, curves: Curves, samples: int) -> Residuals:
+def _residuals(model: Model, scales: Scales, grid: Grid, curves: Curves) -> Residuals:
     coarse, fine = radau(grid.nodes, model.device), radau(grid.nodes + EXTRA_NODES, model.device)
     with_start, lengths = sample(model, curves, fine.count)
     points = Points(*(part[:, :, 1:] for part in with_start))
@@ -105,11 +122,28 @@ def _residuals(model: Model, scales: Scales, grid: Grid, curves: Curves, samples
     lagrangian = (rates[..., -1] + (points.costate * (rates[..., :-1] - slopes)).sum(-1)) @ fine.weights
     at_nodes = model.running_cost(*(part[:, :, 1:] for part in sample(model, curves, coarse.count).points[:4]))
     knots = curves.mesh.fractions(curves.horizon).expand(len(curves), -1)
-    breaches = worst_breaches(model, scales, curves, curves.state_at, knots, 3 * coarse.count, samples).scaled
+    breaches = worst_breaches(model, scales, curves, curves.state_at, knots, 3 * coarse.count).scaled
+    points = on_boundary_arcs(model, scales, points)
+    gains = local_gain(model, scales, points), sampled_gain(model, scales, points)[0]
+    gain, far_gain = ((rate * lengths) @ fine.weights for rate in gains)
+    arcs = _in_arcs(far_gain - SURPRISE * gain, knots.diff())
+    # At a kink the local model fails, and the sampled gain is simply the true one.
+    if arcs.any() and methods_with_kinks(model, scales, curves):
+        arcs = torch.zeros_like(arcs)
     return Residuals(
         defects[..., -1] + INSIDE * defects.amax(2) / len(curves.mesh),
         torch.cat([breaches, torch.zeros_like(lengths)], -1).amax(-1),
         (lagrangian - (at_nodes * lengths) @ coarse.weights).abs(),
-        (local_gain(model, scales, points) * lengths) @ fine.weights,
-        (sampled_gain(model, scales, points)[0] * lengths) @ fine.weights,
+        gain,
+        torch.where(arcs, 0, far_gain),
+        torch.where(arcs, far_gain, 0),
     )
+
+
+def _in_arcs(excess: Tensor, widths: Tensor) -> Tensor:
+    """[members, segments]: where `excess` is marked in a run of at least three segments, if those make up an arc."""
+    marked = excess / widths > 1e-3 * (excess / widths).amax(1, keepdim=True).clamp(min=0)
+    padded = pad(marked, (1, 1))
+    middles = pad(padded[:, :-2] & marked & padded[:, 2:], (1, 1))
+    runs = middles[:, :-2] | middles[:, 1:-1] | middles[:, 2:]
+    return runs & ((runs * widths).sum(1, keepdim=True) > SHORTEST_ARC)

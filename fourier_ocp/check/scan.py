@@ -1,5 +1,6 @@
 """Scans a problem's methods for what a mesh could step over, or Newton's method stumble on."""
 
+import math
 from itertools import pairwise
 
 import numpy as np
@@ -116,9 +117,13 @@ def methods_with_kinks(model: Model, scales: Scales, curves: Curves) -> list[str
     along = torch.linspace(-0.1, 0.1003, LINE_POINTS, dtype=torch.float64, device=model.device)[:, None, None]
     x, u = x + along * _noise(model, scales.state, LINES), u + along * _noise(model, scales.control, LINES).flip(0)
     t, p = alike(x, t, p)
-    kinked = []
+    low, high = model.tensor(model.state_limits + model.control_limits).T
+    variables = torch.cat([x, u], -1)
+    inside, kinked = ((variables >= low) & (variables <= high)).all(-1)[..., None], []
     for name, letters in METHODS.items():
-        table = getattr(model, name)(*({"t": t, "x": x, "u": u, "p": p}[letter] for letter in letters)).flatten(1).T
-        if len(table) and _stand_out(table.diff(n=2).abs(), 1e-10 * table.abs().amax(1, keepdim=True)).any():
+        values = getattr(model, name)(*({"t": t, "x": x, "u": u, "p": p}[letter] for letter in letters))
+        table = torch.where(inside, values.reshape(*t.shape, values[0, 0].numel()), math.nan).flatten(1).T
+        noise = 1e-10 * table.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
+        if len(table) and _stand_out(table.diff(n=2).abs(), noise).any():
             kinked.append(name)
     return kinked

@@ -10,6 +10,7 @@ from fourier_ocp.lagrangian.iterate import Iterate, Outcome, each
 BARRIER_FACTOR = 8.0
 # Outer iterations in a row at the largest penalty and without progress, after which a member is given up.
 PATIENCE = 3
+NEARLY_TRUE = 1e-2
 # Unknowns this many sizes away have run away.
 RUNAWAY = 1e12
 
@@ -45,6 +46,8 @@ class UpdateRule:
         minimised = (gain < 20 * self.inner_tolerance(iterate) + iterate.rounding) | always
         # While the barrier shrinks the violation follows it, and a stiffer penalty would only slow Newton down.
         allowed = torch.where(barrier > self.barrier, barrier.clamp(max=1e-3) / 10, 0)
+        # So it would in a minimisation that is still on its way, along nearly true trajectories.
+        allowed = torch.where(minimised, allowed, NEARLY_TRUE)
         slow = ~feasible & (violation > torch.maximum(self.reduction * iterate.violation, allowed))
         idle = slow & (iterate.penalty >= self.max_penalty) & (violation > 0.8 * iterate.violation)
         setbacks = torch.where(idle, iterate.setbacks + 1, 0)

@@ -15,6 +15,12 @@ from fourier_ocp.problems.base import Box, Free, Problem, Simplex, finite_number
 from fourier_ocp.problems.family import Family
 
 HUGE = 1e100
+UNSUPPORTED = {
+    "terminal_inequalities": "Use `bounds`, or `path_constraints` that apply only near the end.",
+    "path_equalities": "Solve each for one of the controls, and remove that control.",
+    "boundary_constraints": "Each member's start is given: use `terminal_constraints`.",
+    "start_time": "Time starts at 0: add the offset to t in the methods.",
+}
 
 
 class Model:
@@ -205,6 +211,9 @@ def _require_declarations(problem: Any) -> None:
         missing.append("running_cost or terminal_cost")
     if missing:
         raise InputError(f"{type(problem).__name__} must define: {', '.join(missing)}.")
+    for name, remedy in UNSUPPORTED.items():
+        if getattr(problem, name, None) not in (None, 0):
+            raise InputError(f"{type(problem).__name__}.{name} is not supported, and would be ignored. {remedy}")
 
 
 def _names(names: Any, what: str) -> tuple[str, ...]:

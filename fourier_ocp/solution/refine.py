@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.adapt.meshing import coarse_grid, with_breaks
-from fourier_ocp.adapt.reference import adapted, check
+from fourier_ocp.adapt.reference import Effort, adapted, check
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.segment import Grid
 from fourier_ocp.bases.surfaces import Surfaces
@@ -136,7 +136,9 @@ def refine(
             solver, iterate, _ = adapted(solver, iterate, found, typical, share * tol, ROUNDS)
             accurate = iterate.converged
             if checked:
-                evidence = check(solver, solver.curves(iterate), tol, typical, starts=4 * record["rugged"])
+                evidence = check(
+                    solver, solver.curves(iterate), tol, typical, 0, Effort(math.inf if record["rugged"] else 0.0)
+                )
                 gap, miss = evidence.gap, evidence.miss
                 accurate = evidence.reference.trusted & (SAFETY * evidence.error <= tol)
                 if (accurate | ~iterate.converged).all():

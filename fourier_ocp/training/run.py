@@ -32,6 +32,16 @@ from fourier_ocp.training.trainer import make_trainer, quiet_lightning, run_trai
 CHECKPOINT_SECONDS = 1.0
 
 
+def _encoded(result: Result | None) -> torch.Tensor | None:
+    """As a solution file's bytes."""
+    data = None if result is None else bytearray(storage.encode(result.surfaces, result.record))
+    return None if data is None else torch.frombuffer(data, dtype=torch.uint8)
+
+
+def _decoded(data: torch.Tensor | None, path: Path) -> Result | None:
+    return None if data is None else Result(*storage.decode(data.cpu().numpy().tobytes(), str(path)))
+
+
 class Run:
     def __init__(self, plan: Plan, settings: Settings, recorder: Recorder, spec: dict[str, Any] | None) -> None:
         self.settings, self.recorder, self.spec = settings, recorder, spec
@@ -132,11 +142,12 @@ class Run:
     def _save(self, module: SurfaceModule) -> None:
         if self.recorder.folder is None or not self.trainer.is_global_zero:
             return
-        self.progress.seconds, best = self.seconds, self.search.best
+        self.progress.seconds = self.seconds
         content = {
             "family": asdict(self.model.family),
             "progress": vars(self.progress),
-            "best": best and torch.frombuffer(bytearray(storage.encode(best.surfaces, best.record)), dtype=torch.uint8),
+            "best": _encoded(self.search.best),
+            "coarser": _encoded(self.search.coarser),
             "objective": module.objective.state_dict(),
             "state_dict": dict(module.state_dict()),
             "optimizer": module.optimizer.state_dict(),
@@ -157,9 +168,9 @@ class Run:
                 module = SurfaceModule(search.first(version_1.as_warm_start(saved, self.model, settings)))
             else:
                 if old:
-                    search.scan(search.stages.guess[0].curves(self.model))
-                elif saved["best"] is not None:
-                    search.best = Result(*storage.decode(saved["best"].cpu().numpy().tobytes(), str(path)))
+                    search.stages.scan(search.stages.guess[0].curves(self.model))
+                else:
+                    search.best, search.coarser = (_decoded(saved[key], path) for key in ("best", "coarser"))
                 coefficients = torch.cat([surface.flatten(1) for surface in saved["state_dict"].values()], 1)
                 module = SurfaceModule(
                     search.stages.restored(saved["objective"], coefficients, saved["outer_iterations"])
