@@ -10,6 +10,7 @@ import subprocess
 
 import numpy as np
 import pytest
+from commands import ROOT
 
 from fourier_ocp import load
 
@@ -62,6 +63,13 @@ def assert_explorer_equals_python(folder, page):
     expected = np.hstack([solution.control(table[:, 0], x0, p), solution.state(table[:, 0], x0, p)])
     np.testing.assert_allclose(table[:, 1:], expected, atol=1e-12)
     assert float(re.search(r'data-cost="([^"]*)"', page)[1]) == pytest.approx(solution.cost(x0, p), abs=1e-12)
+
+
+def test_the_explorer_follows_segments_whose_knots_keep_their_time(trained, command, tmp_path):
+    folder = trained("problem=custom", f"problem.source={ROOT}/tests/stored_problems.py:Toll")
+    assert command("evaluate", f"run={folder}", "members=4")[0] == 0
+    assert load(folder).surfaces.mesh.last_pin == 1.25
+    assert_explorer_equals_python(folder, explore(folder, tmp_path))
 
 
 def test_the_game_gets_measures_figures_and_an_explorer(trained, command, tmp_path):

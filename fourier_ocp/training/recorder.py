@@ -38,6 +38,9 @@ class Recorder:
         )
         log.info("M=%d%s%s, %d member%s", grid.M, segments, across, members, "s" * (members > 1))
 
+    def trials(self, count: int) -> None:
+        log.info("Trying %d first guesses", count)
+
     def epoch(self, step: int, entry: dict[str, Any], in_stage: int | None) -> None:
         """`in_stage` counts the outer iterations of a stage that the display shows."""
         constraints = entry["constraints"]

@@ -11,7 +11,7 @@ import torch
 from fourier_ocp.adapt.assessment import Result
 from fourier_ocp.adapt.objectives import Objective
 from fourier_ocp.adapt.plan import Plan
-from fourier_ocp.adapt.progress import FAMILY, Progress
+from fourier_ocp.adapt.progress import FAMILY, TRIALS, Progress
 from fourier_ocp.adapt.search import Search
 from fourier_ocp.adapt.stages import Stages
 from fourier_ocp.check.status import Status
@@ -117,8 +117,11 @@ class Run:
         return True
 
     def _announce(self, module: SurfaceModule) -> None:
-        if self.trainer.is_global_zero and self.progress.kind == FAMILY:
-            self.recorder.stage(self.progress.current_grid, self.progress.current_orders, len(module.objective.members))
+        progress, members = self.progress, len(module.objective.members)
+        if self.trainer.is_global_zero and progress.kind == FAMILY:
+            self.recorder.stage(progress.current_grid, progress.current_orders, members)
+        elif self.trainer.is_global_zero and progress.kind == TRIALS:
+            self.recorder.trials(members)
 
     def _record(self, module: SurfaceModule) -> None:
         progress, family = self.progress, self.progress.kind == FAMILY
