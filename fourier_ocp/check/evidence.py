@@ -14,6 +14,8 @@ from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.model import Model
 
 SUSPECTS = 12
+# A simulated state this many sizes from its surface.
+PLAINLY_OFF = 0.3
 # One member is flown again on this many intervals, for narrow features that depend on the state and so escape the scan.
 DENSE_INTERVALS = 1536
 
@@ -72,6 +74,10 @@ def suspect_members(
     A fit may fail in a strip so narrow that a small sample would miss it, and simulating is cheaper than solving.
     """
     curves = curves_at(model.tensor(unseen_members(model.family, screened, seed + 1)))
+    # A fit that is plainly off needs no search, and its simulations are slow.
+    few = curves[:: max(1, screened // 16)]
+    if not (near := simulate(model, scales, few, min(aim, 1e-3)).drift < PLAINLY_OFF).all():
+        return few.members[~near][:2]
     simulation = simulate(model, scales, curves, min(aim, 1e-3))
     signs = [simulation.drift, (simulation.cost - curves.cost).abs(), simulation.miss]
     count = min(SUSPECTS, math.ceil(screened / 64))
