@@ -1,6 +1,7 @@
 """The typed settings of a run. Nothing here imports torch, so that a mistake is reported at once."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from numbers import Integral, Real
@@ -93,9 +94,22 @@ class Settings:
     def newton(self) -> bool:
         return self.optimizer.name == "newton"
 
+    def deadline(self, has_axes: bool) -> float:
+        chooses = self.method != "paper" and (self.basis.M is None or (self.basis.N is None and has_axes))
+        return self.search.seconds or (SEARCH_SECONDS if chooses else math.inf)
+
     @property
     def chooses_mesh(self) -> bool:
         return self.newton and self.basis.segments is None and self.basis.M is None and self.basis.period is None
+
+
+def several_processes(trainer: Mapping[str, Any]) -> bool:
+    """Whether the trainer's settings ask for them. Only then do a cluster's ranks count."""
+    devices = trainer.get("devices")
+    single = devices in (1, "1", None) or (
+        isinstance(devices, Sequence) and not isinstance(devices, str) and len(devices) == 1
+    )
+    return not single or trainer.get("num_nodes") not in (1, None)
 
 
 def require_whole(key: str, value: Any, least: int = 1) -> None:

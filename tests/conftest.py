@@ -12,6 +12,7 @@ from hydra.core.global_hydra import GlobalHydra
 
 from benchmarks.runs import run
 from fourier_ocp.cli import evaluate, train
+from fourier_ocp.training.module import SurfaceModule
 
 
 @pytest.fixture(scope="session")
@@ -25,6 +26,19 @@ def trained(tmp_path_factory):
         return path
 
     return folder
+
+
+@pytest.fixture
+def batches(monkeypatch):
+    """The size of each batch that is trained on in this process, and whether Newton's method took it."""
+    seen, step = [], SurfaceModule.training_step
+
+    def counted(module, rows, batch_index):
+        seen.append((len(rows), module.objective.newton))
+        return step(module, rows, batch_index)
+
+    monkeypatch.setattr(SurfaceModule, "training_step", counted)
+    return seen
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 import ctypes
 import runpy
+import shutil
 import subprocess
 
 import numpy as np
@@ -63,3 +64,15 @@ def test_both_exports_agree_with_load_and_refuse_the_same(exported):
     assert (status, bool(np.isnan(control).all())) == ((-1, True) if refused else (1, False))
     with pytest.raises(ValueError) if refused else pytest.warns(UserWarning, match="extrapolation"):
         module["control"](0.0, x0, p)
+
+
+@pytest.mark.skipif(shutil.which("g++") is None, reason="needs a C++ compiler")
+def test_the_c_export_links_from_cpp(trained, command, tmp_path):
+    folder = trained("problem=minimum_time")
+    assert command("evaluate", f"run={folder}", "export=ocp.c")[0] == 0
+    x0 = ", ".join(map(str, load(folder).family.low))
+    (tmp_path / "main.cpp").write_text(
+        '#define FOURIER_OCP_DECLARATIONS_ONLY\n#include "ocp.c"\n'
+        f"int main() {{ double x0[] = {{{x0}}}, T; return ocp_horizon(x0, nullptr, &T) + (T < 1.99 || T > 2.01); }}\n"
+    )
+    subprocess.run("gcc -c ocp.c && g++ main.cpp ocp.o -o main && ./main", shell=True, check=True)

@@ -2,11 +2,16 @@ import csv
 import random
 
 import numpy as np
+import pandas as pd
 import pytest
+import torch
+from openpyxl import Workbook
 
-from fourier_ocp import InputError
-from fourier_ocp.files.points import read_points, write_rows
+from fourier_ocp import InputError, load, solve
+from fourier_ocp.files.output import write_rows
+from fourier_ocp.files.points import read_points
 from fourier_ocp.problems.family import Family
+from fourier_ocp.problems.particle import Particle
 
 PLANE = Family(("x", "v"), (), (0, -3), (5, 3))
 LINE = Family(("x", "v"), (), (0, 1), (5, 1))
@@ -17,7 +22,7 @@ VALUES = [[1.5, -2.0], [0.25, 3.0]]
 def read(tmp_path, content, family=PLANE):
     path = tmp_path / "points.txt"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_points(path, family).tolist()
+    return read_points(path, family).members.tolist()
 
 
 @pytest.mark.parametrize(
@@ -64,6 +69,11 @@ def test_ordinary_files_are_read(tmp_path, text):
         ("x,v\n1,5,2,5\n", "row 2: there are 4 values where 2 are expected"),
         ("x;v\n1,234;2\n", "row 2, column 1.*could group thousands"),
         ("x;v\n1,5;2\n1.234;2\n", "row 3, column 1.*both commas and points"),
+        ("# speed place\n1 2\n", "row 1: the comment '# speed place' could be a header"),
+        ("id,x,v\na,1,2\nb,2,1\nTotal,3,3\n", "row 4: 'Total' looks like a summary"),
+        ("% speed,place\n1,2\n", "could be a header"),
+        ("x,v\noops,none\n1,2\n", "row 2, column 1.*'oops'"),
+        ('x,v,note\n1,2,"open\n3,4,b\n', "row 2: a quotation mark is never closed"),
         ("0,1,2\n1,2,3\n", "3 columns and no header"),
         (b"PK\x03\x04\x14\x00", "spreadsheet"),
         (bytes(range(256)), "not a text file"),
@@ -80,14 +90,14 @@ def test_a_fixed_column_may_be_left_out(tmp_path):
     with pytest.raises(InputError, match="decimal mark or a separator"):
         read(tmp_path, "2,1\n3,1\n", LINE)
     with pytest.raises(InputError, match="no column named v"):
-        read(tmp_path, "x,v0\n1,2\n", LINE)
+        read(tmp_path, "x,vv\n1,2\n", LINE)
 
 
 def test_arrays_are_read(tmp_path):
     named = np.array([(-2, 1.5), (3, 0.25)], dtype=[("v", "f4"), ("x", ">f8")])
     for array in (np.array(VALUES), np.asfortranarray(VALUES, dtype="f4"), named):
         np.save(tmp_path / "a.npy", array)
-        assert read_points(tmp_path / "a.npy", PLANE).tolist() == VALUES
+        assert read_points(tmp_path / "a.npy", PLANE).members.tolist() == VALUES
     with pytest.raises(InputError, match="damaged"):
         read(tmp_path, (tmp_path / "a.npy").read_bytes().replace(b"), }", b"), ("))
     np.save(tmp_path / "a.npy", np.array([None]))
@@ -125,3 +135,83 @@ def test_names_cannot_become_formulas(tmp_path):
     write_rows(tmp_path / "out.csv", ["=cmd()", "@x", " +1", "a,b", "a\r=b"], [["-x", -1.5, None, "ok", 1]])
     with (tmp_path / "out.csv").open(newline="") as file:
         assert list(csv.reader(file)) == [["'=cmd()", "'@x", "' +1", "a,b", "a\r=b"], ["'-x", "-1.5", "", "ok", "1"]]
+
+
+STARTS = [[1.5, 2.25], [2.0, 1.5]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "v [m/s],x (m)\n2.25,1.5\n1.5,2\n",
+        "v [m/s]  x (m)\n2.25 1.5\n1.5 2\n",
+        "v / m/s;x / m\n2,25;1,5\n1,5;2\n",
+        "v,x\nm/s,m\n2.25,1.5\n1.5,2\n",
+        "id\tv\tx\n\t[m/s]\t[-]\na\t2.25\t1.5\nb\t1.5\t2\n",
+        "% v x\n2.25 1.5\n% a remark\n1.5 2\n",
+        "```csv\nv,x\n-,-\n2.25,1.5\n1.5,2\n```\n",
+        "# Source: survey\n1.5,2.25\n2,1.5\n",
+        "v_0,x_0\n2.25,1.5\n1.5,2\n",
+        "row,v_0,x_0,t,x,v\n1,2.25,1.5,1,7,8\n2,1.5,2,1,7,8\n",
+        "# v0 x0\n2.25 1.5\n1.5 2\n",
+        "v(0),x(0)\n2.25,1.5\n1.5,2\n",
+        'v,x,note\n2.25,1.5,"first\n\n# x,v\n3,4"\n1.5,2,plain\n',
+        'note,v,x\n"first\nx,v",2.25,1.5\n5" pipe,1.5,2\n',
+        "id,v,x\n#1,2.25,1.5\n# 9,9,9\n#2,1.5,2\n",
+        "v,x\n2.25,1.5\n#9,9\n1.5,2\n",
+    ],
+)
+def test_columns_are_found_by_name_in_any_dress(tmp_path, text):
+    assert read(tmp_path, text) == STARTS
+
+
+def test_a_workbook_is_read_from_the_sheet_that_names_the_columns(tmp_path):
+    book = Workbook()
+    book.active.append(["Notes on the run"])
+    sheet = book.create_sheet("starts")
+    for row in ([None, "Starts"], [], [None, "id", "v [m/s]", "x"], [None, "a\nb", 2.25, 1.5], [None, 7, 1.5, 2]):
+        sheet.append(row)
+    book.save(tmp_path / "starts.xlsx")
+    found = read_points(tmp_path / "starts.xlsx", PLANE)
+    assert (found.members.tolist(), found.others) == (STARTS, [["a\nb"], ["7"]])
+    sheet["D5"] = "oops"
+    book.save(tmp_path / "starts.xlsx")
+    with pytest.raises(InputError, match=r"\(x\): 'oops'"):
+        read_points(tmp_path / "starts.xlsx", PLANE)
+    book.copy_worksheet(sheet)
+    book.save(tmp_path / "starts.xlsx")
+    with pytest.raises(InputError, match="several sheets"):
+        read_points(tmp_path / "starts.xlsx", PLANE)
+
+
+def test_other_columns_follow_the_answers_as_text(trained, command, tmp_path):
+    (tmp_path / "in.csv").write_text('id,v,x,cost\n007,2.25,1.5,=1+1\n#2,1.5,2,"a,\nb.0,"\n')
+    assert command("evaluate", f"run={trained('problem=lq2d')}", "points=in.csv", "out=out.csv", "times=2")[0] == 0
+    with (tmp_path / "out.csv").open(newline="") as file:
+        header, *rows = csv.reader(file)
+    assert header[-3:] == ["extrapolated", "id", "cost_"]
+    assert [row[-2:] for row in rows] == [["007", "'=1+1"]] * 2 + [["#2", "a,\nb.0,"]] * 2
+    assert read_points(tmp_path / "out.csv", PLANE).members[::2].tolist() == STARTS
+
+
+def test_tables_in_python_are_read_by_name(trained):
+    solution, frame = load(trained("problem=lq2d")), pd.DataFrame({"id": ["a", "b"], "v": [2.25, 1.5], "x": [1.5, 2]})
+    expected = solution.control(1.0, STARTS)
+    for table in (frame, frame.to_dict("list"), pd.DataFrame(STARTS)):
+        np.testing.assert_array_equal(solution.control(1.0, table), expected)
+    for one in (frame.iloc[0], {"v": 2.25, "x": 1.5}):
+        np.testing.assert_allclose(solution.control(1.0, one), expected[0], atol=1e-14)
+    np.testing.assert_allclose(solution.refine(frame).cost(frame[::-1]), solution.cost(STARTS[::-1]), rtol=1e-4)
+    assert solution.cost({"v": torch.tensor(2.0, requires_grad=True), "x": [1.5, 2]}).requires_grad
+    with pytest.raises(InputError, match="x0: there is no column named v"):
+        solution.cost({"x": 1.5, "speed": 2.0})
+
+
+def test_one_table_may_hold_states_and_parameters(trained):
+    solution = load(trained("problem=van_der_pol"))
+    assert solution.cost({"mu": 0.7, "v": 0.1, "x": 1.2}) == solution.cost([1.2, 0.1], [0.7])
+
+
+def test_training_members_are_read_by_name():
+    frame = pd.DataFrame({"v": np.ones(12), "x": np.linspace(0, 5, 12)})
+    assert solve(Particle(), data={"points": frame}).metrics["members"] == 12

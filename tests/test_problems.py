@@ -1,12 +1,15 @@
 """What a user's mistakes get."""
 
 import math
+from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
+from torch import nn
 
-from fourier_ocp import Box, Free, InputError, Problem, Simplex, solve
+from fourier_ocp import Box, Free, InputError, Problem, Simplex, load, solve
 
 
 class Sound(Problem):
@@ -114,3 +117,154 @@ def test_a_kind_of_constraint_that_is_not_supported_is_not_ignored(name):
     setattr(problem, name, 2.0 if name == "start_time" else problem.dynamics)
     with pytest.raises(InputError, match=f"{name} is not supported"):
         solve(problem)
+
+
+def at_rest(self, t, x, p):
+    return x
+
+
+def above(self, t, x, u, p):
+    return -x[..., :1]
+
+
+@pytest.mark.parametrize(
+    ("attributes", "meant"),
+    [
+        ({"terminal_constraint": at_rest}, "terminal_constraints"),
+        ({"path_constrains": above}, "path_constraints"),
+        ({"constraints": above}, "path_constraints"),
+        ({"constraints": at_rest}, "terminal_constraints"),
+        ({"final_cost": at_rest}, "terminal_cost"),
+        ({"terminalCost": at_rest}, "terminal_cost"),
+        ({"running_cost": None, "stage_cost": above}, "running_cost"),
+        ({"initial_guess": at_rest}, "guess"),
+        ({"bound": {"u": (-1, 1)}}, "bounds"),
+        ({"params": Box(k=(1, 2))}, "parameters"),
+        ({"breakpoints": (0.5,)}, "breaks"),
+    ],
+)
+def test_a_misnamed_attribute_is_not_ignored(attributes, meant):
+    with pytest.raises(InputError, match=f"Mine.{list(attributes)[-1]} would be ignored. Did you mean {meant}"):
+        solve(changed(**attributes))
+
+
+def test_a_users_own_attributes_stay_legal():
+    def running_cost(self, t, x, u, p):
+        return self.final_cost(t, x, p).square().sum(-1) + u[..., 0] ** 2
+
+    own = {"mass": 2.0, "gain": 3, "name": "cart", "T": 2.0, "bound": 5.0, "params": {"k": 1}, "force": above}
+    assert solve(changed(**own, final_cost=at_rest, running_cost=running_cost)).status == "converged"
+
+
+@pytest.mark.parametrize(
+    ("attributes", "message"),
+    [
+        # Nothing of the first shows near the start, where v is zero.
+        (
+            {"dynamics": lambda s, t, x, u, p: torch.cat([x[..., 1:], u - x[..., 1:] - x[..., 1:].detach() ** 3], -1)},
+            "dynamics.* by v",
+        ),
+        (
+            {
+                "running_cost": lambda s, t, x, u, p: (
+                    u[..., 0] ** 2 + x[..., 0] + torch.from_numpy(np.sin(x.detach().numpy()[..., 0]))
+                )
+            },
+            "running_cost.* by x",
+        ),
+        (
+            {"terminal_constraints": lambda s, t, x, p: x + x.detach()},
+            "terminal_constraints.* by x it is 1 where differences give 2",
+        ),
+    ],
+)
+def test_a_gradient_that_is_partly_lost_is_named(attributes, message):
+    with pytest.raises(InputError, match=f"Mine.{message}.*Remove .detach"):
+        solve(changed(**attributes))
+
+
+@pytest.mark.filterwarnings("ignore:Using torch.cross without")
+def test_mixing_that_shows_only_for_three_members_is_named():
+    body = {"states": ("a", "b", "c"), "initial": Box(a=1.0, b=0.5, c=0.2)}
+    with pytest.raises(InputError, match=r"Mine\.dynamics.*mixes points.*dim=-1"):
+        solve(changed(**body, dynamics=lambda s, t, x, u, p: torch.cross(x, x.square()) + u))
+
+
+def test_a_problem_that_changed_is_not_mixed_with_its_solution(tmp_path):
+    problem = changed(weight=1.0, running_cost=lambda s, t, x, u, p: s.weight * x[..., 0] ** 2 + u[..., 0] ** 2)
+    solution = solve(problem)
+    path = solution.save(tmp_path)
+    assert load(path, problem=type(problem)()).refine([1.5, 0]).status == ["converged"]
+    problem.weight = 5.0
+    for mixed, part in ((solution, "running_cost"), (load(path, changed(bounds={"u": (-1, 1)})), "bounds")):
+        with pytest.raises(InputError, match=f"Mine's {part} changed since it was solved"):
+            mixed.refine([1.5, 0])
+
+
+@contextmanager
+def default_dtype(dtype):
+    torch.set_default_dtype(dtype)
+    try:
+        yield
+        assert torch.get_default_dtype() == dtype
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+@pytest.mark.parametrize(
+    "mode",
+    [
+        torch.inference_mode,
+        torch.no_grad,
+        partial(torch.autocast, "cpu"),
+        *(partial(default_dtype, d) for d in (torch.float64, torch.bfloat16)),
+    ],
+)
+def test_torchs_modes_do_not_change_the_answer(mode):
+    def answers():
+        solution = solve(
+            changed(running_cost=lambda s, t, x, u, p: x[..., 0] ** 4 + torch.where(t < 9, 0.1, 1) * u[..., 0] ** 2)
+        )
+        return solution.cost([1.5, 0]), float(solution.refine(torch.tensor([1.5, 0], dtype=torch.float64)).cost())
+
+    with mode():
+        found = answers()
+    assert found == pytest.approx(answers(), rel=1e-7)
+
+
+def with_network(network):
+    def dynamics(self, t, x, u, p):
+        return torch.cat([x[..., 1:], u + self.drag(x.reshape(-1, 2)).reshape_as(u)], -1)
+
+    return changed(drag=network, dynamics=dynamics)
+
+
+@pytest.mark.parametrize(
+    ("layer", "dtype", "message"),
+    [
+        (nn.Tanh(), torch.float32, r"`drag` is not in float64.*drag\.double\(\)"),
+        (nn.Dropout(), torch.float64, r"Dropout in training mode: call drag\.eval\(\)"),
+        (nn.BatchNorm1d(4), torch.float64, "BatchNorm1d in training mode"),
+    ],
+)
+def test_a_network_that_cannot_be_used_is_told_why(layer, dtype, message):
+    network = nn.Sequential(nn.Linear(2, 4), layer, nn.Linear(4, 1)).to(dtype)
+    with pytest.raises(InputError, match=message):
+        solve(with_network(network))
+
+
+@pytest.mark.parametrize("optimizer", ["newton", "lbfgs"])
+def test_a_network_gathers_no_gradients(optimizer):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        network = nn.Sequential(nn.Linear(2, 4), nn.Tanh(), nn.Dropout(), nn.Linear(4, 1)).double().eval()
+    assert solve(with_network(network), M=3, N=2, tol=1e-2, optimizer=optimizer).status == "converged"
+    assert all(weight.grad is None for weight in network.parameters())
+
+
+def test_names_are_compared_in_their_normal_form():
+    phi = "\u03d5"
+    problem = changed(states=(phi, "v"), initial=Box(**{"\u03c6": (1.0, 2.0)}, v=0.0), bounds={"\u03c6": (0.9, None)})
+    solution = solve(problem, tol=1e-2)
+    assert solution.states == (phi, "v")
+    assert solution.state(2.0, [1.0, 0])[0] > 0.89

@@ -146,6 +146,11 @@ def test_more_starts_leave_the_branch_that_a_guess_leads_to():
     assert solve(TwoTargets(), starts=6).cost([1.5]) == pytest.approx(1.5**2 / 3, rel=1e-4)
 
 
+def test_a_warm_start_keeps_the_branch_that_the_guess_would_miss():
+    warm = solve(TwoTargets(), starts=1, warm_start=solve(TwoTargets(), starts=6))
+    assert warm.cost([1.5]) == pytest.approx(1.5**2 / 3, rel=1e-4)
+
+
 def test_a_better_branch_spreads_from_one_member_to_all():
     good, model = solve(TwoTargets(), starts=6), Model(TwoTargets())
     solver, members = stored_solver(TwoTargets(), good.surfaces, good.record, model.device), model.family.grid([15])

@@ -6,6 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
+import torch
 from judge import DATA
 from stored_problems import Descent, Toll
 
@@ -57,25 +58,29 @@ def test_a_stored_solution_gets_its_report(sample, command, tmp_path):
     assert list(tmp_path.rglob("report.html"))
 
 
-def test_a_version_1_checkpoint_of_the_papers_method_resumes_exactly(command, tmp_path):
+def test_a_version_1_checkpoint_of_the_papers_method_resumes_exactly(command, batches, tmp_path):
     folder = shutil.copytree(DATA / "version_1" / "paper", tmp_path / "run")
     assert command("train", "resume=run", "al.ell=4")[0] == 0
+    done = torch.load(DATA / "version_1" / "paper" / "checkpoint.ckpt", weights_only=True)["outer_iterations"]
+    assert len(batches) == 4 - done < 4
     assert_answers(load(folder).__getattribute__, folder / "answers_at_ell_4.json", 1e-8)
 
 
-def test_a_version_1_checkpoint_of_the_default_method_is_a_warm_start(command, tmp_path):
+def test_a_version_1_checkpoint_of_the_default_method_is_a_warm_start(command, batches, tmp_path):
     folder = shutil.copytree(DATA / "version_1" / "simplex", tmp_path / "run")
     assert command("train", "resume=run", "al.ell=30")[0] == 0
     solution = load(folder)
     assert solution.status == "converged"
     assert_answers(solution.__getattribute__, folder / "answers.json", 1e-2)
-    assert solution.record["history"][-1]["inner_iterations"] <= 3
+    # A new run would begin with a pilot, on fewer members.
+    assert batches[0][0] >= solution.record["stages"][0]["members"]
 
 
-def test_a_version_2_checkpoint_resumes(command, tmp_path):
+def test_a_version_2_checkpoint_resumes(command, batches, tmp_path):
     folder = shutil.copytree(DATA / "version_2" / "segments", tmp_path / "run")
     source = f"{DATA.parent}/stored_problems.py:Toll"
     (folder / "solution.npz").unlink()
     assert command("train", "resume=run", "problem=custom", f"problem.source={source}")[0] == 0
     assert load(folder).status == "converged"
+    assert {size for size, _ in batches} == {load(folder).metrics["members"]}
     assert_answers(load(folder).__getattribute__, folder / "answers.json", 1e-3)

@@ -83,6 +83,10 @@ def test_a_run_leaves_its_files_and_prints_no_noise(tmp_path):
         ("problem.strategies=21 basis.N=10", "GB (memory_gb). Lower basis.N"),
         ("basis.N=[100000,99999]", "GB (memory_gb). Lower basis.N"),
         ("basis.M=100000", "GB (memory_gb). Lower"),
+        ("problem.strategies=151", "would take over"),
+        ("problem.strategies=101 search.seconds=20", "against search.seconds=20"),
+        ("trainer.devices=2 trainer.strategy=ddp_fork", "would leave the run itself untrained"),
+        ("trainer.devices=2 trainer.strategy=ddp_spawn", "would leave the run itself untrained"),
         ("+trainer.colour=red", "Lightning refuses"),
     ],
 )
@@ -161,11 +165,13 @@ def test_launchers_run_a_sweep(tmp_path, launcher):
         ["method=paper", "optimizer.max_iter=9"],
     ],
 )
-def test_resuming_gives_what_an_unbroken_run_would(command, tmp_path, optimizer):
+def test_resuming_gives_what_an_unbroken_run_would(command, batches, tmp_path, optimizer):
     settings = "train", "problem=lq", "basis.M=3", "basis.N=2", *optimizer
     command(*settings, "al.ell=4", "hydra.run.dir=whole")
+    unbroken = len(batches)
     command(*settings, "al.ell=1", "hydra.run.dir=parts")
     assert command(*settings, "resume=parts", "al.ell=4")[0] == 0
+    assert len(batches) == 2 * unbroken
     assert metrics(tmp_path / "parts")["outer_iterations"] == metrics(tmp_path / "whole")["outer_iterations"] > 1
     assert_same(tmp_path / "whole", tmp_path / "parts", 1e-12)
     for change in ("basis.M=4", "problem=lq2d"):
@@ -182,10 +188,14 @@ def test_resuming_gives_what_an_unbroken_run_would(command, tmp_path, optimizer)
         (STAGED, signal.SIGTERM, 0.3, 143),
     ],
 )
-def test_a_signalled_run_resumes_to_the_same_solution(command, trained, tmp_path, settings, number, delay, code):
+def test_a_signalled_run_resumes_to_the_same_solution(
+    command, trained, batches, tmp_path, settings, number, delay, code
+):
     folder = tmp_path / "run"
     assert kill_after_checkpoint([*settings, f"hydra.run.dir={folder}"], folder, delay, number) == code
+    done = len(torch.load(folder / "checkpoint.ckpt", weights_only=True)["progress"]["history"])
     assert command("train", f"resume={folder}")[0] == 0
+    assert len(batches) == metrics(folder)["outer_iterations"] - done < metrics(folder)["outer_iterations"]
     assert_same(trained(*settings), folder, 1e-9)
 
 
@@ -242,6 +252,31 @@ def test_two_processes_give_the_one_process_solution(trained, tmp_path, settings
     assert result.returncode == 0, result.stderr
     assert result.stdout.count("status") == 1
     assert_same(trained(*settings), folder, 1e-7)
+
+
+def test_one_process_takes_no_rank_from_the_job_around_it(tmp_path, monkeypatch):
+    ranks = {"SLURM_NTASKS": 4, "SLURM_PROCID": 2, "SLURM_LOCALID": 2, "SLURM_NODEID": 0, "RANK": 2, "LOCAL_RANK": 2}
+    for name, value in ranks.items():
+        monkeypatch.setenv(name, str(value))
+    (tmp_path / "hpc_ckpt_1.ckpt").write_text("another program's")
+    result = train("problem=lq", "hydra.run.dir=run", cwd=tmp_path)
+    assert (result.returncode, "converged" in result.stdout) == (0, True), result.stderr
+    assert EventAccumulator(str(tmp_path / "run")).Reload().Scalars("objective")
+    assert load(tmp_path / "run").status == "converged"
+
+
+@pytest.mark.parametrize("handler", ["", "signal.signal(signal.SIGTERM, lambda *_: None)"])
+def test_sigterm_during_solve_exits_with_143(handler):
+    script = f"""
+import os, signal
+from fourier_ocp import solve
+from fourier_ocp.problems.particle import Particle
+from fourier_ocp.training.module import SurfaceModule
+{handler}
+SurfaceModule.on_train_start = lambda self: os.kill(os.getpid(), signal.SIGTERM)
+solve(Particle())
+"""
+    assert python("-c", script).returncode == 143
 
 
 def test_several_processes_in_a_sweep_are_refused(command):

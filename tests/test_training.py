@@ -21,11 +21,12 @@ def measures(solution):
     return compare(solution, unseen_members(solution.family, 32, seed=3)[:16]).measures
 
 
-def test_neither_batch_size_nor_threads_change_the_answer():
+def test_neither_batch_size_nor_threads_change_the_answer(batches):
     answers = [
         solve(GAME, M=6, N=5, data={"batch_size": size}, threads=threads) for size, threads in ((1024, 2), (7, 1))
     ]
     np.testing.assert_allclose(*(answer.control(T, X0) for answer in answers), atol=1e-10)
+    assert {(66, True), (7, True), (66 % 7, True)} <= set(batches)
 
 
 def test_more_members_than_functions_work_and_too_few_are_refused():
@@ -88,9 +89,10 @@ def test_every_optimizer_serves_the_default_method(optimizer, mse):
     assert measures(solution)["mse"] < mse
 
 
-def test_adam_takes_mini_batches():
+def test_adam_takes_mini_batches(batches):
     settings = {"optimizer": {"name": "adam", "max_iter": 60}, "data": {"grid": 12, "batch_size": 4}, "al": {"ell": 8}}
     assert measures(quietly(Particle(), M=2, N=1, **settings))["mse"] < 1e-2
+    assert {size for size, newton in batches if not newton} == {4}
 
 
 def test_pieces_of_a_batch_give_the_papers_gradient():

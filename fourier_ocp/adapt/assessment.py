@@ -13,6 +13,7 @@ from fourier_ocp.adapt.reference import Effort, check
 from fourier_ocp.bases.surfaces import Surfaces
 from fourier_ocp.check import verdict
 from fourier_ocp.check.evidence import Check, suspect_members, unseen_members
+from fourier_ocp.check.scan import require_true_gradients_along
 from fourier_ocp.check.status import Status
 from fourier_ocp.lagrangian.iterate import Outcome
 from fourier_ocp.lagrangian.report import constraints
@@ -98,7 +99,9 @@ def assess(objective: Objective, progress: Progress, result: Result) -> Check:
     effort = Effort(
         _search_below(settings, progress, len(members)) if solved else 0.0, settings.seed, brief, progress.chatters
     )
-    evidence = check(solver, result.surfaces.curves(members), settings.aim, progress.typical_cost, uniform, effort)
+    curves = result.surfaces.curves(members)
+    require_true_gradients_along(solver.model, solver.scales, curves)
+    evidence = check(solver, curves, settings.aim, progress.typical_cost, uniform, effort)
     measured = verdict.figures(solver.model, evidence, trained)
     status, message = verdict.judge(solver.model, settings, solver.scales, diagnosis, evidence, measured)
     result.metrics.update(measured, status=status.value, message=message)

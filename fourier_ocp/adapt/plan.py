@@ -19,7 +19,7 @@ from fourier_ocp.files.points import read_points
 from fourier_ocp.memory import require_memory
 from fourier_ocp.problems.base import Problem
 from fourier_ocp.problems.family import Family
-from fourier_ocp.problems.inputs import as_float64, require_meaningful
+from fourier_ocp.problems.inputs import as_float64, by_name, has_names, require_meaningful
 from fourier_ocp.problems.model import Model
 from fourier_ocp.problems.preflight import preflight
 from fourier_ocp.settings import Settings, knot_fractions
@@ -27,6 +27,8 @@ from fourier_ocp.settings import Settings, knot_fractions
 FIRST_MEMBERS = 500
 PAPER_ORDER = 4
 MOST_TOTAL = 200
+# Operations a second that no processor passes, and the seconds at that pace beyond which a run is hopeless.
+FASTEST, LONGEST = 1e12, 1e4
 
 
 @dataclass(frozen=True)
@@ -90,8 +92,10 @@ def given_members(model: Model, settings: Settings) -> Tensor | None:
         return family.grid(counts)
     if data.points is None:
         return None
-    points = read_points(Path(data.points), family) if isinstance(data.points, str) else data.points
+    points = read_points(Path(data.points), family).members if isinstance(data.points, str) else data.points
+    points = by_name(points, family, family.names, "data.points", torch.device("cpu"))
     members = as_float64(points, "data.points", torch.device("cpu"))
+    members = members[None] if has_names(data.points) and members.dim() == 1 else members
     if members.dim() != 2 or members.shape[1] != len(family.names) or not len(members):
         raise InputError(f"data.points must be a file, or a list of rows that each give {list(family.names)}.")
     if (outside := require_meaningful(family, members)).any():
@@ -148,6 +152,7 @@ def first_orders(model: Model, settings: Settings, members: Tensor | None) -> Or
             if orders.functions <= most and (members is None or can_fit(orders.basis(family, basis.period), members)):
                 break
     require_room(model, settings, *_first_sizes(settings), orders, members)
+    _require_time(model, settings, orders.functions if members is None else len(members))
     # The paper's own Table 2 has a row with fewer members than functions.
     if members is not None and not paper and not can_fit(orders.basis(family, basis.period), members):
         raise InputError(
@@ -156,6 +161,19 @@ def first_orders(model: Model, settings: Settings, members: Tensor | None) -> Or
             "each axis, or lower basis.N."
         )
     return orders
+
+
+def _require_time(model: Model, settings: Settings, members: int) -> None:
+    """Refuse a first stage that no processor could finish: three Newton steps, of 3·unknowns³ operations each."""
+    segments, order = _first_sizes(settings)
+    unknowns = len(model.states) * node_count(2 * order + 1, DEFAULT_PERIOD) + len(model.controls) * (2 * order + 1)
+    least, allowed = 9 * members * segments * unknowns**3 / FASTEST, settings.deadline(bool(model.family.axes))
+    if settings.trainer.get("accelerator", "cpu") == "cpu" and least > min(max(allowed, 10), LONGEST):
+        raise InputError(
+            f"{members:,} members of {len(model.states)} states would take over {least:,.0f} s on any processor"
+            + f", against search.seconds={allowed:g}" * (allowed < LONGEST)
+            + ". Fix some of the initial states, use fewer states, or lower basis.M and basis.N."
+        )
 
 
 def require_room(

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.errors import InputError
-from fourier_ocp.files.points import read_points, write_numbers
+from fourier_ocp.files.output import write_numbers
+from fourier_ocp.files.points import read_points
 from fourier_ocp.problems.inputs import require_meaningful
 from fourier_ocp.solution.queries import read_fractions, warn_outside
 from fourier_ocp.solution.solution import Solution
@@ -20,7 +21,8 @@ CHUNK_NUMBERS = 200_000
 def write_answers(solution: Solution, points: Path, times: int | Sequence[float], out: Path) -> int:
     """`times` lists physical times, or counts even ones over each member's horizon. Returns the number of members."""
     family, surfaces = solution.family, solution.surfaces
-    members = torch.from_numpy(read_points(points, family))
+    given = read_points(points, family)
+    members = torch.from_numpy(given.members)
     try:
         outside = require_meaningful(family, members, noun="Data row", first=1)
     except InputError as error:
@@ -28,12 +30,14 @@ def write_answers(solution: Solution, points: Path, times: int | Sequence[float]
     warn_outside(family, members, outside)
     count = times if isinstance(times, int) else len(times)
     header = ["row", *(f"{name}_0" for name in family.states), *family.parameters, "t", *solution.controls]
-    header += [*family.states, "cost", "horizon", "extrapolated"]
-    # A problem may use one of the fixed headings as a name.
-    header = [name + "_" * header[:place].count(name) for place, name in enumerate(header)]
+    header += [*family.states, "cost", "horizon", "extrapolated", *given.other_headings]
+    # A problem, or the file, may use one of the fixed headings as a name.
+    for place in range(len(header)):
+        while header[place] in header[:place]:
+            header[place] += "_"
     size = max(1, CHUNK_NUMBERS // max(count * len(header), len(surfaces.cost_basis) // 4))
 
-    def table(rows: Tensor) -> np.ndarray:
+    def table(rows: Tensor) -> tuple[np.ndarray, list[list[str]]]:
         curves = surfaces.curves(members[rows])
         horizon = curves.horizon[:, None]
         if isinstance(times, int):
@@ -46,7 +50,7 @@ def write_answers(solution: Solution, points: Path, times: int | Sequence[float]
         after = torch.stack([curves.cost, curves.horizon], 1)[:, None].expand(-1, count, -1)
         unsure = (outside[rows, None] | (t > horizon * (1 + 1e-9)))[..., None]
         parts = [before, t[..., None], curves.control_at(fractions), curves.state_at(fractions), after, unsure]
-        return torch.cat(parts, -1).flatten(0, 1).numpy()
+        return torch.cat(parts, -1).numpy(), given.others[int(rows[0]) : int(rows[-1]) + 1]
 
     write_numbers(out, header, map(table, torch.arange(len(members)).split(size)))
     return len(members)

@@ -11,8 +11,8 @@ from torch.nn.functional import max_pool1d, pad
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.problems.differences import alike
-from fourier_ocp.problems.model import Model
-from fourier_ocp.problems.preflight import METHODS
+from fourier_ocp.problems.gradients import require_true_gradients
+from fourier_ocp.problems.model import METHODS, Model
 
 TIMES = 20_000
 # A jump or a kink stands out from its neighbours by this factor.
@@ -109,6 +109,12 @@ def _hem_in(table: np.ndarray, first: int, last: int) -> list[int]:
             middle = (first + last) // 2
             return _hem_in(table, first, middle) + _hem_in(table, middle, last)
     return [first, last] if last - first < NARROW * TIMES else []
+
+
+def require_true_gradients_along(model: Model, scales: Scales, curves: Curves) -> None:
+    """A lost term may be too small to see near the start, where the problem was first tried."""
+    sizes = torch.cat([curves.horizon.mean()[None], scales.state, scales.control])
+    require_true_gradients(model, *_points(model, scales, curves, LINES), sizes)
 
 
 def methods_with_kinks(model: Model, scales: Scales, curves: Curves) -> list[str]:

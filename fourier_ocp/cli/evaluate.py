@@ -150,7 +150,7 @@ def _judge(solution: "Solution", run: Path, config: EvaluateConfig) -> None:
 def _sum_up(folder: Path) -> None:
     from fourier_ocp.analysis import sweep
     from fourier_ocp.analysis.figures import png
-    from fourier_ocp.files.points import write_rows
+    from fourier_ocp.files.output import write_rows
 
     if not (rows := [sweep.job_row(job) for job in sweep.job_folders(folder)]):
         raise InputError(f"{folder} holds no solution and no jobs of a sweep.")

@@ -110,11 +110,11 @@ def log_to(handler: logging.Handler) -> Iterator[None]:
 
 
 @contextmanager
-def terminal(speaks: bool = True) -> Iterator[None]:
+def terminal(speaks: Callable[[], bool] = lambda: True) -> Iterator[None]:
     """Progress goes to the standard output; warnings and errors, as one line each, to the standard error."""
     progress, problems = logging.StreamHandler(sys.stdout), logging.StreamHandler(sys.stderr)
-    progress.addFilter(lambda record: speaks and record.levelno < logging.WARNING)
-    problems.setLevel(logging.WARNING if speaks else logging.ERROR)
+    progress.addFilter(lambda record: speaks() and record.levelno < logging.WARNING)
+    problems.addFilter(lambda record: record.levelno >= (logging.WARNING if speaks() else logging.ERROR))
     log.setLevel(logging.INFO)
     log.propagate, log.disabled = False, False
     with log_to(progress), log_to(problems), warnings.catch_warnings():

@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
@@ -18,7 +19,7 @@ from fourier_ocp.cli.schema import TrainConfig, register_schemas
 from fourier_ocp.errors import InputError
 from fourier_ocp.files.atomic import write_text
 from fourier_ocp.problems.catalogue import build_problem, split_source, validate_problem
-from fourier_ocp.settings import validate
+from fourier_ocp.settings import several_processes, validate
 
 if TYPE_CHECKING:
     from fourier_ocp.solution.solution import Solution
@@ -57,14 +58,15 @@ def _flat(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def _is_leader() -> bool:
+def _is_leader(trainer: Mapping[str, Any]) -> bool:
     """Whether this process writes the files. The others are started by Lightning, torchrun or SLURM."""
-    return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
+    ranks = (os.environ.get(name, "0") for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
+    return not several_processes(trainer) or all(rank == "0" for rank in ranks)
 
 
 def train(config: TrainConfig, folder: Path, overrides: list[str]) -> "Solution":
     """Run `config` in `folder`, from its checkpoint if it is resumed."""
-    leader, resuming = _is_leader(), config.resume is not None
+    leader, resuming = _is_leader(config.trainer), config.resume is not None
     record = folder / run_folder.CONFIG
     text = OmegaConf.to_yaml(asdict(config) | {"resume": None, "overwrite": False})
     fresh = leader and not record.exists()
@@ -127,9 +129,7 @@ def _summarise(solution: "Solution", folder: Path) -> None:
 
 
 def _refuse_processes_in_sweep(config: TrainConfig) -> None:
-    devices = config.trainer.get("devices", 1)
-    single = devices in (1, "1", None) or (isinstance(devices, list) and len(devices) == 1)
-    if not single or config.trainer.get("num_nodes", 1) != 1 or str(config.trainer.get("strategy")).startswith("ddp"):
+    if several_processes(config.trainer) or str(config.trainer.get("strategy")).startswith("ddp"):
         raise InputError(
             "Several processes cannot train within a multirun: each would run the whole sweep again. Use "
             "trainer.devices=1 with launcher=joblib to run the jobs side by side, or start the runs one by one."
@@ -139,16 +139,17 @@ def _refuse_processes_in_sweep(config: TrainConfig) -> None:
 def job(given: DictConfig) -> None:
     hydra = HydraConfig.get()
     folder = made = Path(hydra.runtime.output_dir)
-    sweeping, leader, owns_folder = hydra.mode == RunMode.MULTIRUN, _is_leader(), False
+    sweeping, leader, owns_folder = hydra.mode == RunMode.MULTIRUN, True, False
     with ExitStack() as stack:
         stack.callback(run_folder.remove_if_empty, made)
-        stack.enter_context(terminal(speaks=leader))
+        stack.enter_context(terminal(speaks=lambda: leader))
         try:
             if given.resume is not None:
                 folder = Path(given.resume).expanduser().resolve()
                 config = typed_config(run_folder.resumed_config(given, list(hydra.overrides.task)))
             else:
                 config = typed_config(given)
+            leader = _is_leader(config.trainer)
             if sweeping:
                 log.info("\n#%s  %s", hydra.job.num, " ".join(hydra.overrides.task))
                 _refuse_processes_in_sweep(config)

@@ -5,17 +5,18 @@ import io
 import math
 import re
 import unicodedata
+import warnings
 from array import array
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
 from tokenize import TokenError
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from fourier_ocp.errors import InputError
-from fourier_ocp.files.atomic import atomic_writer
+from fourier_ocp.files.headings import are_units, match, places, plain
 from fourier_ocp.files.text import fraction_value, read_bytes, read_text
 
 if TYPE_CHECKING:
@@ -26,27 +27,38 @@ WHITESPACE = " "
 DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
 # The header and the separator are sought in this many lines that are not empty.
 LOOKAHEAD = 60
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 # Such as #N/A or #DIV/0! in the first column, which must not pass for a comment.
 SPREADSHEET_ERROR = re.compile(r"#(N/?[AVD]|[^\s,;a-z#]+[!?])([\s,;|]|$)|###+[,;\t|]")
 
+SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|average):?", re.IGNORECASE)
+
 Row = tuple[int, list[str]]  # the line's number, and its cells
 
 
-def read_points(path: Path, family: "Family") -> np.ndarray:
-    """[members, states + parameters]. A column that is fixed in the family may be left out."""
+class Points(NamedTuple):
+    members: np.ndarray  # [members, states + parameters]
+    other_headings: list[str]  # of the columns that the family does not use
+    others: list[list[str]]  # each member's cells in them
+
+
+def read_points(path: Path, family: "Family") -> Points:
+    """A column that is fixed in the family may be left out."""
     path = path.expanduser()
     start = read_bytes(path, 6)
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path} is a spreadsheet or an archive. Save the table as CSV or .npy.")
-    columns, values = _read_array(path, family) if start == b"\x93NUMPY" else _read_table(path, family)
-    if not len(values):
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is a spreadsheet in an old or encrypted format. Save it as .xlsx or CSV.")
+    if start == b"\x93NUMPY":
+        columns, table = _read_array(path, family)
+    else:
+        text = _workbook_text(path, family) if start.startswith(b"PK\x03\x04") else read_text(path)
+        columns, table = _read_table(path, text, family, first_line=not start.startswith(b"PK\x03\x04"))
+    if not len(table.members):
         raise InputError(f"{path} holds no rows of numbers.")
-    members = np.tile(np.array(family.low, dtype=float), (len(values), 1))
-    members[:, [family.names.index(name) for name in columns]] = values
-    return members
+    members = np.tile(np.array(family.low, dtype=float), (len(table.members), 1))
+    members[:, [family.names.index(name) for name in columns]] = table.members
+    return table._replace(members=members)
 
 
 def _unnamed_columns(path: Path, count: int, family: "Family", where: str) -> list[str]:
@@ -60,15 +72,16 @@ def _unnamed_columns(path: Path, count: int, family: "Family", where: str) -> li
     )
 
 
-def _read_array(path: Path, family: "Family") -> tuple[list[str], np.ndarray]:
+def _read_array(path: Path, family: "Family") -> tuple[list[str], Points]:
     try:
         values = np.load(path, allow_pickle=False)
     except (ValueError, EOFError, OSError, MemoryError, SyntaxError, TokenError) as error:
         raise InputError(f"{path} is damaged, or is not an array of numbers: {error}") from error
-    names = None
-    if values.dtype.names:
-        places = _places(path, (1, list(values.dtype.names)), family)
-        names, values = list(places), np.column_stack([values[values.dtype.names[i]] for i in places.values()])
+    names, others = None, {}
+    if fields := values.dtype.names:
+        columns = places(fields, family, family.names, f"{path}, row 1")
+        others = {field: values[field].ravel() for place, field in enumerate(fields) if place not in columns.values()}
+        names, values = list(columns), np.column_stack([values[fields[place]] for place in columns.values()])
     if values.dtype.kind not in "iuf" or values.ndim not in (1, 2):
         raise InputError(f"{path} holds {values.dtype} of shape {list(values.shape)}, not a table of real numbers.")
     if values.ndim == 1:
@@ -78,58 +91,72 @@ def _read_array(path: Path, family: "Family") -> tuple[list[str], np.ndarray]:
         values = values[:, None] if one_varies else values[None]
     if len(bad := np.argwhere(~np.isfinite(values))):
         raise InputError(f"{path}, row {bad[0, 0] + 1}, column {bad[0, 1] + 1}: the value is not finite.")
-    return names or _unnamed_columns(path, values.shape[1], family, ""), values
+    cells = [[str(column[row]) for column in others.values()] for row in range(len(values))]
+    return names or _unnamed_columns(path, values.shape[1], family, ""), Points(values, list(others), cells)
 
 
-def _name(cell: str) -> str:
-    return unicodedata.normalize("NFKC", cell).strip().lstrip("#").strip().strip("\"'")
+def _workbook_text(path: Path, family: "Family") -> str:
+    """The one sheet that names the family's columns, or the only one that is not empty, as a text table."""
+    from openpyxl import load_workbook
+
+    try:
+        with warnings.catch_warnings():
+            # It warns of formatting that it drops.
+            warnings.simplefilter("ignore")
+            book = load_workbook(io.BytesIO(read_bytes(path)), data_only=True)
+    except Exception as error:
+        raise InputError(
+            f"{path} is a damaged spreadsheet, or another archive ({error}). Save it as .xlsx or CSV."
+        ) from error
+    sheets = {
+        sheet.title: [["" if v is None else str(v) for v in row] for row in sheet.values] for sheet in book.worksheets
+    }
+    sheets = {title: rows for title, rows in sheets.items() if any(map(any, rows))}
+    varying = set(family.names) - set(family.fixed)
+
+    def has_header(rows: list[list[str]]) -> bool:
+        return any({found[0] for cell in row if (found := match(cell, family))} >= varying for row in rows[:LOOKAHEAD])
+
+    sheets = {title: rows for title, rows in sheets.items() if has_header(rows)} or sheets
+    if len(sheets) > 1:
+        raise InputError(
+            f"{path} has several sheets that could be meant, {list(sheets)}. Save the one as a file of its own."
+        )
+    rows, text = next(iter(sheets.values()), []), io.StringIO()
+    margin = min((place for row in rows for place, cell in enumerate(row) if cell), default=0)
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(row[margin:] for row in rows)
+    return "sep=\t\n" + text.getvalue()
 
 
-def _match(cell: str, family: "Family") -> str | None:
-    """The family's name for a heading: exactly, or else in any letter case and without a unit in brackets."""
-    heading = _name(cell)
-    for candidates in (
-        [name for name in family.names if _name(name) == heading],
-        [name for name in family.names if _name(name).casefold() == heading.casefold()],
-    ):
-        if len(candidates) == 1:
-            return candidates[0]
-    return None
+def _rows(
+    lines: Iterable[tuple[int, str]], delimiter: str, path: Path, skip: Callable[[str], bool] | None = None
+) -> Iterator[Row]:
+    """A quoted cell may run over several lines. `skip` tells the comments among the lines that start a row."""
+    starts: list[int] = []
+
+    def texts() -> Iterator[str]:
+        for number, line in lines:
+            if starts or skip is None or not skip(line):
+                starts.append(number)
+                yield (" ".join(line.split()) if delimiter == WHITESPACE else line) + "\n"
+        if starts and skip is not None:
+            raise InputError(f"{path}, row {starts[0]}: a quotation mark is never closed.")
+
+    try:
+        for cells in csv.reader(texts(), delimiter=delimiter, skipinitialspace=True):
+            number = starts[0]
+            starts.clear()
+            if any(map(str.strip, cells)):
+                yield number, cells
+    except csv.Error as error:
+        raise InputError(f"{path}, row {starts[0]}: {error}. Is a quotation mark never closed?") from error
 
 
-def _places(path: Path, header: Row, family: "Family") -> dict[str, int]:
-    line, cells = header
-    places: dict[str, int] = {}
-    for place, cell in enumerate(cells):
-        if (name := _match(cell, family)) is not None and places.setdefault(name, place) != place:
-            raise InputError(f"{path}, row {line}: columns {places[name] + 1} and {place + 1} are both named {name}.")
-    missing = [name for name in family.names if name not in places]
-    strangers = [cell for cell in cells[1:] if _name(cell) and _match(cell, family) is None]
-    # A fixed column may be absent, unless an unknown heading could be its misspelling.
-    needed = [
-        name
-        for name in missing
-        if name not in family.fixed
-        or any(_name(name).casefold() in _name(cell).casefold()[: len(name) + 1] for cell in strangers)
-    ]
-    if needed:
-        raise InputError(f"{path}, row {line}: there is no column named {needed[0]}. The header has {cells}.")
-    return places
-
-
-def _rows(lines: Iterable[tuple[int, str]], delimiter: str, path: Path) -> Iterator[Row]:
-    for number, line in lines:
-        if delimiter == WHITESPACE:
-            cells = [cell.strip('"') for cell in (line.lstrip()[1:] if _is_comment(line) else line).split()]
-        elif '"' in line:
-            try:
-                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-            except csv.Error as error:
-                raise InputError(f"{path}, row {number}: {error}.") from error
-        else:
-            cells = line.split(delimiter)
-        if any(map(str.strip, cells)):
-            yield number, cells
+def _as_header(number: int, line: str, delimiter: str, path: Path) -> Iterator[Row]:
+    """Between spaces, neither a comment's mark nor a unit is a column."""
+    if delimiter == WHITESPACE:
+        line = re.sub(r"(?<=\S)\s+(\[[^\]]*\]|\([^)]*\))", "", line.lstrip().lstrip("#%"))
+    return _rows([(number, line)], delimiter, path)
 
 
 def _number(cell: str, comma: bool) -> float | None:
@@ -145,7 +172,26 @@ def _number(cell: str, comma: bool) -> float | None:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith("#") and not SPREADSHEET_ERROR.match(line.lstrip())
+    return line.lstrip().startswith(("#", "%", "```")) and not SPREADSHEET_ERROR.match(line.lstrip())
+
+
+def _is_data(row: Row | None, header: Row, family: "Family") -> bool:
+    """Whether it has a number under each of the family's names, of which there must be all that vary."""
+    named = {place: found[0] for place, cell in enumerate(header[1]) if (found := match(cell, family))}
+    numbers = row is not None and all(
+        place < len(row[1]) and _number(row[1][place], True) is not None for place in named
+    )
+    return numbers and {*named.values(), *family.fixed} == set(family.names)
+
+
+def _outside_quotes(lines: list[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    """Without the later lines of a quoted cell."""
+    inside = False
+    for number, line in lines:
+        if not inside:
+            yield number, line
+        if line.count('"') % 2 and (inside or (re.search(r'(^|[\t;|, ])"', line) and not _is_comment(line))):
+            inside = not inside
 
 
 def _layout(
@@ -153,13 +199,20 @@ def _layout(
 ) -> tuple[str, Row | None]:
     """The separator, and the header: the line before the numbers that names the most of the family's columns."""
     best: tuple[int, str, Row] | None = None
-    for number, line in head:
-        splits = [(delimiter, row) for delimiter in delimiters for row in _rows([(number, line)], delimiter, path)]
+    for number, line in _outside_quotes(head):
+        splits = [(delimiter, row) for delimiter in delimiters for row in _as_header(number, line, delimiter, path)]
         numeric = any(all(_number(cell, True) is not None for cell in row[1] if cell.strip()) for _, row in splits)
         if numeric and not _is_comment(line) and (best or len(max((row[1] for _, row in splits), key=len)) > 1):
             break
+        if (
+            best
+            and not _is_comment(line)
+            and len(best[2][1]) > 1
+            and _is_data(dict(splits).get(best[1]), best[2], family)
+        ):
+            break
         for delimiter, row in splits:
-            named = {_match(cell, family) for cell in row[1]} - {None}
+            named = {found[0] for cell in row[1] if (found := match(cell, family))}
             # A title may mention a name, but a header split on spaces has little else.
             if named and (delimiter != WHITESPACE or 2 * len(named) >= len(row[1]) - 1):
                 score = 2 * len(named) + (delimiter != WHITESPACE and len(row[1]) > 1)
@@ -176,41 +229,76 @@ def _layout(
     spaced = len(sample.split()) > 1 and all(
         _number(cell, True) is not None and "," not in (cell[0], cell[-1]) for cell in sample.split()
     )
-    found = next((d for d in delimiters if d in sample.strip(" ") and not (d == "," and spaced)), delimiters[-1])
-    return found, best[2] if best else None
+    mark = next((d for d in delimiters if d in sample.strip(" ") and not (d == "," and spaced)), delimiters[-1])
+    return mark, best[2] if best else None
 
 
-def _read_table(path: Path, family: "Family") -> tuple[list[str], np.ndarray]:
-    lines = ((number, line.rstrip("\n")) for number, line in enumerate(io.StringIO(read_text(path)), 1) if line.strip())
-    head, delimiters = list(islice(lines, LOOKAHEAD)), DELIMITERS
+def _read_table(path: Path, text: str, family: "Family", first_line: int) -> tuple[list[str], Points]:
+    lines = ((number, line.rstrip("\n")) for number, line in enumerate(io.StringIO(text), first_line))
+    head, delimiters = list(islice(((n, line) for n, line in lines if line.strip()), LOOKAHEAD)), DELIMITERS
     if head and (declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', head[0][1].strip(" "), re.IGNORECASE)):
         head, delimiters = head[1:], (declared[1],)  # type: ignore[assignment]
     delimiter, header = _layout(path, head, delimiters, family)
-    after = header[0] if header else 0
-    rows = _rows(((n, line) for n, line in chain(head, lines) if n > after and not _is_comment(line)), delimiter, path)
-    if (first := next(rows, None)) is None:
-        return [], np.empty((0, 0))
+    columns = {} if header is None else places(header[1], family, family.names, f"{path}, row {header[0]}")
 
+    def is_comment(line: str) -> bool:
+        """A row may also start with an id such as #1."""
+        if not (header and _is_comment(line) and re.match(r"#\w", line.lstrip())) or 0 in columns.values():
+            return _is_comment(line)
+        cells = next(_rows([(0, line)], delimiter, path))[1]
+        return len(cells) <= max(columns.values()) or all(
+            _number(cells[place], True) is None for place in columns.values()
+        )
+
+    body = ((n, line) for n, line in chain(head, lines) if header is None or n > header[0])
+    rows = _rows(body, delimiter, path, is_comment)
+    first = next(rows, None)
+    if (
+        first
+        and header
+        and are_units(
+            [first[1][place] for place in columns.values() if place < len(first[1])]
+            if delimiter != WHITESPACE
+            else first[1]
+        )
+    ):
+        first = next(rows, None)
+    if first is None:
+        return [], Points(np.empty((0, 0)), [], [])
     if header is None:
         first = _past_titles(path, first, rows, family)
         names = _unnamed_columns(path, _filled(first[1]), family, f", row {first[0]}")
-        places, width = {name: place for place, name in enumerate(names)}, len(names)
+        _refuse_unknown_comment_header(path, [row for row in head if row[0] < first[0]][-1:], delimiter, names)
         could_be_one = re.fullmatch(r"[-+]?\d+,\d+", ",".join(first[1]).strip())
         if delimiter == "," and could_be_one and len(family.names) - len(family.fixed) == 1:
             raise InputError(f"{path}, row {first[0]}: the comma could be a decimal mark or a separator. Add a header.")
-    else:
-        places, width = _places(path, header, family), _filled(header[1])
-        # R, and pandas when it prints, give the index column no heading.
-        if delimiter in (WHITESPACE, "\t") and _filled(first[1]) == width + 1 and first[1][0].strip() in ("0", "1"):
-            return _indexed(path, chain([first], rows), places, width)
-    return list(places), _values(path, chain([first], rows), places, width)
+        return names, _values(path, chain([first], rows), {name: place for place, name in enumerate(names)}, names)
+    headings = header[1][: _filled(header[1])]
+    # R, and pandas when it prints, give the index column no heading.
+    if delimiter in (WHITESPACE, "\t") and _filled(first[1]) == len(headings) + 1 and first[1][0].strip() in ("0", "1"):
+        table = _values(
+            path, chain([first], rows), {name: place + 1 for name, place in columns.items()}, ["", *headings]
+        )
+        index = [cells[0].strip() for cells in table.others]
+        if len(index) < 2 or index != [str(int(index[0]) + row) for row in range(len(index))]:
+            raise InputError(f"{path}: the rows have one more column than the header, and it is no index. Name it.")
+        return list(columns), table
+    return list(columns), _values(path, chain([first], rows), columns, headings)
 
 
-def _indexed(path: Path, rows: Iterable[Row], places: dict[str, int], width: int) -> tuple[list[str], np.ndarray]:
-    values = _values(path, rows, {"the index": 0} | {name: place + 1 for name, place in places.items()}, width + 1)
-    if len(values) < 2 or (np.diff(values[:, 0]) != 1).any():
-        raise InputError(f"{path}: the rows have one more column than the header, and it is no index. Name it.")
-    return list(places), values[:, 1:]
+def _refuse_unknown_comment_header(path: Path, above: list[tuple[int, str]], delimiter: str, names: list[str]) -> None:
+    """A comment right above the numbers, with a word for each column, may give another order."""
+    for number, line in above if len(names) > 1 and ":" not in "".join(line for _, line in above) else []:
+        for _, cells in chain(*(_as_header(number, line, mark, path) for mark in (delimiter, WHITESPACE))):
+            if (
+                _is_comment(line)
+                and _filled(cells) == len(names)
+                and all(_number(plain(c), True) is None for c in cells)
+            ):
+                raise InputError(
+                    f"{path}, row {number}: the comment {line.strip()!r} could be a header, but does not name {names}. "
+                    "Put those names in the line above the numbers."
+                )
 
 
 def _filled(cells: list[str]) -> int:
@@ -236,13 +324,14 @@ def _past_titles(path: Path, row: Row, rows: Iterator[Row], family: "Family") ->
     if titles and _filled(titles[-1][1]) == _filled(row[1]):
         raise InputError(
             f"{path}, row {titles[-1][0]}: the header {titles[-1][1]} does not name {list(family.names)}. "
-            "If it is a title, start it with #."
+            "If it is a title, put those names in a line below it."
         )
     return row
 
 
-def _values(path: Path, rows: Iterable[Row], places: dict[str, int], width: int) -> np.ndarray:
-    values, columns = array("d"), list(places.items())
+def _values(path: Path, rows: Iterable[Row], places: dict[str, int], headings: list[str]) -> Points:
+    values, columns, width = array("d"), list(places.items()), len(headings)
+    unused, others = [place for place in range(width) if place not in places.values()], []
     # For each decimal mark, where it was first seen; and whether it ever appears where it cannot group thousands.
     marks: dict[str, tuple[int, str, str]] = {}
     plain_comma = False
@@ -251,6 +340,11 @@ def _values(path: Path, rows: Iterable[Row], places: dict[str, int], width: int)
             raise InputError(
                 f"{path}, row {line}: there are {_filled(cells)} values where {width} are expected. If commas are "
                 "decimal marks, separate the columns with semicolons."
+            )
+        others.append([cells[place] if place < len(cells) else "" for place in unused])
+        if label := next((cell for cell in others[-1][:1] if SUMMARY.fullmatch(cell.strip())), None):
+            raise InputError(
+                f"{path}, row {line}: {label!r} looks like a summary of the rows, not a member. Remove it."
             )
         for name, place in columns:
             cell = cells[place] if place < len(cells) else ""
@@ -269,29 +363,5 @@ def _values(path: Path, rows: Iterable[Row], places: dict[str, int], width: int)
         raise InputError(
             f"{path}, row {line}, column {column}: {cell!r} is ambiguous: {cause}. Use decimal points only."
         )
-    return np.frombuffer(values).reshape(-1, len(columns))
-
-
-def safe_cell(text: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
-    return f"'{text}" if text.lstrip(" ").startswith(FORMULA_STARTS) else text
-
-
-def _csv_line(cells: Iterable[object]) -> bytes:
-    line = io.StringIO()
-    csv.writer(line).writerow(safe_cell(cell) if isinstance(cell, str) else cell for cell in cells)
-    return line.getvalue().removesuffix("\r\n").encode() + b"\n"
-
-
-def write_rows(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
-    with atomic_writer(path) as file:
-        file.writelines(map(_csv_line, chain([header], rows)))
-
-
-def write_numbers(path: Path, header: Sequence[str], chunks: Iterable[np.ndarray]) -> None:
-    """Rows of numbers with all their digits, a chunk at a time."""
-    with atomic_writer(path) as file:
-        file.write(_csv_line(header))
-        for chunk in chunks:
-            text = "".join(",".join(map(repr, row)) + "\n" for row in chunk.tolist())
-            file.write(text.replace(".0,", ",").replace(".0\n", "\n").encode())
+    other_headings = [headings[place].lstrip("#% ").strip() or "index" for place in unused]
+    return Points(np.frombuffer(values).reshape(-1, len(columns)), other_headings, others)

@@ -1,6 +1,7 @@
 """What a user writes: a problem, the ranges of its family, and its horizon."""
 
 import math
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +17,11 @@ def finite_number(value: Any, what: str) -> float:
     if not math.isfinite(number):
         raise InputError(f"{what} must be a finite number, not {value!r}.")
     return number
+
+
+def normal_name(name: str) -> str:
+    """Python turns a keyword such as ϕ into φ, so names are compared in that form."""
+    return unicodedata.normalize("NFKC", name)
 
 
 class Box:

@@ -1,5 +1,6 @@
 """Checks of the numbers and the members that a caller passes."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.errors import InputError
+from fourier_ocp.files.headings import places
 from fourier_ocp.problems.family import Family
 
 # Relative slack for rounding. It covers float32, and shares written with six decimals.
@@ -28,6 +30,27 @@ def as_float64(value: Any, name: str, device: torch.device) -> Tensor:
     if not tensor.isfinite().all():
         raise InputError(f"{name} holds a value that is not finite.")
     return tensor
+
+
+def has_names(value: Any) -> bool:
+    """A dictionary; or a DataFrame or Series, unless it is only numbered."""
+    return isinstance(value, Mapping) or (hasattr(value, "keys") and any(isinstance(key, str) for key in value.keys()))  # noqa: SIM118
+
+
+def by_name(value: Any, family: Family, wanted: Sequence[str], label: str, device: torch.device) -> Any:
+    """The columns `wanted` of a table that `has_names`, side by side. Anything else stays as it is."""
+    if not has_names(value):
+        return value
+    keys = list(value.keys())
+    found = places([str(key) for key in keys], family, wanted, label)
+    given = [value[keys[found[name]]] if name in found else family.fixed[name] for name in wanted]
+    columns = [as_float64(column, f"{label}[{name!r}]", device) for name, column in zip(wanted, given, strict=True)]
+    if len({len(column) for column in columns if column.dim()} - {1}) > 1 or any(
+        column.dim() > 1 for column in columns
+    ):
+        shapes = {name: list(column.shape) for name, column in zip(wanted, columns, strict=True)}
+        raise InputError(f"{label} must give each name one value, or one for each member, but the shapes are {shapes}.")
+    return torch.stack(torch.broadcast_tensors(*columns), -1) if columns else []
 
 
 def margins(family: Family) -> list[float]:

@@ -11,10 +11,18 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.errors import InputError, OutOfTime
-from fourier_ocp.problems.base import Box, Free, Problem, Simplex, finite_number
+from fourier_ocp.problems.base import Box, Free, Problem, Simplex, finite_number, normal_name
 from fourier_ocp.problems.family import Family
+from fourier_ocp.problems.slips import refuse_misnamed
 
 HUGE = 1e100
+METHODS = {
+    "dynamics": "txup",
+    "running_cost": "txup",
+    "terminal_cost": "txp",
+    "terminal_constraints": "txp",
+    "path_constraints": "txup",
+}
 UNSUPPORTED = {
     "terminal_inequalities": "Use `bounds`, or `path_constraints` that apply only near the end.",
     "path_equalities": "Solve each for one of the controls, and remove that control.",
@@ -33,10 +41,12 @@ class Model:
         # All long work calls the problem's methods, so the deadline, on `time.perf_counter`, is kept there.
         self.deadline = math.inf
         self.states, self.controls = _names(problem.states, "states"), _names(problem.controls, "controls")
+        refuse_misnamed(problem)
         self.family = _family(problem, self.states)
         self.shares = isinstance(problem.initial, Simplex)
         names = (*self.family.names, *self.controls)
-        if repeated := sorted({name for name in names if names.count(name) > 1}):
+        normal = [normal_name(name) for name in names]
+        if repeated := sorted({name for name in names if normal.count(normal_name(name)) > 1}):
             raise InputError(f"States, controls and parameters need names of their own; repeated: {repeated}.")
 
         self.free = isinstance(problem.horizon, Free)
@@ -208,6 +218,8 @@ def _require_declarations(problem: Any) -> None:
     required = ("states", "controls", "horizon", "initial", "dynamics")
     missing = [name for name in required if getattr(problem, name, None) is None]
     if problem.running_cost is None and problem.terminal_cost is None:
+        if not missing:
+            refuse_misnamed(problem)
         missing.append("running_cost or terminal_cost")
     if missing:
         raise InputError(f"{type(problem).__name__} must define: {', '.join(missing)}.")
@@ -238,9 +250,10 @@ def _family(problem: Problem, states: tuple[str, ...]) -> Family:
             raise InputError(f"A simplex of {n} states with floor {floor:g} is empty. It needs states × floor < 1.")
         ranges = [(floor, 1 - (n - 1) * floor)] * n
     elif isinstance(initial, Box):
-        if set(initial.ranges) != set(states):
+        given = {normal_name(name): limits for name, limits in initial.ranges.items()}
+        if set(given) != set(map(normal_name, states)):
             raise InputError(f"initial must give every state, {list(states)}, but it gives {list(initial.ranges)}.")
-        ranges = [initial.ranges[name] for name in states]
+        ranges = [given[normal_name(name)] for name in states]
     else:
         raise InputError(f"initial must be a Box or a Simplex, not {initial!r}.")
     low, high = zip(*ranges, *parameters.ranges.values(), strict=True)
@@ -260,8 +273,9 @@ def _bounds(bounds: Any, names: tuple[str, ...]) -> dict[str, tuple[float, float
     limits = dict.fromkeys(names, (-math.inf, math.inf))
     if not isinstance(bounds, Mapping | None):
         raise InputError(f'bounds must be a dictionary such as {{"u": (-1, 1)}}, not {bounds!r}.')
-    for name, pair in (bounds or {}).items():
-        if name not in names:
+    declared = {normal_name(name): name for name in names}
+    for key, pair in (bounds or {}).items():
+        if (name := declared.get(normal_name(str(key)), key)) not in names:
             raise InputError(f"bounds names {name!r}, which is no state or control. The names are {list(names)}.")
         if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
             raise InputError(f"bounds[{name!r}] must be a pair (low, high), with None for no limit, not {pair!r}.")

@@ -1,32 +1,63 @@
 """Tries each of a problem's methods before training, so that a mistake is reported by name."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from fourier_ocp.errors import InputError
-from fourier_ocp.problems.model import Model
+from fourier_ocp.problems.gradients import require_true_gradients
+from fourier_ocp.problems.model import METHODS, Model
+from fourier_ocp.problems.slips import network_advice
 
-METHODS = {
-    "dynamics": "txup",
-    "running_cost": "txup",
-    "terminal_cost": "txp",
-    "terminal_constraints": "txp",
-    "path_constraints": "txup",
-}
 # Two unequal sizes, so that a method which indexes from the left cannot pass by luck.
 BATCH = (2, 13)
+# Two fingerprints agree to this share of their size, which leaves room for constants in float32.
+SAME = 1e-6
 
 
 def preflight(model: Model) -> None:
     point = _trial_points(model)
     for name, letters in METHODS.items():
         if getattr(model.problem, name) is not None:
-            _try_method(model, name, [point[letter] for letter in letters])
+            try:
+                _try_method(model, name, [point[letter] for letter in letters])
+            except InputError as error:
+                advice = network_advice(model.problem)
+                raise (
+                    InputError(f"{model.name}.{name} cannot be used. {advice}") if advice else error
+                ) from error.__cause__
+    t, x, u, p = (part.flatten(0, 1) for part in point.values())
+    require_true_gradients(model, t, x, u, p, torch.cat([t[:, None], x, u], 1).std(0))
     if model.problem.guess is not None:
         _try_guess(model, point)
+
+
+@torch.no_grad()
+def fingerprint(model: Model, points: dict[str, Any] | None = None) -> dict[str, Any]:
+    """What tells this problem from another with the same names: its limits, and its methods' values at a few points."""
+    points = points or {letter: part[0, :5].tolist() for letter, part in _trial_points(model).items()}
+    found = {
+        name: getattr(model, name)(*(model.tensor(points[k]) for k in letters)) for name, letters in METHODS.items()
+    }
+    found["bounds"] = model.tensor(model.state_limits + model.control_limits)
+    found["horizon"] = model.tensor(model.horizon_limits)
+    values = {name: [v if math.isfinite(v) else None for v in part.flatten().tolist()] for name, part in found.items()}
+    return {"points": points, "values": values}
+
+
+def differences(model: Model, stored: dict[str, Any]) -> list[str]:
+    """The parts of the problem that do not match a stored `fingerprint`."""
+
+    def same(now: list[float | None], then: list[float | None]) -> bool:
+        a, b = (np.array(values, dtype=float) for values in (now, then))
+        return a.shape == b.shape and np.allclose(a, b, SAME, 1e-15 * np.nanmax(np.abs(b), initial=0), equal_nan=True)
+
+    found = fingerprint(model, stored["points"])["values"]
+    return [name for name, values in stored["values"].items() if not same(found[name], values)]
 
 
 def explain_non_finite(model: Model, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> None:
@@ -80,7 +111,9 @@ def _guarded(label: str, action: Callable[[], Any], arguments: list[Tensor]) -> 
         return action()
     except Exception as error:
         text = str(error)
-        if "numpy" in text.lower():
+        if "nference tensor" in text:
+            remedy = "Its constants were made under torch.inference_mode(): build the problem outside it."
+        elif "numpy" in text.lower():
             remedy = "Use torch functions, such as torch.sin, in place of NumPy's: the solver differentiates them."
         elif "dtype" in text or "scalar type" in text:
             remedy = "Make constants float64, like the arguments: x.new_tensor([...]) or dtype=torch.float64."
@@ -131,34 +164,24 @@ def _try_method(model: Model, name: str, arguments: list[Tensor]) -> None:
     if not all(torch.equal(leaf, argument) for leaf, argument in zip(leaves, arguments, strict=True)):
         raise InputError(f"{label} changes one of its arguments in place. Build a new tensor instead.")
 
-    for part in ((0, slice(0, 1)), (slice(None), -1), (slice(1, 2), slice(2, 7))):
+    # Some functions, such as torch.cross without `dim`, mix points only where a batch is as long as a vector.
+    lengths = {3, len(model.states), len(model.controls)} & set(range(2, BATCH[1]))
+    parts: list[Any] = [(0, slice(0, 1)), (slice(None), -1), (slice(1, 2), slice(2, 7))]
+    for part in parts + [(0, slice(length)) for length in lengths]:
         alone = _call(label, method, [leaf[part] for leaf in leaves])
         _require_shape(label, alone, tuple(arguments[0][part].shape), last)
         size = value.detach().nan_to_num(0, 0, 0).abs().amax((0, 1))
         if ((alone - value[part]).abs() > 1e-9 * size).any():
             raise InputError(
                 f"{label} gives another value for a point when the rest of the batch changes: it mixes points across "
-                "the batch, or is random. Reduce over the last axis only, as in x.sum(-1) or x.norm(dim=-1)."
+                "the batch, or is random. Reduce over the last axis only, as in x.sum(-1) or x.norm(dim=-1), and give "
+                "torch.cross its dim=-1."
             )
 
     weights = torch.linspace(1, 2, value.numel(), dtype=value.dtype, device=value.device).view_as(value)
     variables = [leaves[index] for index in varied]
     slopes = _guarded(label, lambda: _slopes(value, variables, weights), leaves)
     _guarded(label, lambda: [_slopes(slope, variables) for slope in slopes], leaves)
-    for index, slope in zip(varied, slopes, strict=True):
-        if not slope.any() and _depends_smoothly(method, arguments, index):
-            raise InputError(
-                f"{label} depends on {METHODS[name][index]}, but its derivative does not. Remove .detach(), .item(), "
-                "NumPy and torch.tensor(...) from the formula, and build results with torch.stack."
-            )
-
-
-@torch.no_grad()
-def _depends_smoothly(method: Callable[..., Tensor], arguments: list[Tensor], index: int) -> bool:
-    moved = [argument * (1 + 1e-6) if place == index else argument for place, argument in enumerate(arguments)]
-    before = method(*arguments)
-    changed = ((method(*moved) - before).abs() > 1e-10 * before.abs()).view(BATCH[0] * BATCH[1], -1).any(-1)
-    return bool(changed.double().mean() > 0.5)
 
 
 def _try_guess(model: Model, point: dict[str, Tensor]) -> None:

@@ -1,6 +1,7 @@
 """Turns what a caller passes into members and times, and refuses what has no meaningful answer."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from fourier_ocp.errors import ExtrapolationWarning, InputError
 from fourier_ocp.problems.family import Family
-from fourier_ocp.problems.inputs import SLACK, as_float64
+from fourier_ocp.problems.inputs import SLACK, as_float64, by_name, has_names
 
 
 @dataclass(frozen=True)
@@ -31,15 +32,20 @@ def device_of(*arguments: Any) -> torch.device:
 
 def read_members(family: Family, x0: Any, p: Any, *others: Any) -> tuple[Tensor, Reply]:
     """[members, columns]. A single x0 or p serves for all rows of the other."""
-    device, n, fixed = device_of(x0, p, *others), len(family.states), family.fixed
-    as_tensor = any(isinstance(argument, Tensor) for argument in (x0, p, *others))
+    arguments = [
+        part for given in (x0, p, *others) for part in (given.values() if isinstance(given, Mapping) else [given])
+    ]
+    device, n, fixed = device_of(*arguments), len(family.states), family.fixed
+    as_tensor = any(isinstance(argument, Tensor) for argument in arguments)
+    # One table may hold both.
+    p = x0 if p is None and family.parameters and has_names(x0) else p
     parts = []
     for label, value, names in (("x0", x0, family.states), ("p", p, family.parameters)):
         if value is None:
             if any(name not in fixed for name in names):
                 raise InputError(f"Give {label}, with a value for each of {list(names)}.")
             value = [fixed[name] for name in names]
-        tensor = torch.atleast_1d(as_float64(value, label, device))
+        tensor = torch.atleast_1d(as_float64(by_name(value, family, names, label, device), label, device))
         if tensor.dim() > 2 or tensor.shape[-1] != len(names):
             raise InputError(
                 f"{label} must have shape [members, {len(names)}] or [{len(names)}], for {list(names)}, "

@@ -20,11 +20,13 @@ from fourier_ocp.errors import ConvergenceWarning, InputError
 from fourier_ocp.lagrangian.iterate import Outcome
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.update import UpdateRule
+from fourier_ocp.modes import own_torch_modes
 from fourier_ocp.optim.members import MemberSolver, single_threaded
 from fourier_ocp.problems.base import Problem
 from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.inputs import require_meaningful
 from fourier_ocp.problems.model import Model
+from fourier_ocp.problems.preflight import differences
 from fourier_ocp.settings import require_above
 from fourier_ocp.solution.queries import Reply, read_fractions, read_members
 
@@ -86,6 +88,11 @@ def stored_solver(problem: Problem, surfaces: Surfaces, record: dict[str, Any], 
     model, metrics = Model(problem, device), record["metrics"]
     if model.family != surfaces.basis.family or list(model.controls) != record["controls"]:
         raise InputError(f"{model.name} has other names or ranges than the {record['name']} that was solved.")
+    if "fingerprint" in record and (changed := differences(model, record["fingerprint"])):
+        raise InputError(
+            f"{model.name}'s {' and '.join(changed)} changed since it was solved, or this is another problem. Undo the "
+            "change, or solve the new one with warm_start=."
+        )
     scales = Scales.from_lists(model, record["scales"])
     if "breaks" in record:
         model.breaks = sorted({*model.breaks, *record["breaks"]})
@@ -102,6 +109,7 @@ def stored_typical_cost(record: dict[str, Any]) -> float:
     return typical if typical is not None and math.isfinite(typical) else record["scales"]["cost"]
 
 
+@own_torch_modes()
 def refine(
     problem: Problem,
     surfaces: Surfaces,
@@ -115,7 +123,7 @@ def refine(
     require_above("tol", tol)
     if not len(members):
         raise InputError("There are no members to refine.")
-    family = surfaces.basis.family
+    family, members = surfaces.basis.family, members.clone()
     # Newton needs no surface to be right, so a member outside the family only starts from the nearest one inside.
     require_meaningful(family, members)
     low, high = members.new_tensor([family.low, family.high])
@@ -158,6 +166,6 @@ def refine(
             f"{len(failed)} of {len(status)} refined members are not within tol={tol:g}; the first is "
             f"{status[failed[0]]} at {family.describe(members[failed[0]])}. See `status`, `gap` and `miss`.",
             ConvergenceWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return Refined(status, reply(gap), reply(miss), curves, family, reply, surfaces.free)

@@ -1,8 +1,12 @@
 """`solve`: the training run as one call."""
 
 import os
+import signal
+import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +16,14 @@ from omegaconf.errors import OmegaConfBaseException
 from fourier_ocp.adapt.plan import Plan
 from fourier_ocp.check.status import Status
 from fourier_ocp.errors import ConvergenceWarning, InputError
+from fourier_ocp.modes import own_torch_modes
 from fourier_ocp.problems.base import Problem
 from fourier_ocp.problems.model import Model
 from fourier_ocp.settings import CONFIGS, METHODS, OPTIMIZERS, Settings, require_choice, validate
 from fourier_ocp.solution.solution import Solution, load
 
 
+@own_torch_modes()
 def solve(
     problem: Problem,
     *,
@@ -46,10 +52,24 @@ def solve(
     from fourier_ocp.training.recorder import Recorder
     from fourier_ocp.training.run import Run
 
-    solution = Run(plan, chosen, Recorder(), None).solve(warm_start=warm_start)
+    with _exit_on_sigterm():
+        solution = Run(plan, chosen, Recorder(), None).solve(warm_start=warm_start)
     if solution.status != Status.CONVERGED:
-        warnings.warn(f"{solution.status}: {solution.message}", ConvergenceWarning, stacklevel=2)
+        warnings.warn(f"{solution.status}: {solution.message}", ConvergenceWarning, stacklevel=3)
     return solution
+
+
+@contextmanager
+def _exit_on_sigterm() -> Iterator[None]:
+    """At once, where Lightning would wait for the end of the epoch. A caller's own handler stays."""
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def _plain(value: Any) -> Any:
@@ -70,14 +90,15 @@ def make_settings(method: str, optimizer: str | dict[str, Any] | None, *override
     layers: list[Any] = [OmegaConf.load(CONFIGS / "method" / f"{method}.yaml")]
     layers[0].pop("defaults", None)
     layers += [{"optimizer": OmegaConf.load(CONFIGS / "optimizer" / f"{name}.yaml")}, {"optimizer": _plain(options)}]
-    layers += map(_plain, overrides)
-    # A long list of points would take OmegaConf seconds to wrap.
-    points = layers[-1]["data"].pop("points", None) if isinstance(layers[-1].get("data"), dict) else None
+    # OmegaConf would take seconds to wrap a long list of points, and cannot wrap a table.
+    *others, last = overrides
+    points = last["data"].get("points") if isinstance(last.get("data"), dict) else None
+    layers += map(_plain, [*others, last if points is None else last | {"data": last["data"] | {"points": None}}])
     try:
         settings = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(Settings), *layers))
     except OmegaConfBaseException as error:
         raise InputError(f"Bad setting {error.full_key}: {str(error).splitlines()[0]}.") from error
     assert isinstance(settings, Settings)
-    settings.data.points = points
+    settings.data.points = str(points) if isinstance(points, Path) else points
     validate(settings)
     return settings

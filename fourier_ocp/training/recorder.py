@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities import rank_zero_only
 
 from fourier_ocp.adapt.plan import Orders
 from fourier_ocp.bases.segment import Grid
@@ -29,6 +30,8 @@ class Recorder:
             # An import, which should not count as fitting.
             import torch.utils.tensorboard  # noqa: F401
 
+            # Only the leading process has a folder, whatever rank Lightning has read from the environment.
+            rank_zero_only.rank = 0  # type: ignore[attr-defined]
             self.board = TensorBoardLogger(folder, name="", version="", default_hp_metric=False, max_queue=1000)
 
     def stage(self, grid: Grid, orders: Orders, members: int) -> None:

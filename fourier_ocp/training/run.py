@@ -18,8 +18,8 @@ from fourier_ocp.check.status import Status
 from fourier_ocp.errors import InputError, OutOfTime
 from fourier_ocp.optim.members import single_threaded
 from fourier_ocp.problems.model import Model
-from fourier_ocp.problems.preflight import preflight
-from fourier_ocp.settings import SEARCH_SECONDS, Settings
+from fourier_ocp.problems.preflight import differences, fingerprint, preflight
+from fourier_ocp.settings import Settings
 from fourier_ocp.solution import storage
 from fourier_ocp.solution.solution import Solution
 from fourier_ocp.training import checkpoint, version_1
@@ -55,10 +55,8 @@ class Run:
         self.search = Search(Stages(self.model, settings, progress, plan.members, workers, plan.orders.functions))
         callbacks = [MultiplierUpdate(), BranchGuard(self.search), AfterEpoch(self._record), Refinement(self._advance)]
         self.trainer.callbacks += callbacks  # type: ignore[attr-defined]
-        chooses = settings.basis.M is None or (settings.basis.N is None and bool(self.model.family.axes))
-        self.allowed = settings.search.seconds or (
-            SEARCH_SECONDS if chooses and settings.method != "paper" else math.inf
-        )
+        self.allowed = settings.deadline(bool(self.model.family.axes))
+        self.fingerprint = fingerprint(self.model)
         self.concluded = False  # whether the search has come to its own end
 
     @property
@@ -148,6 +146,7 @@ class Run:
         self.progress.seconds = self.seconds
         content = {
             "family": asdict(self.model.family),
+            "fingerprint": self.fingerprint,
             "progress": vars(self.progress),
             "best": _encoded(self.search.best),
             "coarser": _encoded(self.search.coarser),
@@ -165,6 +164,8 @@ class Run:
         try:
             if saved["family"] != asdict(self.model.family):
                 raise ValueError("the family differs")
+            if "fingerprint" in saved and (changed := differences(self.model, saved["fingerprint"])):
+                raise ValueError(f"the problem's {' and '.join(changed)} changed: use it as a warm_start")
             search.stages.progress = version_1.progress_of(saved, settings) if old else Progress(**saved["progress"])
             self.started -= self.progress.seconds
             if old and settings.method != "paper":
@@ -199,4 +200,5 @@ class Run:
             check_seconds=max(self.seconds - fit_seconds, 0.0),
         )
         record = result.record | {"problem": self.spec, "history": progress.history, "stages": progress.stages}
+        record["fingerprint"] = self.fingerprint
         return Solution(result.surfaces.cpu(), record, self.model.problem)

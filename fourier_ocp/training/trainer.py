@@ -1,16 +1,27 @@
 """Lightning's Trainer, set up for this loop and kept quiet."""
 
 import logging
+import os
+import signal
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import Trainer
+from lightning.fabric.plugins.environments import (
+    ClusterEnvironment,
+    LightningEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
 from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from fourier_ocp.errors import InputError
+from fourier_ocp.settings import several_processes
 from fourier_ocp.training.module import SurfaceModule
 
 # Training does these itself, or they would change what an epoch means.
@@ -33,6 +44,26 @@ def quiet_lightning() -> Iterator[None]:
             logger.setLevel(level)
 
 
+class OneProcess(LightningEnvironment):
+    """Whatever ranks the job around it has."""
+
+    def local_rank(self) -> int:
+        return 0
+
+    def node_rank(self) -> int:
+        return 0
+
+
+def _environment(options: dict[str, Any]) -> list[ClusterEnvironment]:
+    """Left alone, Lightning takes its rank from any cluster that it detects, and requeues SLURM jobs by itself."""
+    if not several_processes(options):
+        return [OneProcess()]
+    if TorchElasticEnvironment.detect() or not SLURMEnvironment.detect():
+        return []
+    # A job of one task starts its own processes.
+    return [LightningEnvironment() if os.environ["SLURM_NTASKS"] == "1" else SLURMEnvironment(auto_requeue=False)]
+
+
 def make_trainer(options: dict[str, Any]) -> Trainer:
     given = {key: value for key, value in options.items() if value is not None and key != "precision"}
     if reserved := [key for key in RESERVED if key in given]:
@@ -47,12 +78,15 @@ def make_trainer(options: dict[str, Any]) -> Trainer:
     defaults: dict[str, Any] = {
         "accelerator": "cpu",
         "devices": 1,
+        "plugins": _environment(given),
         "enable_progress_bar": False,
         "enable_model_summary": False,
+        # Under SLURM, Lightning would resume from any hpc_ckpt_* file in this folder, by default the working one.
+        "default_root_dir": Path(__file__).parent,
     }
     try:
         # Every tensor is made in float64. Lightning's 64-bit mode would also change the default dtype in some hooks.
-        return Trainer(
+        trainer = Trainer(
             **(defaults | given),
             logger=False,
             enable_checkpointing=False,
@@ -60,12 +94,21 @@ def make_trainer(options: dict[str, Any]) -> Trainer:
         )
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise InputError(f"Lightning refuses the trainer settings: {error}") from error
+    if getattr(trainer.strategy, "_start_method", "popen") != "popen":
+        raise InputError(
+            "This strategy trains in child processes, and would leave the run itself untrained. Use "
+            "trainer.strategy=ddp, from a script, or one process."
+        )
+    return trainer
 
 
 def run_trainer(trainer: Trainer, module: SurfaceModule) -> None:
     try:
         with torch.enable_grad():
             trainer.fit(module)
+    except SIGTERMException:
+        # Its exit code is 0.
+        raise SystemExit(128 + signal.SIGTERM) from None
     except SystemExit as error:
         # Lightning turns Ctrl-C into an exit, which a caller in Python would not expect.
         if isinstance(error.__context__, KeyboardInterrupt):

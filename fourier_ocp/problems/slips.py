@@ -1,0 +1,112 @@
+"""Slips in how a problem is declared, which would otherwise be ignored or hard to trace."""
+
+import difflib
+import inspect
+from collections.abc import Iterator, Mapping
+from types import CodeType
+from typing import Any
+
+from torch import float64, nn
+
+from fourier_ocp.errors import InputError
+from fourier_ocp.problems.base import Box, Problem
+
+# Each optional attribute, with its names in other solvers and textbooks.
+OTHER_NAMES = {
+    "running_cost": ("stage_cost", "lagrange", "lagrange_term", "lagrangian", "integrand", "cost", "objective"),
+    "terminal_cost": ("final_cost", "end_cost", "endpoint_cost", "mayer", "mayer_term", "cost", "objective"),
+    "terminal_constraints": ("final_constraints", "end_constraints", "endpoint_constraints", "events", "constraints"),
+    "path_constraints": ("constraints", "inequalities", "inequality_constraints", "state_constraints", "path"),
+    "guess": ("initial_guess", "first_guess"),
+    "bounds": ("limits", "control_bounds", "state_bounds", "constraints"),
+    "parameters": ("params",),
+    "breaks": ("breakpoints", "break_times", "discontinuities"),
+}  # fmt: skip
+ARGUMENTS = {"running_cost": 4, "path_constraints": 4, "terminal_cost": 3, "terminal_constraints": 3, "guess": 3}
+LIKENESS = 0.8
+
+
+def _own_attributes(problem: Problem) -> dict[str, Any]:
+    classes = [kind for kind in reversed(type(problem).__mro__) if kind not in Problem.__mro__]
+    found = {name: value for holder in (*classes, problem) for name, value in getattr(holder, "__dict__", {}).items()}
+    return {name: value for name, value in found.items() if not name.startswith("_")}
+
+
+def _names_in(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        yield from _names_in(constant) if isinstance(constant, CodeType) else [constant] * isinstance(constant, str)
+
+
+def _used_names(problem: Problem) -> set[str]:
+    """What the problem's own functions mention, apart from the constructor, which only stores."""
+    holders = (*type(problem).__mro__, problem)
+    members = [v for holder in holders for name, v in getattr(holder, "__dict__", {}).items() if name != "__init__"]
+    functions = (getattr(member, "fget", None) or getattr(member, "__func__", member) for member in members)
+    codes = (getattr(inspect.unwrap(f), "__code__", None) for f in functions if inspect.isfunction(f))
+    return {name for code in codes if code is not None for name in _names_in(code)}
+
+
+def _could_be(problem: Problem, name: str, meant: str) -> bool:
+    value = inspect.getattr_static(problem, name)
+    if meant == "bounds":
+        return isinstance(value, Mapping) and bool(value) and set(value) <= {*problem.states, *problem.controls}
+    if meant == "parameters":
+        return isinstance(value, Box)
+    if meant == "breaks":
+        return isinstance(value, tuple | list)
+    try:
+        return not isinstance(value, property) and bool(
+            inspect.signature(getattr(problem, name)).bind(*range(ARGUMENTS[meant]))
+        )
+    except (TypeError, ValueError):
+        return False
+
+
+def refuse_misnamed(problem: Problem) -> None:
+    """An attribute that nothing uses, with nearly the name and quite the form of one that the solver reads."""
+    own = _own_attributes(problem)
+    known = {*vars(Problem), *Problem.__annotations__}
+    for name in (name for name in own if name not in known):
+        likeness = {
+            meant: max(difflib.SequenceMatcher(None, name.lower(), word).ratio() for word in (meant, *others))
+            for meant, others in OTHER_NAMES.items()
+        }
+        for meant in sorted(likeness, key=likeness.__getitem__, reverse=True):
+            absent = getattr(problem, meant) is getattr(Problem, meant)
+            if (
+                likeness[meant] >= LIKENESS
+                and absent
+                and _could_be(problem, name, meant)
+                and name not in _used_names(problem)
+            ):
+                raise InputError(
+                    f"{type(problem).__name__}.{name} would be ignored. Did you mean {meant}? If it is your own, "
+                    "start its name with an underscore."
+                )
+
+
+def _networks(problem: Problem) -> Iterator[tuple[str, nn.Module]]:
+    """Those among the problem's attributes, and among the variables that its functions see."""
+    seen: dict[str, Any] = {}
+    for holder in (*reversed(type(problem).__mro__), problem):
+        seen |= getattr(holder, "__dict__", {})
+    seen |= seen.get("_modules", {})
+    for function in [value for value in seen.values() if inspect.isfunction(value)]:
+        cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+        seen |= {name: cell.cell_contents for name, cell in cells if name != "__class__"}
+        seen |= {
+            name: function.__globals__[name] for name in _names_in(function.__code__) if name in function.__globals__
+        }
+    return ((name, value) for name, value in seen.items() if isinstance(value, nn.Module))
+
+
+def network_advice(problem: Problem) -> str:
+    """What is wrong with a network in the problem, for a method that has failed a test; or nothing."""
+    random = (nn.modules.dropout._DropoutNd, nn.modules.batchnorm._BatchNorm, nn.RReLU)
+    for name, network in _networks(problem):
+        if any(weight.is_floating_point() and weight.dtype != float64 for weight in network.parameters()):
+            return f"The network `{name}` is not in float64, which the solver needs: call {name}.double()."
+        if layer := next((part for part in network.modules() if isinstance(part, random) and part.training), None):
+            return f"The network `{name}` has a {type(layer).__name__} in training mode: call {name}.eval()."
+    return ""
