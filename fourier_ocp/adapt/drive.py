@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 from fourier_ocp.bases.curves import Curves
-from fourier_ocp.check.hamiltonian import Points, parabolas
+from fourier_ocp.check.hamiltonian import parabolas
 from fourier_ocp.check.residuals import sample
 from fourier_ocp.lagrangian.iterate import Iterate
 from fourier_ocp.optim.members import MemberSolver
@@ -29,14 +29,13 @@ def with_drives(solver: MemberSolver, iterate: Iterate) -> Curves:
     if not (model.bounded_controls and solver.near_bounds(iterate).any()):
         return curves
     rule, bounds = transcription.rule, solver.barrier.matrix
-    points, lengths = sample(model, curves, rule.radau.count)
-    curvature = parabolas(model, solver.scales, Points(*(part[:, :, 1:] for part in points)))[1]
+    samples = sample(model, curves, rule.radau.count)
+    curvature = parabolas(model, solver.scales, samples.at_nodes)[1]
     # At an optimum the bounds' duals balance H_u, weighted by each of the control's functions.
     pull = transcription.control_coefficients(iterate.duals[..., : len(bounds)] @ bounds)
-    weights = (curvature * (lengths * rule.radau.weights)[..., None]).mT[..., None]
+    weights = (curvature * (samples.lengths * rule.radau.weights)[..., None]).mT[..., None]
     beyond = -torch.linalg.solve_ex(rule.values[1:].T @ (weights * rule.values[1:]), pull.mT[..., None]).result
     beyond = beyond[..., 0].mT
-    convex = (curvature > 0).flatten(0, 2).all(0) & (beyond.abs() < FARTHEST * solver.scales.control).flatten(0, 2).all(
-        0
-    )
+    convex = (curvature > 0).flatten(0, 2).all(0)
+    convex &= (beyond.abs() < FARTHEST * solver.scales.control).flatten(0, 2).all(0)
     return replace(curves, drive=curves.drive + transcription.to_series(torch.where(convex, beyond, 0), rule.mixing))

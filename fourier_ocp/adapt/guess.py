@@ -10,7 +10,7 @@ from fourier_ocp.adapt.rollout import IMPLICIT_STEPS, Rollout, even_grid, flight
 from fourier_ocp.bases.series import DEFAULT_PERIOD, series
 from fourier_ocp.errors import InputError
 from fourier_ocp.lagrangian.scales import Scales
-from fourier_ocp.problems.differences import alike, slopes
+from fourier_ocp.problems.differences import terminal_slopes
 from fourier_ocp.problems.model import Model
 from fourier_ocp.problems.preflight import explain_non_finite
 
@@ -94,13 +94,8 @@ def _nearest_target(model: Model, members: Tensor, sizes: Tensor) -> Tensor:
     """Gauss and Newton's method on the terminal constraints, from the initial states."""
     x, p = model.split(members)
     horizon, (low, high) = x.new_full((len(x),), model.horizon), model.tensor(model.state_limits).T
-
-    def constraints(moved: Tensor) -> Tensor:
-        t, parameters = alike(moved, horizon, p)
-        return model.terminal_constraints(t, moved, parameters)
-
     for _ in range(8):
-        values, jacobian = slopes(constraints, x, sizes)
+        values, jacobian = terminal_slopes(model, horizon, x, p, sizes)
         rows = (jacobian * sizes).abs().amax(-1, keepdim=True) + 1e-300
         step = torch.linalg.pinv(jacobian * sizes / rows, rtol=1e-6) @ (values[..., None] / rows)
         x = (x - sizes * step[..., 0].nan_to_num(0, 0, 0)).clamp(low, high)

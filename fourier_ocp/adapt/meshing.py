@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fourier_ocp.adapt.rollout import even_grid
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.segment import Grid
@@ -55,17 +56,26 @@ def coarse_grid(model: Model, horizons: Tensor, most: int = FIRST_SEGMENTS) -> G
     return Grid(with_breaks(model, Mesh.even(min(most, FIRST_SEGMENTS)), horizons), 1, 1)
 
 
+def grid_with_breaks(model: Model, grid: Grid, horizons: Tensor, most: int = FIRST_SEGMENTS) -> Grid:
+    """`grid` with a knot at each break. A single series that lacks one gives way to segments."""
+    if (mesh := with_breaks(model, grid.mesh, horizons)) == grid.mesh:
+        return grid
+    return replace(grid, mesh=mesh) if len(grid.mesh) > 1 else coarse_grid(model, horizons, most)
+
+
 def is_cheap(model: Model, grid: Grid) -> bool:
     return grid.nodes * len(model.states) + 2 * grid.order * len(model.controls) <= MOST_UNKNOWNS
 
 
 def fitting_series(model: Model, curves: Curves, scales: Scales, first: Grid, most: int) -> Grid | None:
     """One segment, of the order of `first` or a little higher, if that can follow `curves`."""
-    fractions = torch.linspace(0, 1, 200, dtype=torch.float64, device=model.device)
+    if breaks_within(model, curves.horizon):
+        return None
+    fractions = even_grid(model, 200)
     values = torch.cat([curves.state_at(fractions) / scales.state, curves.control_at(fractions) / scales.control], -1)
     values = values - values[:, :1]
     for grid in (first, raised(first, 1.6, most), raised(first, 2.5, most)):
-        if grid.order <= 30 and is_cheap(model, grid) and not breaks_within(model, curves.horizon):
+        if grid.order <= 30 and is_cheap(model, grid):
             basis = torch.linalg.qr(series(2 * fractions - 1, 2 * grid.order + 1, grid.mesh.period).T).Q
             if (values - basis @ (basis.T @ values)).square().mean(1).max() < MISFIT**2:
                 return grid
@@ -77,7 +87,7 @@ def counted_mesh(model: Model, count: int, horizons: Tensor, period: float) -> M
     pieces = with_breaks(model, Mesh.even(1, period), horizons)
     if len(pieces) > count:
         return Mesh.even(count, period)
-    lengths = pieces.fractions(horizons.mean()[None]).flatten().diff().cpu().numpy()
+    lengths = pieces.widths(horizons).cpu().numpy()
     parts = np.ones(len(pieces), int)
     for _ in range(count - len(pieces)):
         parts[np.argmax(lengths / parts)] += 1
@@ -156,7 +166,7 @@ class Mesher:
         parts = parts_needed(found, typical_cost, goal)
         if can_raise and grid.order < HIGHEST_ORDER and parts.max() == 2 and (parts > 1).double().mean() > WIDESPREAD:
             return higher, ""
-        parts[curves.mesh.fractions(curves.horizon.mean()[None]).flatten().diff() < SHORTEST] = 1
+        parts[curves.mesh.widths(curves.horizon) < SHORTEST] = 1
         if (excess := int(parts.sum()) - self.max_segments - len(model.breaks)) > 0:
             worst = torch.maximum(found.cost_errors(typical_cost), torch.maximum(found.defect, found.breach)).amax(0)
             order = worst.argsort()

@@ -37,9 +37,10 @@ class Objective(ABC):
         self.most_outer_iterations = math.inf
 
     @property
-    def unknowns(self) -> int:
+    def widths(self) -> list[int]:
+        """How many of the unknowns belong to the states, to the controls and to the horizon."""
         model = self.solver.model
-        return len(model.states) * self.functions[0] + len(model.controls) * self.functions[1] + model.free
+        return [len(model.states) * self.functions[0], len(model.controls) * self.functions[1], int(model.free)]
 
     @abstractmethod
     def begin(self, curves: Curves, style: Style | None) -> None:
@@ -118,9 +119,7 @@ class MemberObjective(Objective):
         """The inverse of what `fit` does to a member: the surfaces' `values` [members, unknowns] as z."""
         transcription, model = self.transcription, self.solver.model
         counts = transcription.states, transcription.controls
-        *parts, stretch = values.split(
-            [counts[0] * self.functions[0], counts[1] * self.functions[1], model.free + 0], 1
-        )
+        *parts, stretch = values.split(self.widths, 1)
         states, controls = (
             part.unflatten(1, (count, transcription.segments, -1)).permute(0, 2, 3, 1)
             for part, count in zip(parts, counts, strict=True)

@@ -62,11 +62,9 @@ def adapted(
 def finer_grid(solver: MemberSolver, curves: Curves) -> Grid:
     model, grid = solver.model, solver.grid
     if len(grid.mesh) == 1:
-        order = max(LEAST_ORDER, grid.order + max(4, grid.order // 2))
-        higher = Grid(Mesh(), order, order)
-        corners = model.path_count or breaks_within(model, curves.horizon)
-        if is_cheap(model, grid) and not (corners or solver.near_bounds(solver.start(curves)).any()):
-            return higher
+        if is_cheap(model, grid) and not (breaks_within(model, curves.horizon) or solver.may_reach_limits(curves)):
+            order = max(LEAST_ORDER, grid.order + max(4, grid.order // 2))
+            return Grid(Mesh(), order, order)
         grid = coarse_grid(model, curves.horizon)
     mesh = with_breaks(model, replace(grid.mesh, period=math.inf), curves.horizon)
     return Grid(mesh.split([2] * len(mesh)), grid.order, grid.order)
@@ -74,14 +72,14 @@ def finer_grid(solver: MemberSolver, curves: Curves) -> Grid:
 
 def check(solver: MemberSolver, curves: Curves, aim: float, typical: float, uniform: int, effort: Effort) -> Check:
     """Gaps are relative to the mean optimal cost of the first `uniform` members, or without any to `typical`."""
-    model, scales, failed, chatters = solver.model, solver.scales, effort.brief, effort.chatters
+    model, scales, chatters = solver.model, solver.scales, effort.chatters
     simulation = simulate_closely(model, scales, curves, aim, typical)
     rule = UpdateRule.aiming_at(min(aim, 1e-4) / 10, typical / float(scales.cost))
     finer = MemberSolver(model, finer_grid(solver, curves), scales, rule, solver.workers)
-    finer = finer.with_steps(FEW_STEPS) if failed else finer
+    finer = finer.with_steps(FEW_STEPS) if effort.brief else finer
     iterate = finer.solve(curves)
     nearest, rows = finer.ranking(iterate), torch.arange(len(curves), device=model.device)
-    if not failed:
+    if not effort.brief:
         _rescue(finer, iterate, curves)
     errors = torch.maximum((simulation.cost - iterate.optimal_cost).abs() / typical, simulation.miss).nan_to_num(1e300)
     if errors.max() < effort.search_below:
@@ -99,10 +97,10 @@ def check(solver: MemberSolver, curves: Curves, aim: float, typical: float, unif
     # The reference need be no better than it takes to measure the gap.
     surely = torch.maximum((simulation.cost - cost).abs() / typical - doubt, simulation.miss)
     goal = max(aim / 10, float(torch.where(trusted, surely, 0).nan_to_num(nan=math.inf).max()) / 5)
-    unsure = rows[doubt > goal]
-    for group in unsure.split(len(rows) if finer.is_smooth(iterate) else GROUP) if len(unsure) and not failed else ():
-        _, better, left = adapted(finer, iterate[group], found[group], typical, goal)
-        cost[group], doubt[group] = better.optimal_cost, left.gap(typical)
+    if len(unsure := rows[doubt > goal]) and not effort.brief:
+        for group in unsure.split(len(rows) if finer.is_smooth(iterate) else GROUP):
+            _, better, left = adapted(finer, iterate[group], found[group], typical, goal)
+            cost[group], doubt[group] = better.optimal_cost, left.gap(typical)
     # No solve or simulation sees what float64 loses of a state far from zero.
     doubt = doubt + iterate.rounding
     return Check(curves, simulation, Reference(finer.curves(iterate), cost, doubt, trusted, other_branch, typical))

@@ -11,7 +11,7 @@ from fourier_ocp.adapt.guess import other_guesses, random_guesses, resting_contr
 from fourier_ocp.adapt.meshing import coarse_grid
 from fourier_ocp.adapt.rollout import Rollout, flight
 from fourier_ocp.bases.curves import Curves
-from fourier_ocp.check.hamiltonian import Points, sampled_gain
+from fourier_ocp.check.hamiltonian import sampled_gain
 from fourier_ocp.check.residuals import Residuals, residuals, sample
 from fourier_ocp.check.simulation import simulate
 from fourier_ocp.lagrangian.iterate import Iterate
@@ -70,6 +70,11 @@ def credible_costs(solver: MemberSolver, rounds: Iterate, members: int) -> Tenso
     return torch.where(followed & solved.view_as(costs), torch.maximum(costs, flown.clamp(max=1e100)), costs)
 
 
+def rows_of(rounds: Tensor) -> Tensor:
+    """Where each member's own one of `rounds` [members] lies in a batch that is laid out as [rounds, members]."""
+    return rounds * len(rounds) + torch.arange(len(rounds), device=rounds.device)
+
+
 def keep_better(solver: MemberSolver, iterate: Iterate, rows: Tensor, candidates: Iterate) -> Tensor:
     """Put the best of `candidates`, rounds of the members `rows`, in place where it is better. Returns those rows."""
     field = Iterate.join([iterate[rows], candidates])
@@ -78,7 +83,7 @@ def keep_better(solver: MemberSolver, iterate: Iterate, rows: Tensor, candidates
         return rows[:0]
     best = credible_costs(solver, field, len(rows)).argmin(0)
     gains = ranking[0] > ranking.gather(0, best[None])[0] + solver.margin
-    iterate[rows[gains]] = field[(best * len(rows) + torch.arange(len(rows), device=rows.device))[gains]]
+    iterate[rows[gains]] = field[rows_of(best)[gains]]
     align_turns(solver, iterate)
     return rows[gains]
 
@@ -103,7 +108,7 @@ def restart_afresh(solver: MemberSolver, iterate: Iterate, rows: Tensor, count: 
     costs, best = credible_costs(rough, found, len(rows)).min(0)
     if not (solved := costs.isfinite()).any():
         return rows[:0]
-    winners = found[(best * len(rows) + torch.arange(len(rows), device=rows.device))[solved]]
+    winners = found[rows_of(best)[solved]]
     return keep_better(solver, iterate, rows[solved], solver.with_steps(RESTART_STEPS).solve(rough.curves(winners)))
 
 
@@ -141,9 +146,16 @@ def adopt(solver: MemberSolver, iterate: Iterate, donors: Curves) -> Tensor:
 def _towards_lower_hamiltonian(solver: MemberSolver, curves: Curves) -> Iterate:
     """Rounds of starts: the control with the lowest H at all times, and only where it gains most, flown from there."""
     model, transcription = solver.model, solver.transcription
-    points = Points(*(part[:, :, 1:] for part in sample(model, curves, transcription.radau.count).points))
+    points = sample(model, curves, transcription.radau.count).at_nodes
     gain, best = sampled_gain(model, solver.scales, points)
-    starts = []
+    fractions = transcription.node_fractions(curves.horizon)
+
+    def flown(one: Curves) -> Tensor:
+        """A rough flight, which shows only how the states change."""
+        states = flight(model, one.members, one.control_at, one.horizon).curves(model).state_at(fractions)
+        return states.unflatten(1, (transcription.segments, -1))
+
+    starts, before, matrix = [], flown(curves), transcription.radau.to_series(curves.mesh.period)
     for share in (0.0, 0.5, 0.8):
         u = torch.where((gain >= share * gain.amax((1, 2), keepdim=True))[..., None], best, points.u)
         for control, turn in model.angles.items():
@@ -151,15 +163,7 @@ def _towards_lower_hamiltonian(solver: MemberSolver, curves: Curves) -> Iterate:
         coefficients = transcription.rule.projection @ u
         start = replace(curves, drive=transcription.to_series(coefficients, transcription.rule.mixing))
         if share:
-            # A rough flight shows only how the states change.
-            new, old = (
-                flight(model, one.members, one.control_at, one.horizon).curves(model) for one in (start, curves)
-            )
-            fractions = transcription.node_fractions(curves.horizon)
-            change = (new.state_at(fractions) - old.state_at(fractions)).unflatten(1, (transcription.segments, -1))
-            start.state = curves.state + transcription.to_series(
-                change, transcription.radau.to_series(curves.mesh.period)
-            )
+            start.state = curves.state + transcription.to_series(flown(start) - before, matrix)
         starts.append(solver.start(start, MOVED if share else WARM))
     return Iterate.join(starts)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from fourier_ocp.adapt.drive import WEAKER_BARRIER, clip_can_miss
 from fourier_ocp.adapt.first_order import FirstOrderObjective
 from fourier_ocp.adapt.guess import first_guess
-from fourier_ocp.adapt.meshing import breaks_within, coarse_grid, is_cheap, with_breaks
+from fourier_ocp.adapt.meshing import breaks_within, coarse_grid, grid_with_breaks, is_cheap
 from fourier_ocp.adapt.objectives import MemberObjective, Objective
 from fourier_ocp.adapt.paper import PaperObjective
 from fourier_ocp.adapt.plan import FIRST_MEMBERS, given_grid
@@ -92,9 +92,8 @@ class Stages:
         return coarse_grid(self.model, curves.horizon, self.settings.search.max_segments)
 
     def with_breaks(self, grid: Grid, curves: Curves) -> Grid:
-        if not self.settings.chooses_mesh or (mesh := with_breaks(self.model, grid.mesh, curves.horizon)) == grid.mesh:
-            return grid
-        return replace(grid, mesh=mesh) if len(grid.mesh) > 1 else self.segments(curves)
+        most = self.settings.search.max_segments
+        return grid_with_breaks(self.model, grid, curves.horizon, most) if self.settings.chooses_mesh else grid
 
     def pilot(self) -> Objective:
         model, guess = self.model, self.guess[0]
@@ -178,7 +177,7 @@ class Stages:
         self.model.breaks = self.progress.breaks
         objective = self.empty(self.progress.kind, self.progress.current_grid, state["members"])
         objective.load_state_dict(state)
-        if coefficients.shape != (len(objective.basis), objective.unknowns):
+        if coefficients.shape != (len(objective.basis), sum(objective.widths)):
             raise ValueError("the surfaces differ")
         objective.coefficients, objective.outer_iterations = coefficients, outer_iterations
         return objective

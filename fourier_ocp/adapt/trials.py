@@ -8,7 +8,7 @@ from torch import Tensor
 
 from fourier_ocp.adapt.guess import other_guesses, random_guesses
 from fourier_ocp.adapt.objectives import MemberObjective
-from fourier_ocp.adapt.restarts import DISTINCT, credible_costs, random_starts
+from fourier_ocp.adapt.restarts import DISTINCT, credible_costs, random_starts, rows_of
 from fourier_ocp.adapt.rollout import Rollout
 from fourier_ocp.adapt.scaling import guessed_scales
 from fourier_ocp.lagrangian.iterate import Iterate, Outcome
@@ -79,14 +79,11 @@ class Trials(MemberObjective):
         """[rounds, members]."""
         return torch.where(self.iterate.converged, self.iterate.optimal_cost, math.inf).view(-1, self.distinct)
 
-    def _rows(self, rounds: Tensor) -> Tensor:
-        return rounds * self.distinct + torch.arange(self.distinct, device=rounds.device)
-
     def leaders(self) -> Tensor:
         """For each member, the row that is cheapest, or else nearest to meeting its constraints."""
         iterate, (costs, best) = self.iterate, self._costs().min(0)
         violation = torch.where(iterate.outcome == Outcome.NON_FINITE, math.inf, iterate.violation)
-        return self._rows(torch.where(costs.isfinite(), best, violation.view(-1, self.distinct).argmin(0)))
+        return rows_of(torch.where(costs.isfinite(), best, violation.view(-1, self.distinct).argmin(0)))
 
     def shown(self) -> Tensor:
         return torch.isin(torch.arange(len(self.iterate), device=self.members.device), self.leaders())
@@ -94,7 +91,7 @@ class Trials(MemberObjective):
     def winners(self) -> Tensor:
         """The best rows of the members that were solved."""
         costs, best = credible_costs(self.solver, self.iterate, self.distinct).min(0)
-        return self._rows(best)[costs.isfinite()]
+        return rows_of(best)[costs.isfinite()]
 
     def disagree(self, typical_cost: float) -> bool:
         costs, rough = self._costs(), self.solver.margin * self.iterate.cost_size.view(-1, self.distinct)

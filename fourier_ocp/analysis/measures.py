@@ -38,9 +38,7 @@ def compare(solution: Solution, members: Tensor, uniform: int | None = None) -> 
     with torch.no_grad(), single_threaded():
         curves = solution.surfaces.curves(members)
         # A smooth solution's reference is cheap to make much more exact than the run's own check needed it.
-        smooth = len(curves.mesh) == 1 and not (
-            solver.model.path_count or solver.near_bounds(solver.start(curves)).any()
-        )
+        smooth = len(curves.mesh) == 1 and not solver.may_reach_limits(curves)
         aim, typical_cost = min(aim, 1e-7) if smooth else aim, stored_typical_cost(solution.record)
         found = check(solver, curves, aim, typical_cost, uniform or len(members), Effort())
         hamiltonian, optimality = (None, {}) if solution.metrics["method"] == "paper" else _optimality(solver, curves)

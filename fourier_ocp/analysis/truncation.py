@@ -22,7 +22,7 @@ def decay(solution: Solution) -> dict[str, np.ndarray]:
     squares = torch.tensordot(factor, drive, 1).square().mean(1)
     mesh = solution.surfaces.mesh
     (horizon,) = solution.surfaces.at(basis.family.centre(), "horizon")
-    squares = mesh.fractions(horizon).flatten().diff() @ squares.unflatten(1, (len(mesh), -1))
+    squares = mesh.widths(horizon) @ squares.unflatten(1, (len(mesh), -1))
     squares[:, 1:] /= 2
     sizes = {"time": torch.bincount((torch.arange(squares.shape[1]) + 1) // 2, squares.sum(0))}
     if basis.family.axes:

@@ -61,6 +61,10 @@ class Mesh:
         shares = horizon.new_tensor(self.shares)
         return shares + horizon.new_tensor(self.offsets) / horizon[:, None] if self.last_pin else shares
 
+    def widths(self, horizon: Tensor) -> Tensor:
+        """[segments]: each one's share of the mean of `horizon` [members]."""
+        return self.fractions(horizon.mean()[None]).flatten().diff()
+
     def along(self, coefficients: Tensor, fractions: Tensor, horizon: Tensor) -> Tensor:
         """[members, components, segments·functions] at [times] or [members, times] -> [members, times, components]."""
         if len(self) > 1:

@@ -10,7 +10,7 @@ from torch import Tensor
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.mesh import INSET, locate
 from fourier_ocp.lagrangian.scales import Scales
-from fourier_ocp.problems.differences import alike, slopes
+from fourier_ocp.problems.differences import alike, slopes, terminal_slopes
 from fourier_ocp.problems.model import Model
 
 # Each zoom narrows the time of a peak fourfold.
@@ -32,11 +32,7 @@ def _scaled(values: Tensor, jacobian: Tensor, sizes: Tensor) -> Tensor:
 
 
 def terminal_breaches(model: Model, scales: Scales, horizon: Tensor, x: Tensor, p: Tensor) -> Breaches:
-    def constraints(moved: Tensor) -> Tensor:
-        times, parameters = alike(moved, horizon, p)
-        return model.terminal_constraints(times, moved, parameters)
-
-    values, jacobian = slopes(constraints, x, scales.state)
+    values, jacobian = terminal_slopes(model, horizon, x, p, scales.state)
     parts = values.abs(), _scaled(values.abs(), jacobian, scales.state), horizon[:, None].expand_as(values)
     return Breaches(*(part[:, None] for part in parts))
 

@@ -70,6 +70,10 @@ class Samples(NamedTuple):
     points: Points  # [members, segments, 1 + nodes, ...]: each segment's start, then Radau's nodes
     lengths: Tensor  # [members, segments, 1]
 
+    @property
+    def at_nodes(self) -> Points:
+        return Points(*(part[:, :, 1:] for part in self.points))
+
 
 def sample(model: Model, curves: Curves, nodes: int) -> Samples:
     places = radau(nodes, model.device).points
@@ -108,9 +112,9 @@ def residuals(model: Model, scales: Scales, grid: Grid, curves: Curves) -> Resid
 
 def _residuals(model: Model, scales: Scales, grid: Grid, curves: Curves) -> Residuals:
     coarse, fine = radau(grid.nodes, model.device), radau(grid.nodes + EXTRA_NODES, model.device)
-    with_start, lengths = sample(model, curves, fine.count)
-    points = Points(*(part[:, :, 1:] for part in with_start))
-    changes = with_start.x - with_start.x[:, :, :1]
+    samples = sample(model, curves, fine.count)
+    points, lengths = samples.at_nodes, samples.lengths
+    changes = samples.points.x - samples.points.x[:, :, :1]
     rates = model.rates(*points[:4]) * lengths[..., None]
 
     middle = Points(*(part[:, :, fine.count // 2] for part in points))
@@ -120,7 +124,7 @@ def _residuals(model: Model, scales: Scales, grid: Grid, curves: Curves) -> Resi
 
     slopes = fine.tensor(interpolation(fine.places, fine.places[1:], 1)) @ changes
     lagrangian = (rates[..., -1] + (points.costate * (rates[..., :-1] - slopes)).sum(-1)) @ fine.weights
-    at_nodes = model.running_cost(*(part[:, :, 1:] for part in sample(model, curves, coarse.count).points[:4]))
+    at_nodes = model.running_cost(*sample(model, curves, coarse.count).at_nodes[:4])
     knots = curves.mesh.fractions(curves.horizon).expand(len(curves), -1)
     breaches = worst_breaches(model, scales, curves, curves.state_at, knots, 3 * coarse.count).scaled
     points = on_boundary_arcs(model, scales, points)

@@ -79,6 +79,10 @@ class MemberSolver:
         path_sizes = iterate.row_sizes[..., self.transcription.path_rows]
         return not (self.near_bounds(iterate).any() or (iterate.slacks < CLEARANCE * path_sizes).any())
 
+    def may_reach_limits(self, curves: Curves) -> bool:
+        """For curves that were not solved here, and so have no slacks to tell by."""
+        return bool(self.model.path_count or self.near_bounds(self.start(curves)).any())
+
     def with_steps(self, max_steps: int) -> "MemberSolver":
         return replace(self, rule=replace(self.rule, max_steps=max_steps))
 

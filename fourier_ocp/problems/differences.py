@@ -39,3 +39,13 @@ def state_slopes(model: Model, t: Tensor, x: Tensor, u: Tensor, p: Tensor, sizes
         return model.dynamics(times, moved, controls, parameters)
 
     return slopes(dynamics, x, sizes)
+
+
+def terminal_slopes(model: Model, horizon: Tensor, x: Tensor, p: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+    """The terminal constraints and their Jacobian by the states."""
+
+    def constraints(moved: Tensor) -> Tensor:
+        times, parameters = alike(moved, horizon, p)
+        return model.terminal_constraints(times, moved, parameters)
+
+    return slopes(constraints, x, sizes)

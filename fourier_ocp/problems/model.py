@@ -89,10 +89,6 @@ class Model:
     def bounded_controls(self) -> bool:
         return any(math.isfinite(limit) for pair in self.control_limits for limit in pair)
 
-    @property
-    def has_inequalities(self) -> bool:
-        return self.bounded_controls or bool(self.limits) or self.problem.path_constraints is not None
-
     @cached_property
     def path_count(self) -> int:
         return self.path_constraints(*self._any_point()).shape[-1]

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fourier_ocp.adapt.meshing import coarse_grid, with_breaks
+from fourier_ocp.adapt.meshing import grid_with_breaks
 from fourier_ocp.adapt.reference import Effort, adapted, check
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.segment import Grid
@@ -128,14 +128,12 @@ def refine(
     require_meaningful(family, members)
     low, high = members.new_tensor([family.low, family.high])
     solver, typical = stored_solver(problem, surfaces, record, members.device), stored_typical_cost(record)
-    model, grid, scales = solver.model, solver.grid, solver.scales
+    model, scales = solver.model, solver.scales
     gap = miss = torch.full_like(members[:, 0], torch.nan)
     with torch.no_grad(), single_threaded():
         start = surfaces.curves(members.clamp(low, high)).moved_to(members)
-        if (mesh := with_breaks(model, grid.mesh, start.horizon)) != grid.mesh:
-            grid = replace(grid, mesh=mesh) if len(grid.mesh) > 1 else coarse_grid(model, start.horizon)
         rule = UpdateRule.aiming_at(min(tol, record["aim"]), typical / float(scales.cost))
-        solver = replace(solver, grid=grid, rule=rule)
+        solver = replace(solver, grid=grid_with_breaks(model, solver.grid, start.horizon), rule=rule)
         iterate = solver.solve(start)
         accurate = iterate.converged
         # The stored grid suits a smooth solution's other members too, but a corner moves from member to member.

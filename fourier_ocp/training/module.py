@@ -51,8 +51,7 @@ class SurfaceModule(LightningModule):
         """A stage has surfaces of its own shape, and so an optimizer of its own."""
         self.objective, self.inner_iterations = objective, 0
         counts = len(self.model.states), len(self.model.controls)
-        widths = [count * functions for count, functions in zip(counts, objective.functions, strict=True)]
-        *parts, horizon = objective.coefficients.split([*widths, self.model.free + 0], 1)
+        *parts, horizon = objective.coefficients.split(objective.widths, 1)
         state, control = (
             Surface(part.unflatten(1, (count, -1)), objective.mask) for part, count in zip(parts, counts, strict=True)
         )
