@@ -66,8 +66,8 @@ def test_curves_and_start_are_inverses(grid):
     iterate = solver.solve(guess, STIFF)
     again = solver.transcription.start(solver.curves(iterate), solver.scales, 1.0, 1.0)
     assert iterate.converged.all()
-    torch.testing.assert_close(again.unknowns, iterate.unknowns, atol=1e-6, rtol=0)
-    torch.testing.assert_close(again.multipliers, iterate.estimate, atol=1e-6, rtol=0)
+    torch.testing.assert_close(again.unknowns, iterate.unknowns, atol=1e-10, rtol=0)
+    torch.testing.assert_close(again.multipliers, iterate.estimate, atol=1e-8, rtol=0)
 
 
 def test_members_that_do_not_wait_for_each_other_take_the_same_steps():

@@ -21,7 +21,7 @@ SAMPLES = {
 }
 
 
-def assert_answers(answer, path, tolerance=1e-10):
+def assert_answers(answer, path, tolerance=1e-13):
     """`answer` gives a query by its name."""
     expected = json.loads(path.read_text())
     members = expected["x0"], expected["p"] if np.size(expected["p"]) else None
