@@ -113,7 +113,7 @@ def test_one_member_that_blows_up_stops_no_other():
     curves.drive[1] = 0
     simulation = simulate(solver.model, solver.scales, curves, 1e-9)
     assert simulation.cost.tolist() == [pytest.approx(float(curves.cost[0]), rel=1e-4), math.inf]
-    assert float(simulation.reached[1]) == pytest.approx(1 / 1.8 / 3, rel=1e-2)
+    assert float(simulation.reached[1]) == pytest.approx(1 / 1.8 / 3, rel=1e-3)
 
 
 def test_a_linear_control_with_bounds_that_exclude_zero():
@@ -226,6 +226,32 @@ def test_a_plant_that_blows_up_at_rest_gets_its_controls_size_in_any_unit(unit):
         first_guess(Model(problem), torch.tensor([[1.5]]).double())[1] for problem in (BlowsUp(), Scaled())
     )
     assert float(scaled / plain) == pytest.approx(unit)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+@pytest.mark.parametrize("bounded", [False, True])
+def test_a_control_that_no_target_calls_for_gets_its_size_in_any_unit(unit, bounded):
+    class Sideways(Problem):
+        states, controls = ("x", "y"), ("along", "across")
+        horizon, initial = 1.0, Box(x=0.0, y=0.0)
+
+        def __init__(self, unit):
+            self.units = torch.tensor([1, unit], dtype=torch.float64)
+            self.bounds = {"across": (-500 * unit, 500 * unit)} if bounded else None
+
+        def dynamics(self, t, x, u, p):
+            return u / self.units
+
+        def running_cost(self, t, x, u, p):
+            return (u / self.units).square().sum(-1)
+
+        def terminal_constraints(self, t, x, p):
+            return x - x.new_tensor([100, 0])
+
+    # Only a bound says what a unit is that is no power of ten.
+    unit *= 1.7 if bounded else 1
+    plain, scaled = (first_guess(Model(Sideways(size)), torch.zeros(1, 2).double())[1] for size in (1, unit))
+    assert (scaled / plain).tolist() == pytest.approx([1, unit])
 
 
 def test_a_target_that_differs_from_the_start_by_rounding_gives_no_size():

@@ -1,11 +1,9 @@
-"""First guesses, and the sizes of the controls, found by trying controls of every magnitude."""
-
-import math
-from dataclasses import replace
+"""First guesses: rough trajectories from which Newton's method starts."""
 
 import torch
 from torch import Tensor
 
+from fourier_ocp.adapt.probes import control_sizes, probing_controls
 from fourier_ocp.adapt.rollout import IMPLICIT_STEPS, Rollout, even_grid, flight, roll_out, stable_steps
 from fourier_ocp.bases.series import DEFAULT_PERIOD, series
 from fourier_ocp.errors import InputError
@@ -14,9 +12,6 @@ from fourier_ocp.problems.differences import terminal_slopes
 from fourier_ocp.problems.model import Model
 from fourier_ocp.problems.preflight import explain_non_finite
 
-DECADES = 15
-# A control has reached its natural size when it changes the cost, or a missed constraint, by this share.
-NOTICEABLE = 0.3
 # Zero is often a saddle, where Newton's method would stay. The start is moved off it by this share of the size.
 NUDGE = 0.05
 # The cheapest constant control is no guide this many sizes away: only a constraint would have stopped it.
@@ -40,11 +35,7 @@ def first_guess(model: Model, members: Tensor) -> tuple[Rollout, Tensor]:
     rest, m = resting_control(model), len(model.controls)
     steps = stable_steps(model, members, rest)
     times, stiff = (steps or IMPLICIT_STEPS) + 1, steps is None
-    magnitudes = torch.logspace(-DECADES, DECADES, 4 * DECADES + 1, dtype=torch.float64, device=model.device)
-    # Each control alone, and then all together, since one may act only through another.
-    directions = torch.cat([torch.eye(m), torch.ones(int(m > 1), m)]).to(rest)
-    changes = directions[:, None, None] * (rest.new_tensor([[1], [-1]]) * magnitudes)[..., None]
-    probes = (rest + changes).clamp(model.control_low, model.control_high).flatten(0, 2)
+    probes = probing_controls(model, rest)
     # The probed member is off the centre, which is often an equilibrium with nothing to see.
     rows = torch.cat([members, members[-1:].expand(len(probes), -1)])
     controls = torch.cat([rest.expand(len(members), -1), probes])[:, None].expand(-1, times, -1)
@@ -58,7 +49,7 @@ def first_guess(model: Model, members: Tensor) -> tuple[Rollout, Tensor]:
         guess, probed = guess.held(model), probed.held(model)
         resting_costs, costs = guess.costs(model), probed.costs(model)
     best = int(costs.argmin())
-    sizes = _control_sizes(model, guess[-1:], resting_costs[-1], probed, costs, magnitudes, changes.shape[:3])
+    sizes = control_sizes(model, rest, guess[-1:], resting_costs[-1], probed, costs)
     if failed and costs[best].isfinite():
         # What it takes to keep the plant in hand is a size too.
         needed = (probes[best] - rest).abs()
@@ -118,54 +109,6 @@ def _finite(model: Model, guess: Rollout) -> Rollout:
             explain_non_finite(model, *guess[~finite].points(model))
             raise InputError(f"{model.name}'s cost overflows at every first guess. Give a `guess` method.")
     return guess
-
-
-def _control_sizes(
-    model: Model,
-    base: Rollout,
-    base_cost: Tensor,
-    probed: Rollout,
-    costs: Tensor,
-    magnitudes: Tensor,
-    shape: torch.Size,
-) -> Tensor:
-    """The least magnitude at which each control matters, short of where its effect stops growing; or infinity."""
-
-    def first(reached: Tensor) -> Tensor:
-        """[directions, signs, magnitudes, ...] -> [directions, ...]: infinite where it never happens."""
-        hit = reached.any(1).movedim(1, -1)
-        return torch.where(hit.any(-1), magnitudes[hit.int().argmax(-1)], math.inf)
-
-    costs = costs.view(shape)
-    size = first(((costs - base_cost).abs() > NOTICEABLE * base_cost.abs()) & costs.isfinite() & (base_cost != 0))
-    lowest, place = costs.amin(1).min(1)
-    clearly_better = (base_cost - lowest > 1e-3 * base_cost.abs()) & (place < len(magnitudes) - 1) & lowest.isfinite()
-    best = first(costs <= lowest[:, None, None])
-    size = torch.where(clearly_better, torch.maximum(size.nan_to_num(posinf=0.0), best), size)
-
-    if model.problem.terminal_constraints is not None:
-        # The whole path counts, since an oscillator can return to where it would have been.
-        def along(rollout: Rollout) -> Tensor:
-            t, x, _, p = rollout.points(model)
-            return model.terminal_constraints(t[:, -1:].expand_as(t), x, p)
-
-        resting = along(base)
-        missed, rounding = resting[0, -1].abs(), (along(replace(base, x=base.x * (1 + 1e-12))) - resting)[0, -1].abs()
-        moved = (along(probed) - resting).abs().amax(1).view(*shape, -1)
-        needed = first((moved > NOTICEABLE * missed) & moved.isfinite() & (missed > rounding))
-        typical = torch.where(needed.isfinite(), needed, math.nan).log().nanmean(1).exp()
-        size = torch.where(typical.isfinite(), typical, size)
-
-    # An angle, for one, has no more effect beyond a few radians.
-    effect = (probed.x - base.x).abs().amax(1).view(*shape, -1).amax(1)
-    effect = effect.nan_to_num(0, 0, 0).cummax(1).values
-    grows = (effect[:, 2:] > 2 * effect[:, :-2]).any(-1)
-    # Rounding may hide the growth at small magnitudes, so the last growth counts.
-    ended = grows.flip(1).cumsum(1).flip(1) == 0
-    size = torch.minimum(size, first((ended & grows.any(1, keepdim=True))[:, None]))
-
-    m = len(model.controls)
-    return torch.where(size[:m].isfinite(), size[:m], size[-1]).nan_to_num(nan=math.inf, posinf=math.inf)
 
 
 def random_guesses(model: Model, scales: Scales, members: Tensor, horizon: Tensor, count: int, seed: int) -> Rollout:

@@ -61,12 +61,20 @@ def credible_costs(solver: MemberSolver, rounds: Iterate, members: int) -> Tenso
     if solved.any():
         found = residuals(model, scales, solver.grid, solver.curves(rounds[solved]))
         costs.view(-1)[solved] += found.cost_defect.sum(1).clamp(max=1e100)
-    spread = claimed.nan_to_num(posinf=-math.inf).amax(0) - claimed.amin(0)
-    rivals = solved & (spread > DISTINCT * claimed.amin(0).abs()).repeat(len(claimed))
-    if rivals.any():
-        # Small errors may add up to a path that cannot be, such as a negative population.
-        flown.view(-1)[rivals] = simulate(model, scales, solver.curves(rounds[rivals]), 1e-3).cost
-    followed = ((flown - claimed).abs() < spread / 10).any(0)
+    best, leaders = costs.min(0)
+    spread, distinct = claimed.nan_to_num(posinf=-math.inf).amax(0) - claimed.amin(0), DISTINCT * claimed.amin(0).abs()
+
+    def fly(rows: Tensor) -> None:
+        if len(rows):
+            flown.view(-1)[rows] = simulate(model, scales, solver.curves(rounds[rows]), 1e-3).cost
+
+    # Small errors may add up to a path that cannot be, such as a negative population. Wild paths are slow to fly, so
+    # the others are flown only where the leader does not hold up.
+    contested = spread > distinct
+    fly(rows_of(leaders)[contested])
+    contested &= ~((flown.amin(0) - best).abs() < distinct / 2)
+    fly((solved & contested.repeat(len(claimed))).nonzero()[:, 0])
+    followed = contested & ((flown - claimed).abs() < spread / 10).any(0)
     return torch.where(followed & solved.view_as(costs), torch.maximum(costs, flown.clamp(max=1e100)), costs)
 
 

@@ -19,6 +19,8 @@ from fourier_ocp.problems.model import Model
 RANDOM_GUESSES = 4
 # More shifted steps than this mark a problem that may have several optima. Its slow trials may still win.
 BENT_STEPS, PATIENT_STEPS = 3, 150
+# That is less likely once this many have found the same cost, to this share.
+AGREEING, AGREEMENT = 4, 1e-3
 # A bounded control may use its whole range, unless that is more than this many of its natural sizes.
 WIDEST = 30.0
 
@@ -64,14 +66,17 @@ class Trials(MemberObjective):
 
     def update(self, gradient_norm: float) -> None:
         iterate = self.iterate
-        costs, best = self._costs().min(0)
+        all_costs, all_steps = self._costs(), iterate.steps.view(-1, self.distinct)
+        costs, best = all_costs.min(0)
         # Once a member is solved, its other trials get only so much longer, unless they may be on to something.
         steps, bent = (
             counts.view(-1, self.distinct).gather(0, best[None])[0] for counts in (iterate.steps, iterate.bent_steps)
         )
         promising = iterate.cost.view(-1, self.distinct) < costs - DISTINCT * costs.abs()
-        limit = torch.where((bent > BENT_STEPS) | promising, steps.clamp(min=PATIENT_STEPS), 2 * steps + 10)
-        late = (iterate.steps.view(-1, self.distinct) >= limit) & costs.isfinite()
+        agreed = (all_costs <= costs + AGREEMENT * costs.abs()).sum(0) >= AGREEING
+        limit = torch.where(bent > BENT_STEPS, torch.where(agreed, PATIENT_STEPS // 2, PATIENT_STEPS), 2 * steps + 10)
+        limit = torch.where(promising, PATIENT_STEPS, limit).maximum(steps)
+        late = (all_steps >= limit) & costs.isfinite()
         iterate.outcome[late.flatten() & iterate.running] = Outcome.STUCK
         self.fit()
 

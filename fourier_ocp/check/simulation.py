@@ -31,6 +31,9 @@ MOST_INTERVALS, HALVINGS, NEWTON_STEPS = 6000, 40, 25
 GROWTH = 3.0
 # After a step below this share of the sizes, the next one uses the same matrix.
 SMALL_MOVE = 1e-2
+# A flight is given up after this many halvings in a row that took it less than this share further.
+STALLS, HEADWAY = 6, 1e-2
+FRONTIER = 2
 SAMPLES = 2048
 PIECE_NUMBERS = 4e6
 
@@ -203,13 +206,15 @@ def _fly(flight: Flight, tolerance: float, cost_size: float) -> Simulation:
         costs, errors = flight.errors(steps, cost_size)
         errors = torch.where(_hides_growth(steps) | ~settled, math.inf, (errors - 1e3 * flight.rounding).clamp(min=0))
         reached = flight.knots.gather(1, (errors.cumsum(1) <= tolerance).sum(1, keepdim=True))[:, 0]
+        stalls = 0 if (settled.all(1) | (reached > before * (1 + HEADWAY)))[reached < 1].any() else stalls + 1
+        # While a flight is held up, nothing is known of what lies beyond that place.
+        wanted = torch.where((~settled).cumsum(1) > FRONTIER, 0, errors) if stalls else errors
         # An even share of the tolerance would halve far more than the few intervals with a kink.
-        bar = torch.maximum(errors.nan_to_num(posinf=0.0).amax(1) / 30, errors.new_tensor(tolerance / errors.shape[1]))
-        count = int(((errors > bar[:, None]).sum(1) * (reached < 1)).max())
-        stalls = 0 if (settled.all(1) | (reached > before + 0.01))[reached < 1].any() else stalls + 1
-        if not count or halving == HALVINGS or errors.shape[1] + count > MOST_INTERVALS or stalls > 3:
+        bar = torch.maximum(wanted.nan_to_num(posinf=0.0).amax(1) / 30, wanted.new_tensor(tolerance / wanted.shape[1]))
+        count = int(((wanted > bar[:, None]).sum(1) * (reached < 1)).max())
+        if not count or halving == HALVINGS or errors.shape[1] + count > MOST_INTERVALS or stalls > STALLS:
             break
-        flight.halve((errors + flight.knots.diff() * 1e-20).topk(count).indices, settled)
+        flight.halve((wanted + flight.knots.diff() * 1e-20).topk(count).indices, settled)
         before = reached
     # Where the state blows up, that is the place to report.
     finite = flight.knots.gather(1, errors.isfinite().cumprod(1).sum(1, keepdim=True))[:, 0]
