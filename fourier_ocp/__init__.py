@@ -7,6 +7,7 @@ from fourier_ocp.errors import ConvergenceWarning, ExtrapolationWarning, InputEr
 from fourier_ocp.problems.base import Box, Free, Problem, Simplex
 
 if TYPE_CHECKING:
+    from fourier_ocp.problems.table import Table
     from fourier_ocp.solution.solution import Solution, load
     from fourier_ocp.training.api import solve
 
@@ -19,12 +20,18 @@ __all__ = [
     "Problem",
     "Simplex",
     "Solution",
+    "Table",
     "load",
     "solve",
 ]
 
 # Importing torch and Lightning takes seconds, which `--help` and a config error should not wait for.
-_LATE = {"Solution": "solution.solution", "load": "solution.solution", "solve": "training.api"}
+_LATE = {
+    "Solution": "solution.solution",
+    "load": "solution.solution",
+    "solve": "training.api",
+    "Table": "problems.table",
+}
 
 
 def __getattr__(name: str) -> Any:

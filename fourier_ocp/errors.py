@@ -10,7 +10,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class ExtrapolationWarning(UserWarning):
-    """A query lies outside the family that the surfaces were trained on."""
+    """A query lies outside the family that the surfaces were trained on, or a solution outside a table's grid."""
 
 
 class OutOfTime(Exception):

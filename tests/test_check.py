@@ -94,7 +94,7 @@ def test_a_breach_is_scaled_where_it_happens():
     straight = solver.curves(solver.start(guess, STIFF))
     straight.drive.zero_()[:, 0, 0] = 100
     scales = type(solver.scales)(
-        *(solver.model.tensor(size) for size in ([100.0, 1.0], [100.0, 1.0], 1e4, [100.0, 1.0]))
+        *(solver.model.tensor(size) for size in ([100.0, 1.0], [100.0, 1.0], 1e4, [100.0, 1.0], []))
     )
     simulation = simulate(solver.model, scales, straight, 1e-8)
     assert simulation.breaches[0, -1] == pytest.approx(0.4**2 - 0.05**2, rel=1e-3)

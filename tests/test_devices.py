@@ -42,7 +42,7 @@ def test_the_numerical_path_stays_on_its_device_and_never_waits_for_it(problem, 
     solver = MemberSolver(model, grid, Scales.from_lists(model, host.scales.as_lists()), host.rule)
     with OneDevice():
         curves, transcription = guess.map(lambda tensor: tensor.to("meta")), solver.transcription
-        iterate = solver.start(curves.moved_to(curves.members))
+        iterate = solver.start(curves.moved_to(model.family, curves.members))
         found = derivatives(transcription, iterate)
         calibrate(solver.barrier, iterate, found)
         step = factorise(found.hessian, transcription.interior, transcription.states)[0].solve(found.gradient)

@@ -111,14 +111,6 @@ def test_a_root_at_zero_is_handled():
     assert rooted.cost([1.5, 0]) == pytest.approx(smooth.cost([1.5, 0]), rel=1e-5)
 
 
-@pytest.mark.parametrize("name", ["terminal_inequalities", "path_equalities", "boundary_constraints", "start_time"])
-def test_a_kind_of_constraint_that_is_not_supported_is_not_ignored(name):
-    problem = Sound()
-    setattr(problem, name, 2.0 if name == "start_time" else problem.dynamics)
-    with pytest.raises(InputError, match=f"{name} is not supported"):
-        solve(problem)
-
-
 def at_rest(self, t, x, p):
     return x
 

@@ -15,6 +15,7 @@ from fourier_ocp.check import verdict
 from fourier_ocp.check.evidence import Check, suspect_members, unseen_members
 from fourier_ocp.check.scan import require_true_gradients_along
 from fourier_ocp.check.status import Status
+from fourier_ocp.check.tables import extrapolations
 from fourier_ocp.lagrangian.iterate import Outcome
 from fourier_ocp.lagrangian.report import constraints
 from fourier_ocp.problems.model import Model
@@ -104,7 +105,8 @@ def assess(objective: Objective, progress: Progress, result: Result) -> Check:
     evidence = check(solver, curves, settings.aim, progress.typical_cost, uniform, effort)
     measured = verdict.figures(solver.model, evidence, trained)
     status, message = verdict.judge(solver.model, settings, solver.scales, diagnosis, evidence, measured)
-    result.metrics.update(measured, status=status.value, message=message)
+    beyond = extrapolations(solver.model, curves, settings.tol)
+    result.metrics.update(measured, status=status.value, message="\n".join([message, *beyond]), extrapolations=beyond)
     result.record["check"] = {"members": members.tolist(), "gap": evidence.gap.tolist(), "miss": evidence.miss.tolist()}
     return evidence
 

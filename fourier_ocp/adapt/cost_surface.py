@@ -1,8 +1,8 @@
 """A finer surface for the cost, which varies across the family more than the control does.
 
 The Lagrangian is stationary at an optimum, so on the fitted surfaces it gives any member's optimal cost to second
-order. That takes one evaluation for each member in place of a solve. It holds while no inequality is active, since
-the surfaces do not keep those multipliers.
+order. That takes one evaluation for each member in place of a solve. It holds while no inequality is active and
+there is no path equality, since the surfaces do not keep those multipliers.
 """
 
 from dataclasses import replace
@@ -20,6 +20,8 @@ MOST_ON_LATTICE, MOST_SEARCHED = 1000, 300
 
 def with_finer_cost(surfaces: Surfaces, solver: MemberSolver) -> Surfaces:
     coarse = surfaces.basis
+    if solver.model.equality_count:
+        return surfaces
     if coarse.family.simplex and not coarse.simplex_axes:
         # Plain products of a higher degree would be too nearly dependent on a simplex.
         return surfaces

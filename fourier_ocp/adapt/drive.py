@@ -17,20 +17,25 @@ FARTHEST = 100.0
 WEAKER_BARRIER = 0.02
 
 
+def _has_drives(model: Model) -> bool:
+    """A path equality ties the controls together, so that one cannot be clipped alone."""
+    return model.bounded_controls and not model.equality_count
+
+
 def clip_can_miss(model: Model) -> bool:
     """A clipped drive differs a little from the solved control. The cost hardly notices, but a constraint does."""
     constrained = model.terminal_count or model.path_count or model.limits
-    return bool(model.family.axes and model.bounded_controls and constrained)
+    return bool(model.family.axes and _has_drives(model) and constrained)
 
 
 def with_drives(solver: MemberSolver, iterate: Iterate) -> Curves:
     """The members' curves, with the drive of each control in which the Hamiltonian is convex throughout."""
     model, transcription, curves = solver.model, solver.transcription, solver.curves(iterate)
-    if not (model.bounded_controls and solver.near_bounds(iterate).any()):
+    if not (_has_drives(model) and solver.near_bounds(iterate).any()):
         return curves
     rule, bounds = transcription.rule, solver.barrier.matrix
     samples = sample(model, curves, rule.radau.count)
-    curvature = parabolas(model, solver.scales, samples.at_nodes)[1]
+    curvature = parabolas(model, solver.scales, samples.at_nodes).curvature
     # At an optimum the bounds' duals balance H_u, weighted by each of the control's functions.
     pull = transcription.control_coefficients(iterate.duals[..., : len(bounds)] @ bounds)
     weights = (curvature * (samples.lengths * rule.radau.weights)[..., None]).mT[..., None]

@@ -42,7 +42,7 @@ class FirstOrderObjective(MemberObjective):
         multipliers = torch.cat([iterate.multipliers, iterate.duals[..., : len(barrier.matrix)]], -1)
         rows = torch.cat([rows, barrier.floors(iterate) - unknowns @ barrier.matrix.T], -1)
         one_sided = torch.zeros_like(rows[0, 0], dtype=torch.bool)
-        one_sided[transcription.path_rows] = one_sided[transcription.rows :] = True
+        one_sided[transcription.slack_rows] = one_sided[transcription.rows :] = True
         residuals = torch.where(one_sided, torch.maximum(rows, -multipliers / stiffness), rows)
         widened = {"multipliers": multipliers, "row_sizes": torch.cat([iterate.row_sizes, sizes], -1)}
         return replace(iterate, unknowns=unknowns, cost=cost, residuals=residuals, **widened), stiffness
@@ -53,11 +53,11 @@ class FirstOrderObjective(MemberObjective):
         return ((at.cost + penalties.sum((1, 2))) / at.cost_size).sum()[None]
 
     def update(self, gradient_norm: float) -> None:
-        values, rows = self.family_values, self.transcription.rows
+        values, rows, slack_rows = self.family_values, self.transcription.rows, self.transcription.slack_rows
         at, stiffness = self._with_bounds(self.iterate, self.on_segments(values @ self.coefficients))
         # With more members than functions, only the projection of the equalities can vanish.
         projected = torch.tensordot(values, torch.tensordot(values.T, at.residuals, 1), 1)
-        for equalities in (self.transcription.dynamics_rows, slice(self.transcription.path_rows.stop, rows)):
+        for equalities in (slice(slack_rows.start), slice(slack_rows.stop, rows)):
             at.residuals[..., equalities] = projected[..., equalities]
         at.estimate = torch.addcmul(at.multipliers, stiffness, at.residuals)
         # A step moves every member, so none is finished until all are.

@@ -8,7 +8,7 @@ from fourier_ocp.adapt.rollout import IMPLICIT_STEPS, Rollout, even_grid, flight
 from fourier_ocp.bases.series import DEFAULT_PERIOD, series
 from fourier_ocp.errors import InputError
 from fourier_ocp.lagrangian.scales import Scales
-from fourier_ocp.problems.differences import terminal_slopes
+from fourier_ocp.problems.differences import end_slopes
 from fourier_ocp.problems.model import Model
 from fourier_ocp.problems.preflight import explain_non_finite
 
@@ -35,6 +35,11 @@ def first_guess(model: Model, members: Tensor) -> tuple[Rollout, Tensor]:
     rest, m = resting_control(model), len(model.controls)
     steps = stable_steps(model, members, rest)
     times, stiff = (steps or IMPLICIT_STEPS) + 1, steps is None
+    if not m:
+        # Nothing can be probed, or keep a plant from blowing up.
+        horizon = members.new_full((len(members),), model.horizon)
+        guess = roll_out(model, members, rest.expand(len(members), times, 0), horizon, stiff)
+        return _finite(model, user_guess(model, members, rest) if model.problem.guess else guess), rest
     probes = probing_controls(model, rest)
     # The probed member is off the centre, which is often an equilibrium with nothing to see.
     rows = torch.cat([members, members[-1:].expand(len(probes), -1)])
@@ -83,12 +88,14 @@ def other_guesses(model: Model, members: Tensor, horizon: Tensor, control: Tenso
 
 def _nearest_target(model: Model, members: Tensor, sizes: Tensor) -> Tensor:
     """Gauss and Newton's method on the terminal constraints, from the initial states."""
-    x, p = model.split(members)
+    x, sizes_with_choices = model.split(members)[0], torch.cat([sizes, model.choice_sizes])
     horizon, (low, high) = x.new_full((len(x),), model.horizon), model.tensor(model.state_limits).T
     for _ in range(8):
-        values, jacobian = terminal_slopes(model, horizon, x, p, sizes)
-        rows = (jacobian * sizes).abs().amax(-1, keepdim=True) + 1e-300
-        step = torch.linalg.pinv(jacobian * sizes / rows, rtol=1e-6) @ (values[..., None] / rows)
+        values, changes = end_slopes(model, model.end_constraints, horizon, members, x, sizes_with_choices)
+        misses = model.end_misses(values)[..., None]
+        changes = changes[..., : len(sizes)] * (misses == values[..., None])
+        rows = changes.abs().amax(-1, keepdim=True) + 1e-300
+        step = torch.linalg.pinv(changes / rows, rtol=1e-6) @ (misses / rows * changes.any(-1, keepdim=True))
         x = (x - sizes * step[..., 0].nan_to_num(0, 0, 0)).clamp(low, high)
     return x
 
@@ -96,7 +103,7 @@ def _nearest_target(model: Model, members: Tensor, sizes: Tensor) -> Tensor:
 def user_guess(model: Model, members: Tensor, sizes: Tensor, times: int = 49) -> Rollout:
     t = (model.horizon * even_grid(model, times)).expand(len(members), -1)
     x0, p = model.split(members[:, None].expand(-1, times, -1))
-    x, u = (model.tensor(part).clone() for part in model.problem.guess(t, x0, p))
+    x, u = (model.tensor(part).clone() for part in model.methods["guess"](t, x0, p))
     return Rollout(members, x, inside_bounds(model, u, sizes / 10), t[:, -1].clone())
 
 
@@ -112,12 +119,18 @@ def _finite(model: Model, guess: Rollout) -> Rollout:
 
 
 def random_guesses(model: Model, scales: Scales, members: Tensor, horizon: Tensor, count: int, seed: int) -> Rollout:
-    """`count` guesses for each member, guess by guess: flights of smooth random controls, the same for all members."""
+    """`count` guesses for each member, guess by guess: flights of smooth random controls, from random choices."""
     generator, m = torch.Generator().manual_seed(seed), len(model.controls)
-    draws = model.tensor(torch.randn((count + 1) // 2, m, 6, generator=generator, dtype=torch.float64))
-    draws = draws * model.tensor([0.5, 1.5, 0.15])[torch.arange(len(draws)) % 3, None, None]
-    # Each draw is also used with the other sign, which tends to find the mirrored branch.
-    draws = torch.stack([draws, -draws], 1).flatten(0, 1)[:count].repeat_interleave(len(members), 0)
+
+    def drawn(components: int, terms: int) -> Tensor:
+        normal = model.tensor(
+            torch.randn((count + 1) // 2, components, terms, generator=generator, dtype=torch.float64)
+        )
+        normal = normal * model.tensor([0.5, 1.5, 0.15])[torch.arange(len(normal)) % 3, None, None]
+        # Each draw is also used with the other sign, which tends to find the mirrored branch.
+        return torch.stack([normal, -normal], 1).flatten(0, 1)[:count].repeat_interleave(len(members), 0)
+
+    draws = drawn(m, 6)
 
     def controls(fractions: Tensor) -> Tensor:
         waves = (draws @ series(2 * fractions - 1, draws.shape[-1], DEFAULT_PERIOD)).mT
@@ -125,7 +138,10 @@ def random_guesses(model: Model, scales: Scales, members: Tensor, horizon: Tenso
 
     stretch = model.tensor(torch.rand(count, 1, generator=generator, dtype=torch.float64)) - 0.5
     horizons = (horizon * (1.5 * stretch).exp()).flatten().clamp(*model.horizon_limits)
-    rolled = flight(model, members.repeat(count, 1), controls, horizons)
+    guesses = model.family.choices(members).repeat(count, 1)
+    choices = guesses + scales.choice * drawn(len(scales.choice), 1)[..., 0]
+    choices = torch.lerp(choices.clamp(model.choice_low, model.choice_high), guesses, NUDGE)
+    rolled = flight(model, model.family.with_choices(members.repeat(count, 1), choices), controls, horizons)
     far = ~(((rolled.x - rolled.x[:, :1]) / scales.state).abs().amax((1, 2)) < 30) | ~rolled.costs(model).isfinite()
     rolled[far] = rolled.held(model)[far]
     return rolled

@@ -27,7 +27,7 @@ class Objective(ABC):
 
     family_values: Tensor  # [members, family functions]
     coefficients: Tensor  # as of the last outer iteration's end
-    functions: tuple[int, int]  # how many unknowns each state has, and each control; a free horizon comes last
+    functions: tuple[int, int]  # how many unknowns each state has, and each control; the border comes last
     mask: Tensor | None = None  # [family functions, 1, time functions]
     newton = False  # whether Newton's method steps it, or the settings' first-order optimizer
 
@@ -38,9 +38,10 @@ class Objective(ABC):
 
     @property
     def widths(self) -> list[int]:
-        """How many of the unknowns belong to the states, to the controls and to the horizon."""
+        """How many of the unknowns belong to the states, to the controls, to the horizon and to the choices."""
         model = self.solver.model
-        return [len(model.states) * self.functions[0], len(model.controls) * self.functions[1], int(model.free)]
+        series = len(model.states) * self.functions[0], len(model.controls) * self.functions[1]
+        return [*series, int(model.free), len(model.family.free)]
 
     @abstractmethod
     def begin(self, curves: Curves, style: Style | None) -> None:
@@ -99,7 +100,7 @@ class MemberObjective(Objective):
         self.family_values = self.factors.Q
         # In these units a step of the same length changes a state as much as a control.
         self._state_unit = UNIT * solver.scales.state * math.sqrt(transcription.radau.count)
-        self._control_unit = UNIT * solver.scales.control
+        self._control_unit, self._choice_unit = UNIT * solver.scales.control, UNIT * solver.scales.choice
 
     def begin(self, curves: Curves, style: Style | None) -> None:
         assert style is not None
@@ -113,19 +114,20 @@ class MemberObjective(Objective):
         controls = transcription.control_coefficients(unknowns) / self._control_unit
         parts = [part.permute(0, 3, 1, 2).flatten(1) for part in (states, controls)]
         parts += [(transcription.horizon(unknowns) / self.solver.model.horizon).log()[:, None]] * self.solver.model.free
+        parts.append(transcription.offsets(unknowns) / self._choice_unit)
         self.coefficients = self.family_values.T @ torch.cat(parts, 1).nan_to_num(0, 0, 0)
 
     def on_segments(self, values: Tensor) -> Tensor:
         """The inverse of what `fit` does to a member: the surfaces' `values` [members, unknowns] as z."""
         transcription, model = self.transcription, self.solver.model
         counts = transcription.states, transcription.controls
-        *parts, stretch = values.split(self.widths, 1)
+        *parts, stretch, offsets = values.split(self.widths, 1)
         states, controls = (
-            part.unflatten(1, (count, transcription.segments, -1)).permute(0, 2, 3, 1)
-            for part, count in zip(parts, counts, strict=True)
+            part.unflatten(1, (count, transcription.segments, size // transcription.segments)).permute(0, 2, 3, 1)
+            for part, count, size in zip(parts, counts, self.functions, strict=True)
         )
-        horizon = model.horizon * stretch.sum(1).exp()
-        return transcription.pack(states * self._state_unit, controls * self._control_unit, horizon)
+        border = transcription.border_of(model.horizon * stretch.sum(1).exp(), offsets * self._choice_unit)
+        return transcription.pack(states * self._state_unit, controls * self._control_unit, border)
 
     def minimise(self, rows: Tensor) -> None:
         self.solver.minimise(self.iterate, rows)
@@ -161,7 +163,6 @@ class MemberObjective(Objective):
         curves = filled_in(
             model.family, with_drives(solver, iterate) if driven else solver.curves(iterate), self.shown()
         )
-        curves.members = self.members
         surfaces = Surfaces.through(self.basis, curves, model.horizon_limits, self.factors)
         return with_finer_cost(surfaces, solver) if solved and smooth else surfaces
 

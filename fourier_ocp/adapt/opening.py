@@ -23,7 +23,9 @@ def first_stage(stages: Stages, earlier: Result | None) -> Objective:
     progress.typical_cost, progress.horizon = float(stages.scales.cost), model.horizon
     if earlier is None:
         stages.scan(guess.curves(model))
-        return stages.trials() if model.angles or (settings.starts or 1) > 1 else stages.pilot()
+        # The guess of a choice may be a saddle, which no later test would see.
+        doubtful = model.angles or model.family.free or (settings.starts or 1) > 1
+        return stages.trials() if doubtful else stages.pilot()
     curves = warm_curves(earlier, model, stages.scouts)
     stages.measure(curves)
     stages.scan(curves)

@@ -60,6 +60,11 @@ class Plan:
 
     @classmethod
     def checked(cls, model: Model, settings: Settings) -> "Plan":
+        if settings.method == "paper" and model.family.free:
+            raise InputError(
+                f"method=paper cannot choose {', '.join(model.family.free_names)}: only its horizon may be Free. "
+                "Use the default method."
+            )
         members = given_members(model, settings)
         preflight(model)
         orders = first_orders(model, settings, members)
@@ -94,10 +99,11 @@ def given_members(model: Model, settings: Settings) -> Tensor | None:
         return None
     points = read_points(Path(data.points), family).members if isinstance(data.points, str) else data.points
     points = by_name(points, family, family.names, "data.points", torch.device("cpu"))
-    members = as_float64(points, "data.points", torch.device("cpu"))
+    members = as_float64(points, "data.points", torch.device("cpu"), finite=False)
     members = members[None] if has_names(data.points) and members.dim() == 1 else members
     if members.dim() != 2 or members.shape[1] != len(family.names) or not len(members):
         raise InputError(f"data.points must be a file, or a list of rows that each give {list(family.names)}.")
+    members = as_float64(family.with_guesses(members), "data.points", torch.device("cpu"))
     if (outside := require_meaningful(family, members)).any():
         row = int(outside.int().argmax())
         raise InputError(

@@ -56,10 +56,11 @@ def control_sizes(
         # The whole path counts, since an oscillator can return to where it would have been.
         def along(rollout: Rollout) -> Tensor:
             t, x, _, p = rollout.points(model)
-            return model.terminal_constraints(t[:, -1:].expand_as(t), x, p)
+            return model.end_constraints(t[:, -1:].expand_as(t), base.x[:, :1].expand_as(x), x, p)
 
         resting = along(base)
-        missed, rounding = resting[0, -1].abs(), (along(replace(base, x=base.x * (1 + 1e-12))) - resting)[0, -1].abs()
+        missed = model.end_misses(resting[0, -1]).abs()
+        rounding = (along(replace(base, x=base.x * (1 + 1e-12))) - resting)[0, -1].abs()
         moved = (along(probed) - resting).abs().amax(1).view(*shape, -1)
         needed = first((moved > NOTICEABLE * missed) & moved.isfinite() & (missed > rounding))
         typical = torch.where(needed.isfinite(), needed, math.nan).log().nanmean(1).exp()

@@ -31,7 +31,7 @@ ROUGH = UpdateRule.aiming_at(1e-2)
 
 def distances(family: Family, members: Tensor, others: Tensor) -> Tensor:
     low, high = members.new_tensor([family.low, family.high])
-    widths = torch.where(high > low, high - low, 1)
+    widths = torch.where(high > low, high - low, math.inf)
     return torch.cdist(members / widths, others / widths, compute_mode="donot_use_mm_for_euclid_dist")
 
 
@@ -45,7 +45,7 @@ def far_apart(family: Family, members: Tensor, count: int) -> Tensor:
 
 
 def from_nearest(family: Family, donors: Curves, members: Tensor) -> Curves:
-    return donors[distances(family, members, donors.members).argmin(1)].moved_to(members)
+    return donors[distances(family, members, donors.members).argmin(1)].moved_to(family, members)
 
 
 def filled_in(family: Family, curves: Curves, good: Tensor) -> Curves:
@@ -131,7 +131,7 @@ def spread_best(solver: MemberSolver, iterate: Iterate, suspects: Tensor, donors
         gaps[suspects[:, None] == solved] = torch.inf
         nearest = solved[gaps.topk(min(NEIGHBOURS if donors is None else 1, len(solved)), largest=False).indices]
         starts = solver.curves(iterate[nearest.T.flatten()]).moved_to(
-            iterate.members[suspects].repeat(nearest.shape[1], 1)
+            family, iterate.members[suspects].repeat(nearest.shape[1], 1)
         )
         donors = keep_better(solver, iterate, suspects, solver.with_steps(RESTART_STEPS).solve(starts, MOVED))
         around = distances(family, iterate.members[donors], iterate.members)

@@ -35,7 +35,7 @@ class Rollout(Rows):
         running, terminal = model.running_cost(t, x, u, p), model.terminal_cost(t[:, -1], x[:, -1], p[:, -1])
         cost = torch.trapezoid(running, t) + terminal
         others = [x, model.dynamics(t, x, u, p), model.inequalities(t, x, u, p, t)]
-        others.append(model.terminal_constraints(t[:, -1], x[:, -1], p[:, -1]))
+        others.append(model.end_constraints(t[:, -1], x[:, 0], x[:, -1], p[:, -1]))
         finite = cost.isfinite() & torch.cat([other.flatten(1) for other in others], 1).isfinite().all(1)
         return torch.where(finite, cost, math.inf)
 

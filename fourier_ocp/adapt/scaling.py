@@ -9,7 +9,7 @@ from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.segment import radau
 from fourier_ocp.check.residuals import sample
 from fourier_ocp.lagrangian.scales import Scales
-from fourier_ocp.problems.differences import alike, slopes
+from fourier_ocp.problems.differences import alike, end_slopes, slopes
 from fourier_ocp.problems.model import Model
 
 # What hardly varies along a solution keeps this share of its guessed size, so that it can still start to move.
@@ -35,15 +35,22 @@ def _spread(values: Tensor) -> Tensor:
     return torch.where(high - low > 1e-14 * high.abs(), high - low, 0)
 
 
-def _terminal_cost_size(model: Model, t: Tensor, x: Tensor, p: Tensor, sizes: Tensor) -> Tensor:
-    """How much the terminal cost changes over the states' `sizes`, and over a free horizon."""
+def _terminal_cost_size(model: Model, t: Tensor, members: Tensor, x: Tensor, state: Tensor, choice: Tensor) -> Tensor:
+    """How much the terminal cost changes over the sizes of the states and the choices, and over a free horizon."""
 
-    def cost(moved: Tensor) -> Tensor:
-        return model.terminal_cost(moved[..., -1], moved[..., :-1], alike(moved, t, p)[1])[..., None]
+    def cost(t: Tensor, x0: Tensor, x: Tensor, p: Tensor) -> Tensor:
+        return model.terminal_cost(t, x, p)[..., None]
 
-    sizes = torch.cat([sizes, t.mean()[None]])
-    changes = slopes(cost, torch.cat([x, t[:, None]], 1), sizes)[1][:, 0].abs() * sizes
-    return changes[:, : len(model.states) + model.free].sum(1).mean()
+    return end_slopes(model, cost, t, members, x, torch.cat([state, choice]))[1].abs().sum(-1).mean()
+
+
+def _choice_sizes(model: Model, members: Tensor, state: Tensor, least: Tensor) -> Tensor:
+    """A parameter is as large as its value, and a start as its state or its way from the guess."""
+    family, n = model.family, len(state)
+    moves = (members - family.with_guesses(members))[:, :n].abs().amax(0)
+    sizes = family.choices(torch.cat([torch.maximum(state, moves), members[:, n:].abs().amax(0)]))
+    is_parameter = model.tensor([column >= n for column in family.free_columns])
+    return torch.maximum(sizes, least * is_parameter).minimum(model.choice_high - model.choice_low)
 
 
 def guessed_scales(model: Model, guess: Rollout, control: Tensor) -> Scales:
@@ -80,8 +87,9 @@ def guessed_scales(model: Model, guess: Rollout, control: Tensor) -> Scales:
 
     pushed = (u + control).clamp(model.control_low, model.control_high)
     running = [model.running_cost(t, x, at, p).abs().nan_to_num(0, 0, 0).mean() * horizon for at in (u, pushed)]
-    cost = torch.maximum(*running) + _terminal_cost_size(model, t[:, -1], x[:, -1], p[:, -1], state)
-    return Scales(state, control, _positive(cost), control)
+    choice = _choice_sizes(model, guess.members, state, model.choice_sizes)
+    cost = torch.maximum(*running) + _terminal_cost_size(model, t[:, -1], guess.members, x[:, -1], state, choice)
+    return Scales(state, control, _positive(cost), control, choice)
 
 
 def solved_scales(model: Model, curves: Curves, guessed: Scales) -> Scales:
@@ -95,7 +103,8 @@ def solved_scales(model: Model, curves: Curves, guessed: Scales) -> Scales:
         control[angle].clamp_(max=turn / 3)
     running = (model.running_cost(t, x, u, p).abs().nan_to_num(0, 0, 0) * lengths)[..., 1:]
     cost = (running @ radau(nodes, model.device).weights).sum(1).mean()
-    cost = cost + _terminal_cost_size(model, curves.horizon, x[:, -1, -1], p[:, -1, -1], state)
+    choice = _positive(_choice_sizes(model, curves.members, state, LEAST_CONTROL * guessed.choice), guessed.choice)
+    cost = cost + _terminal_cost_size(model, curves.horizon, curves.members, x[:, -1, -1], state, choice)
     # A guess may have been wild, so the least size also asks what a step off the solution costs.
     pushed = x + state, (u + guessed.control_reach).clamp(model.control_low, model.control_high)
     nearby = (model.running_cost(t, *pushed, p).abs().nan_to_num(0, 0, 0) * lengths).mean(2).sum(1).mean()
@@ -106,7 +115,7 @@ def solved_scales(model: Model, curves: Curves, guessed: Scales) -> Scales:
     least = LEAST_COST * torch.minimum(guessed.cost, _positive(nearby, guessed.cost))
     cost = torch.maximum(torch.maximum(cost, least), CANCELLED * curves.cost.abs().mean())
     control, cost = _positive(control, guessed.control), _positive(cost, guessed.cost)
-    return Scales(_positive(state, guessed.state), control, cost, torch.maximum(control, guessed.control_reach))
+    return Scales(_positive(state, guessed.state), control, cost, torch.maximum(control, guessed.control_reach), choice)
 
 
 def typical_cost(costs: Tensor, scales: Scales) -> float:

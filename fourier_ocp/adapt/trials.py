@@ -104,10 +104,10 @@ class Trials(MemberObjective):
 
     def troubled(self) -> bool:
         """Whether there were signs that the problem is not convex, so that other members may have other optima."""
-        iterate, hemmed_in = self.iterate, self.solver.model.path_count > 0
+        iterate, hemmed_in = self.iterate, self.solver.model.has_slacks or self.solver.model.equality_count
         return bool(hemmed_in or iterate.bent_steps.max() > BENT_STEPS or not iterate.converged.all())
 
     def scales_of(self, row: int) -> Scales:
         sizes, transcription = self.iterate.sizes[row, 0], self.transcription
-        control = transcription.control_coefficients(sizes)[0]
-        return Scales(sizes[: transcription.states], control, self.iterate.cost_size[row], control)
+        control, choice = transcription.control_coefficients(sizes)[0], transcription.offsets(self.iterate.sizes)[row]
+        return Scales(sizes[: transcription.states], control, self.iterate.cost_size[row], control, choice)

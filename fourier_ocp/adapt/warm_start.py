@@ -57,9 +57,13 @@ def warm_curves(earlier: Result, model: Model, members: Tensor) -> Curves:
         excess = (shares - floor).clamp(min=1e-12)
         shares.copy_(floor + excess * (1 - len(old.states) * floor) / excess.sum(1, keepdim=True))
     curves = earlier.surfaces.curves(nearest)
-    curves.members = torch.cat([model.split(nearest)[0], model.split(members)[1]], 1)
+    # What is chosen now starts from its earlier value, whether that was chosen or given.
+    values = dict(zip(model.family.names, members.T, strict=True))
+    earlier_values = zip(old.names, curves.members.T, strict=True)
+    values |= {name: value for name, value in earlier_values if name in (*model.states, *model.family.free_names)}
+    curves.members = torch.stack([values[name] for name in model.family.names], 1)
     if curves.terminal_multipliers.shape[1] != model.terminal_count:
         curves.terminal_multipliers = members.new_zeros(len(members), model.terminal_count)
     curves.mesh = _unpinned(earlier)
     curves.horizon = curves.horizon.clamp(*model.horizon_limits)
-    return curves.moved_to(members)
+    return curves.moved_to(model.family, members)

@@ -42,13 +42,13 @@ def write_answers(solution: Solution, points: Path, times: int | Sequence[float]
         horizon = curves.horizon[:, None]
         if isinstance(times, int):
             fractions = torch.linspace(0, 1, times, dtype=torch.float64)
-            t = horizon * fractions
+            t = family.start_time + horizon * fractions
         else:
-            fractions = read_fractions(times, curves.horizon, surfaces.free)[0]
+            fractions = read_fractions(times, family.start_time, curves.horizon, surfaces.free)[0]
             t = horizon.new_tensor(times).expand(len(rows), -1)
         before = torch.cat([rows[:, None] + 1, curves.members], 1)[:, None].expand(-1, count, -1)
         after = torch.stack([curves.cost, curves.horizon], 1)[:, None].expand(-1, count, -1)
-        unsure = (outside[rows, None] | (t > horizon * (1 + 1e-9)))[..., None]
+        unsure = (outside[rows, None] | (t > family.start_time + horizon * (1 + 1e-9)))[..., None]
         parts = [before, t[..., None], curves.control_at(fractions), curves.state_at(fractions), after, unsure]
         return torch.cat(parts, -1).numpy(), given.others[int(rows[0]) : int(rows[-1]) + 1]
 

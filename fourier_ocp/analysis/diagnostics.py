@@ -42,7 +42,7 @@ def decay_figure(solution: Solution) -> Figure:
     figure, (axes,) = panels(1, size=(5.2, 3.6))
     for name, sizes in decay(solution).items():
         axes.semilogy(_drawable(sizes), "o-", markersize=3, label=name)
-    axes.set(xlabel="order", title="what each order adds to the control (RMS)")
+    axes.set(xlabel="order", title=f"what each order adds to the {'control' if solution.controls else 'state'} (RMS)")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend()
     return figure

@@ -82,7 +82,7 @@ class Evaluation:
         drawn["phase_plane"] = figures.path_figure(solution, member)
         if solution.record["shares"] and len(solution.states) > 2:
             drawn["simplex"] = figures.simplex_figure(solution, member)
-        if self.comparison is not None:
+        if self.comparison is not None and solution.controls:
             drawn["control"] = figures.control_figure(solution, compare(solution, member))
         if family.axes:
             held = {name: value for name, value in at.items() if name != family.axis_names[0]}
@@ -94,6 +94,7 @@ class Evaluation:
             )
             if self.comparison is not None:
                 members, gaps = np.vstack([members, self.comparison.members]), np.r_[gaps, self.comparison.gap]
+            if self.comparison is not None and solution.controls:
                 column, line = figures.line_through(family, held)
                 drawn["error_surface"] = figures.error_surface_figure(solution, column, compare(solution, line))
             drawn["error_map"] = diagnostics.error_map_figure(solution, members, gaps)

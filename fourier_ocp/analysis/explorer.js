@@ -59,7 +59,8 @@ function evaluate(member) {
   return {
     horizon,
     cost: dot(functions(DATA.cost_indices), DATA.cost),
-    t: fractions.map(fraction => fraction * horizon),
+    t: fractions.map(fraction => DATA.start_time + fraction * horizon),
+    choices: DATA.choice_column.map((_, i) => clamp(dot(values, DATA.choice.map(row => row[i])), ...DATA.choice_limits[i])),
     curves: [...curves(DATA.drive).map((curve, i) => curve.map(drive => saturate(drive, i))), ...curves(DATA.state)],
   };
 }
@@ -84,7 +85,7 @@ function chart(parent, index, title, t, curve) {
   add(svg, "text", {x: 70, y: 18, class: "title"}, title);
   add(svg, "text", {x: 65, y: 34, "text-anchor": "end"}, short(high, 4));
   add(svg, "text", {x: 65, y: 169, "text-anchor": "end"}, short(low, 4));
-  add(svg, "text", {x: 70, y: 184}, "t = 0");
+  add(svg, "text", {x: 70, y: 184}, `t = ${short(t[0])}`);
   add(svg, "text", {x: 310, y: 184, "text-anchor": "end"}, short(t[SAMPLES]));
 }
 
@@ -109,7 +110,9 @@ function draw() {
     for (const curve of [answer.t, ...answer.curves]) add(row, "td", {"data-value": curve[i]}, short(curve[i]));
   }
   const readout = document.getElementById("readout");
-  readout.textContent = `cost ${short(answer.cost)}, horizon ${short(answer.horizon)}`;
+  const chosen = DATA.choice_column.map((column, i) =>
+    `, chosen ${column < DATA.states.length ? "start of " : ""}${NAMES[column]} ${short(answer.choices[i])}`);
+  readout.textContent = `cost ${short(answer.cost)}, horizon ${short(answer.horizon)}${chosen.join("")}`;
   Object.assign(readout.dataset, {cost: answer.cost, member: JSON.stringify(member)});
   for (const {column, slider, box} of inputs) [slider.value, box.value] = [member[column], short(member[column])];
 }

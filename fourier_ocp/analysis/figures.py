@@ -89,7 +89,7 @@ def line_through(family: Family, values: Mapping[str, float]) -> tuple[int, Tens
 
 
 def _surface(axes: Any, family: Family, column: int, members: Tensor, horizon: Tensor, values: Any, title: str) -> None:
-    t = (horizon[:, None] * TIMES).numpy()
+    t = family.start_time + (horizon[:, None] * TIMES).numpy()
     position = np.broadcast_to(members[:, column, None].numpy(), t.shape)
     axes.plot_surface(t, position, np.asarray(values), cmap="viridis", rcount=LINE_POINTS, ccount=50, linewidth=0)
     start = "initial " if column < len(family.states) else ""
@@ -133,7 +133,7 @@ def error_surface_figure(solution: Solution, column: int, line: "Comparison") ->
 def control_figure(solution: Solution, one: "Comparison") -> Figure:
     """One member's control against the exact one, and the error."""
     member = torch.from_numpy(one.members)
-    t = (solution.surfaces.curves(member).horizon[0] * TIMES).numpy()
+    t = solution.start_time + (solution.surfaces.curves(member).horizon[0] * TIMES).numpy()
     figure, (both, error) = panels(2)
     for index, name in enumerate(solution.controls):
         both.plot(t, one.control[0, :, index], color=f"C{index}", label=label(f"{name}, from the surface"))
@@ -154,11 +154,11 @@ def _draw_path(axes: Any, path: np.ndarray) -> None:
 
 
 def path_figure(solution: Solution, member: Tensor) -> Figure:
-    """The path in the plane of the first two states; with one state, that and the control."""
+    """The path in the plane of the first two states; with one state, that and the control or the time."""
     curves, fine = solution.surfaces.curves(member), torch.linspace(0, 1, 801, dtype=torch.float64)
-    names = [*solution.states, *solution.controls]
+    names, t = [*solution.states, *solution.controls, "t"], solution.start_time + curves.horizon[:, None] * fine
     figure, (axes,) = panels(1, size=(5.2, 4.2))
-    _draw_path(axes, torch.cat([curves.state_at(fine), curves.control_at(fine)], -1)[0, :, :2].numpy())
+    _draw_path(axes, torch.cat([curves.state_at(fine), curves.control_at(fine), t[..., None]], -1)[0, :, :2].numpy())
     axes.set(xlabel=label(names[0]), ylabel=label(names[1]), title="phase plane")
     return figure
 
@@ -186,16 +186,17 @@ def simplex_figure(solution: Solution, member: Tensor) -> Figure:
 
 
 def control_picture(solution: Solution) -> np.ndarray:
-    """[height, width, 3]: the first control, for TensorBoard."""
+    """[height, width, 3]: the first control, or without any the first state, for TensorBoard."""
     family, figure = solution.family, Figure((5.6, 4.2))
+    kind, name = ("control", solution.controls[0]) if solution.controls else ("state", solution.states[0])
+    column, members = line_through(family, {}) if family.axes else (0, family.centre())
+    curves = solution.surfaces.curves(members)
+    values = curves.control_at(TIMES) if solution.controls else curves.state_at(TIMES)
     if family.axes:
-        column, members = line_through(family, {})
-        curves = solution.surfaces.curves(members)
-        height, axes = curves.control_at(TIMES)[..., 0], figure.add_subplot(projection="3d")
-        _surface(axes, family, column, members, curves.horizon, height, f"control {solution.controls[0]}")
+        axes = figure.add_subplot(projection="3d")
+        _surface(axes, family, column, members, curves.horizon, values[..., 0], f"{kind} {name}")
     else:
-        curves = solution.surfaces.curves(family.centre())
-        figure.add_subplot(xlabel="t", title="control").plot(curves.horizon * TIMES, curves.control_at(TIMES)[0])
+        figure.add_subplot(xlabel="t", title=kind).plot(family.start_time + curves.horizon * TIMES, values[0])
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3]

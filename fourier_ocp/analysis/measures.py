@@ -10,6 +10,7 @@ from torch import Tensor
 from fourier_ocp.adapt.reference import Effort, check
 from fourier_ocp.analysis.exact import game_optimum, particle_optimum
 from fourier_ocp.bases.curves import Curves
+from fourier_ocp.check.hamiltonian import Points, parabolas
 from fourier_ocp.optim.members import MemberSolver, single_threaded
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.particle import Particle
@@ -41,7 +42,8 @@ def compare(solution: Solution, members: Tensor, uniform: int | None = None) -> 
         smooth = len(curves.mesh) == 1 and not solver.may_reach_limits(curves)
         aim, typical_cost = min(aim, 1e-7) if smooth else aim, stored_typical_cost(solution.record)
         found = check(solver, curves, aim, typical_cost, uniform or len(members), Effort())
-        hamiltonian, optimality = (None, {}) if solution.metrics["method"] == "paper" else _optimality(solver, curves)
+        testable = solution.metrics["method"] != "paper" and solution.controls
+        hamiltonian, optimality = _optimality(solver, curves) if testable else (None, {})
     reference = found.reference.curves
     control, exact = curves.control_at(FRACTIONS).numpy(), reference.control_at(FRACTIONS).numpy().copy()
     optimal, source = found.reference.cost.numpy().copy(), "a finer solve"
@@ -62,17 +64,12 @@ def compare(solution: Solution, members: Tensor, uniform: int | None = None) -> 
 
     simulated, typical = found.simulation.cost.numpy(), slice(uniform)
     size = max(np.abs(optimal[typical]).mean(), 1e-3 * float(solver.scales.cost))
-    gap, error, finished = np.abs(simulated - optimal) / size, np.abs(control - exact)[typical], np.isfinite(simulated)
-    nonzero = np.abs(exact[typical]) > 1e-12 * np.abs(exact).max()
+    gap, finished = np.abs(simulated - optimal) / size, np.isfinite(simulated)
     breaches = found.simulation.breaches[torch.from_numpy(finished)]
     measures = {
         "members": len(members),
         "reference": source,
-        "mse": float(np.mean(error**2)),
-        "mae": float(error.mean()),
-        "mape_percent": float(100 * np.mean(error[nonzero] / np.abs(exact[typical][nonzero])))
-        if nonzero.any()
-        else np.nan,
+        **_control_errors(control[typical], exact[typical]),
         "j_error_percent": float(100 * abs(np.mean((simulated - optimal)[typical])) / size),
         "surface_j_error_percent": float(100 * abs(np.mean((curves.cost.numpy() - optimal)[typical])) / size),
         "gap": float(gap[finished].max()) if finished.any() else np.inf,
@@ -85,6 +82,14 @@ def compare(solution: Solution, members: Tensor, uniform: int | None = None) -> 
     return Comparison(members.numpy(), control, exact, gap, hamiltonian, measures)
 
 
+def _control_errors(control: np.ndarray, exact: np.ndarray) -> dict[str, float]:
+    if not control.size:
+        return {}
+    error, nonzero = np.abs(control - exact), np.abs(exact) > 1e-12 * np.abs(exact).max()
+    mape = float(100 * np.mean(error[nonzero] / np.abs(exact[nonzero]))) if nonzero.any() else np.nan
+    return {"mse": float(np.mean(error**2)), "mae": float(error.mean()), "mape_percent": mape}
+
+
 def _optimality(solver: MemberSolver, curves: Curves) -> tuple[np.ndarray, dict[str, float]]:
     """The Hamiltonian L + λ·f along the surfaces, and what is left of Pontryagin's condition on the control."""
     model, scales = solver.model, solver.scales
@@ -95,6 +100,8 @@ def _optimality(solver: MemberSolver, curves: Curves) -> tuple[np.ndarray, dict[
         varied = u.clone().requires_grad_()
         hamiltonian = model.running_cost(t, x, varied, p) + (costate * model.dynamics(t, x, varied, p)).sum(-1)
         (slope,) = torch.autograd.grad(hamiltonian.sum() + 0 * varied.sum(), varied)
+    if model.equality_count:
+        slope = parabolas(model, scales, Points(t, x, u, p, costate)).slope
     # A slope that pushes against a bound is no fault, and an active path constraint has a multiplier of its own.
     step = slope * horizon[..., None] * scales.control**2 / scales.cost
     residual = ((u - (u - step).clamp(model.control_low, model.control_high)) / scales.control).nan_to_num(0, 0, 0)

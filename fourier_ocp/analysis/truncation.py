@@ -1,4 +1,4 @@
-"""The error bounds and the decay of the coefficients, for a solution's control."""
+"""The error bounds and the decay of the coefficients, for a solution's control; without one, for its state."""
 
 from typing import Any
 
@@ -14,9 +14,13 @@ from fourier_ocp.solution.solution import Solution
 LINES, SAMPLES = 48, 129
 
 
+def _measured(solution: Solution) -> str:
+    return "drive" if solution.controls else "state"
+
+
 def decay(solution: Solution) -> dict[str, np.ndarray]:
     """The root mean square of what each order adds to the control's series, in time and across the family."""
-    basis, drive = solution.surfaces.basis, solution.surfaces.coefficients["drive"]
+    basis, drive = solution.surfaces.basis, solution.surfaces.coefficients[_measured(solution)]
     # Functions that are orthonormal on the members, so that the squares add up.
     factor = torch.linalg.qr(basis(matched_members(basis)), mode="r").R / len(basis) ** 0.5
     squares = torch.tensordot(factor, drive, 1).square().mean(1)
@@ -49,7 +53,7 @@ def variations(solution: Solution) -> dict[str, np.ndarray]:
     anchors = torch.rand(LINES, len(family.names) + 1, generator=generator, dtype=torch.float64)
 
     def control(fractions: Tensor, times: Tensor) -> Tensor:
-        drive, horizon = surfaces.at(_into_family(family, fractions), "drive", "horizon")
+        drive, horizon = surfaces.at(_into_family(family, fractions), _measured(solution), "horizon")
         return surfaces.saturation(surfaces.mesh.along(drive, times, horizon))
 
     found = {"time": error_bounds.total_variation(control(anchors[:, :-1].clone(), ticks), 1)}

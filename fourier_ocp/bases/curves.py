@@ -10,6 +10,7 @@ from torch import Tensor
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.saturation import Saturation
 from fourier_ocp.bases.series import series
+from fourier_ocp.problems.family import Family
 
 
 @dataclass
@@ -41,11 +42,11 @@ class Rows:
 
 @dataclass
 class Curves(Rows):
-    members: Tensor  # [members, columns]
+    members: Tensor  # [members, columns], with the chosen values
     state: Tensor  # [members, states, segments·functions]
     drive: Tensor  # [members, controls, segments·functions]: the control before its saturation
     costate: Tensor  # [members, states, segments·functions]
-    terminal_multipliers: Tensor  # [members, terminal constraints]
+    terminal_multipliers: Tensor  # [members, constraints at the end]
     horizon: Tensor  # [members]
     cost: Tensor  # [members]
     mesh: Mesh
@@ -65,8 +66,9 @@ class Curves(Rows):
         zeros = {name: torch.zeros_like(getattr(self, name)) for name in ("costate", "terminal_multipliers")}
         return replace(self, **zeros)  # type: ignore[arg-type]
 
-    def moved_to(self, members: Tensor) -> "Curves":
-        """The same curves as a start for other members: the change of initial state fades out along the horizon."""
+    def moved_to(self, family: Family, members: Tensor) -> "Curves":
+        """The same curves and choices as a start for other members. A change of initial state fades out in time."""
+        members = family.with_choices(members, family.choices(self.members))
         change = (members - self.members)[:, : self.state.shape[1], None]
         knots = self.mesh.fractions(self.horizon).unsqueeze(-2)
         first = series(change.new_tensor(-1.0), 2, self.mesh.period)[1]

@@ -11,9 +11,6 @@ from torch import Tensor
 
 from fourier_ocp.bases.series import DEFAULT_PERIOD, series
 
-# A function may jump at a knot, so each segment reads it this share of the horizon inside its own ends.
-INSET = 1e-12
-
 
 @dataclass(frozen=True)
 class Mesh:

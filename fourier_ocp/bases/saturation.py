@@ -42,8 +42,7 @@ class Saturation:
 
     @classmethod
     def plain(cls, limits: Sequence[tuple[float, float]]) -> "Saturation":
-        low, high = zip(*limits, strict=True)
-        return cls(low, high, (0.0,) * len(low))
+        return cls(tuple(low for low, _ in limits), tuple(high for _, high in limits), (0.0,) * len(limits))
 
     def __call__(self, drive: Tensor, overwrite: bool = False) -> Tensor:
         """[..., controls] -> [..., controls], never outside the bounds. With `overwrite`, `drive` may be reused."""

@@ -82,6 +82,9 @@ class SegmentRule:
         self.mixing = mixing.to(device)  # [functions of `series`, size]
         self.values = values.to(device)  # [points, size]
         self.bounded = bounded.to(device)  # [rows, size]: what must lie within a control's bounds
+        # More equalities than a control has coefficients would leave it no freedom, or contradict each other.
+        fewer = radau(self.size, CPU).places[1:]
+        self.collocation = self.radau.tensor(interpolation(self.radau.places[1:], fewer))  # [size, nodes]
         self.projection = torch.linalg.solve(weighted @ values[1:], weighted).to(device)  # [size, nodes]
 
 

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.bases.curves import Curves
-from fourier_ocp.bases.mesh import INSET, locate
+from fourier_ocp.bases.mesh import locate
 from fourier_ocp.lagrangian.scales import Scales
-from fourier_ocp.problems.differences import alike, slopes, terminal_slopes
-from fourier_ocp.problems.model import Model
+from fourier_ocp.problems.differences import alike, end_slopes, slopes
+from fourier_ocp.problems.methods import END
+from fourier_ocp.problems.model import Model, bound_name
 
 # Each zoom narrows the time of a peak fourfold.
 ZOOMS = 5
@@ -26,14 +27,35 @@ class Breaches(NamedTuple):
     time: Tensor
 
 
-def _scaled(values: Tensor, jacobian: Tensor, sizes: Tensor) -> Tensor:
-    """At most 1, which a breach gets where its constraint has no slope."""
-    return torch.where(values == 0, 0, values / (jacobian.abs() @ sizes + values))
+def _scaled(values: Tensor, changes: Tensor, own: int) -> Tensor:
+    """Over the first `own` of the `changes` [..., variables], or else over the rest. At most 1, where it has none."""
+    first, rest = (part.abs().sum(-1) for part in changes.tensor_split([own], -1))
+    return torch.where(values == 0, 0, values / (torch.where(first > 0, first, rest) + values))
 
 
-def terminal_breaches(model: Model, scales: Scales, horizon: Tensor, x: Tensor, p: Tensor) -> Breaches:
-    values, jacobian = terminal_slopes(model, horizon, x, p, scales.state)
-    parts = values.abs(), _scaled(values.abs(), jacobian, scales.state), horizon[:, None].expand_as(values)
+def _start_limits(model: Model) -> list[tuple[int, int, float]]:
+    """The column, whether it is an upper one, and the limit. Unlike a parameter, a free start is not clamped."""
+    starts = (entry for entry in model.family.free if entry[0] < len(model.states))
+    return [(column, upper, end) for column, *ends in starts for upper, end in enumerate(ends) if math.isfinite(end)]
+
+
+def end_names(model: Model) -> list[str]:
+    """Of `end_breaches`."""
+    limits = (bound_name(f"{model.states[column]}_start", upper) for column, upper, _ in _start_limits(model))
+    return [*model.names(END), *limits]
+
+
+def end_breaches(model: Model, scales: Scales, curves: Curves, x: Tensor) -> Breaches:
+    """For the final states `x`."""
+
+    def constraints(t: Tensor, x0: Tensor, x: Tensor, p: Tensor) -> Tensor:
+        limits = ((2 * upper - 1) * (x0[..., column, None] - end) for column, upper, end in _start_limits(model))
+        return torch.cat([model.end_constraints(t, x0, x, p), *limits], -1)
+
+    sizes, count = torch.cat([scales.state, scales.choice]), model.terminal_count
+    values, changes = end_slopes(model, constraints, curves.horizon, curves.members, x, sizes)
+    values = torch.cat([model.end_misses(values[:, :count]).abs(), values[:, count:].clamp(min=0)], 1)
+    parts = values, _scaled(values, changes, len(model.states)), curves.horizon[:, None].expand_as(values)
     return Breaches(*(part[:, None] for part in parts))
 
 
@@ -48,16 +70,19 @@ def worst_breaches(
 ) -> Breaches:
     """Of each inequality between each two `knots` [members, knots], from `per_piece` times and `samples` even ones."""
     horizon, n, count = curves.horizon[:, None], len(model.states), len(model.inequality_names())
-    first, last = knots[:, :-1, None] + INSET, knots[:, 1:, None] - INSET
+    first, last = knots[:, :-1, None] + model.inset, knots[:, 1:, None] - model.inset
+    own = n + len(model.controls)
     if not count:
         return Breaches(*[first[..., :0]] * 3)
 
     def constraints(fractions: Tensor, variables: Tensor) -> Tensor:
-        t, p = alike(variables, fractions * horizon, model.split(curves.members)[1][:, None])
-        return model.inequalities(t, variables[..., :n], variables[..., n:], p, horizon.expand_as(t))
+        (t,), (x, u, choices) = alike(variables, fractions * horizon), variables.tensor_split([n, own], -1)
+        p = model.split(model.family.with_choices(curves.members[:, None], choices))[1]
+        return model.inequalities(t, x, u, p, horizon.expand_as(t))
 
     def variables(fractions: Tensor) -> Tensor:
-        return torch.cat([state_at(fractions), curves.control_at(fractions)], -1)
+        choices = model.family.choices(curves.members)[:, None].expand(-1, fractions.shape[1], -1)
+        return torch.cat([state_at(fractions), curves.control_at(fractions), choices], -1)
 
     def along(fractions: Tensor) -> Tensor:
         values = constraints(fractions.flatten(1), variables(fractions.flatten(1)))
@@ -79,10 +104,10 @@ def worst_breaches(
         best = along(places).diagonal(dim1=2, dim2=4).argmax(2)
         peaks, spacing = places.gather(3, best[..., None])[..., 0], spacing / 4
 
-    sizes, flat = torch.cat([scales.state, scales.control]), peaks.flatten(1)
+    sizes, flat = torch.cat([scales.state, scales.control, scales.choice]), peaks.flatten(1)
     values, jacobian = slopes(lambda moved: constraints(flat, moved), variables(flat), sizes)
     size, scaled = (
         part.unflatten(1, peaks.shape[1:]).diagonal(dim1=2, dim2=3)
-        for part in (values.clamp(min=0), _scaled(values.clamp(min=0), jacobian, sizes))
+        for part in (values.clamp(min=0), _scaled(values.clamp(min=0), jacobian * sizes, own))
     )
     return Breaches(size, scaled, peaks * horizon[..., None])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.problems.differences import alike, slopes
@@ -18,6 +19,9 @@ JOINT_SAMPLES = 12
 # A segment rides a constraint when it stays within this share of its scale.
 RIDING = 1e-4
 BISECTIONS, LARGEST_MULTIPLIER = 30, 1e12
+RIDGE, FLAT = 1e-10, 1e-4
+# A sampled control gets this many Newton steps to meet the path equalities, to this share of their scale.
+PROJECTIONS, MET = 7, 1e-8
 
 
 class Points(NamedTuple):
@@ -28,11 +32,33 @@ class Points(NamedTuple):
     costate: Tensor
 
 
-def _hamiltonian(model: Model, points: Points, controls: Tensor) -> tuple[Tensor, Tensor]:
-    """H and the path constraints under `controls` [copies, ..., controls]."""
+class Parabolas(NamedTuple):
+    """In each control alone. H includes ν·q for the path equalities q, with the ν that best balances its slope."""
+
+    slope: Tensor  # H_u
+    curvature: Tensor  # the diagonal of H_uu
+    path: Tensor  # the path constraints g, and 0 for each equality and for its negative
+    path_slopes: Tensor  # g_u [..., constraints, controls]
+
+
+def _hamiltonian(model: Model, points: Points, controls: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """H, the path constraints and the path equalities under `controls` [copies, ..., controls]."""
     t, x, p = alike(controls, points.t, points.x, points.p)
     value = model.running_cost(t, x, controls, p) + (points.costate * model.dynamics(t, x, controls, p)).sum(-1)
-    return value, model.path_constraints(t, x, controls, p)
+    return value, model.path_constraints(t, x, controls, p), model.path_equalities(t, x, controls, p)
+
+
+def _combination(rows: Tensor, products: Tensor) -> Tensor:
+    """The y with rows·rowsᵀ·y = products, for `rows` [..., count, controls] that may repeat or vanish."""
+    norms = rows.norm(dim=-1, keepdim=True)
+    inverse = torch.where(norms > 0, 1 / norms, 0)
+    matrix = (rows * inverse) @ (rows * inverse).mT
+    matrix.diagonal(dim1=-2, dim2=-1).add_(RIDGE)
+    return (inverse * torch.linalg.solve_ex(matrix, inverse * products[..., None]).result)[..., 0].nan_to_num(0, 0, 0)
+
+
+def _room(model: Model, scales: Scales, u: Tensor) -> Tensor:
+    return torch.minimum(u - model.control_low, model.control_high - u).minimum(scales.control)
 
 
 def _picks(u: Tensor) -> Tensor:
@@ -40,18 +66,34 @@ def _picks(u: Tensor) -> Tensor:
     return torch.eye(u.shape[-1], dtype=u.dtype, device=u.device).view(u.shape[-1], *[1] * (u.dim() - 1), -1)
 
 
-def parabolas(model: Model, scales: Scales, points: Points) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """H_u, the diagonal of H_uu, the path constraints g, and g_u [..., constraints, controls]."""
+def parabolas(model: Model, scales: Scales, points: Points) -> Parabolas:
     low, high, m = model.control_low, model.control_high, len(model.controls)
     step = torch.minimum(STEP * scales.control, (high - low) / 4)
     centre = points.u.clamp(low + step, high - step)
-    moves = step * _picks(centre)
-    values, path = _hamiltonian(model, points, centre + torch.cat([moves, -moves, torch.zeros_like(moves[:1])]))
-    ahead, behind, here = values.movedim(0, -1).split([m, m, 1], -1)
-    curvature = (ahead - 2 * here + behind) / step.square()
-    slope = (ahead - behind) / (2 * step) + curvature * (points.u - centre)
+    moves, shift = step * _picks(centre), (points.u - centre)[..., None, :]
+    values, path, equalities = _hamiltonian(model, points, centre + torch.cat([moves, -moves, 0 * moves[:1]]))
+    ahead, behind, here = torch.cat([values[..., None], equalities], -1).movedim(0, -1).split([m, m, 1], -1)
+    curvatures = (ahead - 2 * here + behind) / step.square()
+    all_slopes = (ahead - behind) / (2 * step) + curvatures * shift
     path_slopes = (path[:m] - path[m:-1]).movedim(0, -1) / (2 * step)
-    return slope, curvature, path[-1] + (path_slopes * (points.u - centre)[..., None, :]).sum(-1), path_slopes
+    path = path[-1] + (path_slopes * shift).sum(-1)
+    slope, curvature, normals = all_slopes[..., 0, :], curvatures[..., 0, :], all_slopes[..., 1:, :]
+    if not model.equality_count:
+        return Parabolas(slope, curvature, path, path_slopes)
+
+    # What is left of the slope should fall on the controls that would gain least from it: curved ones, or on a bound.
+    room = _room(model, scales, points.u)
+    flat = FLAT * (slope.abs() * scales.control).sum(-1, keepdim=True) + 1e-300
+    weights = room / (curvature.clamp(min=0) * room.square() + flat).sqrt()
+    active = path > -RIDING * (path_slopes.abs() @ scales.control)
+    rows = torch.cat([normals, path_slopes * active[..., None]], -2) * weights[..., None, :]
+    nu = -_combination(rows, (rows * (slope * weights)[..., None, :]).sum(-1))[..., : model.equality_count, None]
+    return Parabolas(
+        slope + (nu * normals).sum(-2),
+        curvature + (nu * curvatures[..., 1:, :]).sum(-2),
+        pad(path, (0, 2 * model.equality_count)),
+        torch.cat([path_slopes, normals, -normals], -2),
+    )
 
 
 def on_boundary_arcs(model: Model, scales: Scales, points: Points) -> Points:
@@ -61,7 +103,7 @@ def on_boundary_arcs(model: Model, scales: Scales, points: Points) -> Points:
     what is left would look like a gain for a control that is in truth tied to the constraint.
     """
     n, costate = len(model.states), points.costate
-    if not (model.path_count or any(column < n for column, _, _ in model.limits)):
+    if not model.watches_path:
         return points
 
     def constraints(at: Points, moved: Tensor) -> Tensor:
@@ -81,8 +123,8 @@ def on_boundary_arcs(model: Model, scales: Scales, points: Points) -> Points:
         return points
     arcs, riding = Points(*(part[chosen] for part in points)), riding[chosen]
     normals = slopes(partial(constraints, arcs), variables[chosen], sizes)[1][..., :n]
-    room = torch.minimum(arcs.u - model.control_low, model.control_high - arcs.u).minimum(scales.control)
-    slope, effect = parabolas(model, scales, arcs)[0] * room, slopes(dynamics, arcs.u, scales.control)[1]
+    room = _room(model, scales, arcs.u)
+    slope, effect = parabolas(model, scales, arcs).slope * room, slopes(dynamics, arcs.u, scales.control)[1]
     shifted = arcs.costate
     for index in riding.any(0).nonzero()[:, 0].tolist():
         normal = normals[..., index, :] * riding[:, None, index, None]
@@ -120,6 +162,24 @@ def local_gain(model: Model, scales: Scales, points: Points) -> Tensor:
     return best(multipliers)[1].clamp(min=0)
 
 
+def _onto_equalities(model: Model, scales: Scales, points: Points, controls: Tensor) -> tuple[Tensor, Tensor]:
+    """The nearest `controls` that meet the path equalities, and which do. One on the states alone is left as it is."""
+    if not model.equality_count:
+        return controls, torch.ones_like(controls[..., 0], dtype=torch.bool)
+
+    def equalities(moved: Tensor) -> Tensor:
+        t, x, p = alike(moved, points.t, points.x, points.p)
+        return model.path_equalities(t, x, moved, p)
+
+    for _ in range(PROJECTIONS):
+        values, jacobian = slopes(equalities, controls, scales.control)
+        rows = jacobian * scales.control
+        move = (_combination(rows, values)[..., None] * rows).sum(-2) * scales.control
+        controls = (controls - move).clamp(model.control_low, model.control_high)
+    values = equalities(controls).abs()
+    return controls, (values <= values[0] * (rows[0] == 0).all(-1) + MET * rows[0].abs().sum(-1)).all(-1)
+
+
 def sampled_gain(model: Model, scales: Scales, points: Points) -> tuple[Tensor, Tensor]:
     """The most that one of a fixed set of feasible controls gains, and that control."""
     u, m = points.u, len(model.controls)
@@ -133,7 +193,8 @@ def sampled_gain(model: Model, scales: Scales, points: Points) -> tuple[Tensor, 
     shares = torch.rand(JOINT_SAMPLES * (m > 1), m, generator=torch.Generator().manual_seed(0), dtype=u.dtype)
     together = torch.lerp(low, high, model.tensor(shares).view(len(shares), *[1] * (u.dim() - 1), m))
     controls = torch.cat([u[None], alone, together])
-    values, path = _hamiltonian(model, points, controls)
-    allowed = (path <= path[0].clamp(min=0)).all(-1) & values.isfinite()
+    controls, met = _onto_equalities(model, scales, points, controls)
+    values, path, _ = _hamiltonian(model, points, controls)
+    allowed = (path <= path[0].clamp(min=0)).all(-1) & values.isfinite() & met & met[0]
     gain, best = torch.where(allowed, values[0] - values, 0).max(0)
     return gain, controls.gather(0, best[None, ..., None].expand(1, *u.shape))[0]

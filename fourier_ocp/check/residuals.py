@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from fourier_ocp.bases.curves import Curves, Rows
-from fourier_ocp.bases.mesh import INSET
 from fourier_ocp.bases.segment import Grid, interpolation, radau
 from fourier_ocp.check.breaches import worst_breaches
 from fourier_ocp.check.hamiltonian import Points, local_gain, on_boundary_arcs, sampled_gain
@@ -78,7 +77,7 @@ class Samples(NamedTuple):
 def sample(model: Model, curves: Curves, nodes: int) -> Samples:
     places = radau(nodes, model.device).points
     knots = curves.mesh.fractions(curves.horizon)[..., None]
-    widths, inset = knots.diff(dim=-2), INSET * (1 - 2 * places) * (places % 1 == 0)
+    widths, inset = knots.diff(dim=-2), model.inset * (1 - 2 * places) * (places % 1 == 0)
     fractions = knots[..., :-1, :] + widths * places + inset
     x, u, costate = (
         at(fractions.flatten(-2)).unflatten(1, fractions.shape[-2:])
@@ -127,8 +126,10 @@ def _residuals(model: Model, scales: Scales, grid: Grid, curves: Curves) -> Resi
     at_nodes = model.running_cost(*sample(model, curves, coarse.count).at_nodes[:4])
     knots = curves.mesh.fractions(curves.horizon).expand(len(curves), -1)
     breaches = worst_breaches(model, scales, curves, curves.state_at, knots, 3 * coarse.count).scaled
-    points = on_boundary_arcs(model, scales, points)
-    gains = local_gain(model, scales, points), sampled_gain(model, scales, points)[0]
+    gains = [torch.zeros_like(points.t)] * 2
+    if model.controls:
+        points = on_boundary_arcs(model, scales, points)
+        gains = [local_gain(model, scales, points), sampled_gain(model, scales, points)[0]]
     gain, far_gain = ((rate * lengths) @ fine.weights for rate in gains)
     arcs = _in_arcs(far_gain - SURPRISE * gain, knots.diff())
     # At a kink the local model fails, and the sampled gain is simply the true one.

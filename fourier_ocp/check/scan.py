@@ -1,6 +1,7 @@
 """Scans a problem's methods for what a mesh could step over, or Newton's method stumble on."""
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -9,10 +10,11 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
 from fourier_ocp.bases.curves import Curves
+from fourier_ocp.check.tables import table_corners
 from fourier_ocp.lagrangian.scales import Scales
-from fourier_ocp.problems.differences import alike
 from fourier_ocp.problems.gradients import require_true_gradients
-from fourier_ocp.problems.model import METHODS, Model
+from fourier_ocp.problems.methods import METHODS, PATH
+from fourier_ocp.problems.model import Model
 
 TIMES = 20_000
 # A jump or a kink stands out from its neighbours by this factor.
@@ -23,12 +25,12 @@ LINES, LINE_POINTS = 24, 129
 
 
 def _points(model: Model, scales: Scales, curves: Curves, count: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """[count, ...], spread along the paths."""
+    """t, x, u and the members: [count, ...], spread along the paths."""
     rows = torch.arange(count, device=model.device) % len(curves)
     fractions = (model.tensor(range(count))[:, None] + 0.618) / count
     some = curves[rows]
     x, u = some.state_at(fractions)[:, 0], some.control_at(fractions)[:, 0]
-    return fractions[:, 0] * some.horizon, x, u, model.split(some.members)[1]
+    return fractions[:, 0] * some.horizon, x, u, some.members
 
 
 def _noise(model: Model, sizes: Tensor, count: int) -> Tensor:
@@ -36,19 +38,26 @@ def _noise(model: Model, sizes: Tensor, count: int) -> Tensor:
     return sizes * model.tensor(torch.rand(count, len(sizes), generator=generator, dtype=torch.float64) - 0.3)
 
 
-def find_breaks(model: Model, scales: Scales, curves: Curves, end: float) -> list[float]:
-    """The times up to `end` at which a method jumps or bends, and times that hem in its narrow features."""
-    _, x, u, p = _points(model, scales, curves, 2)
-    # A feature may be multiplied by a state or a control that is zero on these paths.
+def _in_time(model: Model, scales: Scales, curves: Curves) -> Callable[[Tensor], Tensor]:
+    """The methods along the path as a function of time alone, at two other points: [times] -> [series, times]."""
+    _, x, u, members = _points(model, scales, curves, 2)
+    # A feature may be multiplied by a state, a control or a choice that is zero on these paths.
     x[0] += 0.01 * _noise(model, scales.state, 1)[0].abs()
     u = (u + 0.1 * _noise(model, scales.control, 2)).clamp(model.control_low, model.control_high)
+    choices = model.family.choices(members) + 0.01 * _noise(model, scales.choice, 2).abs()
+    members = model.family.with_choices(members, choices.clamp(model.choice_low, model.choice_high))
 
     def values(times: Tensor) -> Tensor:
-        """[series, times]."""
         t = times.expand(2, -1)
-        arguments = t, *(part[:, None].expand(*t.shape, -1) for part in (x, u, p))
-        return torch.cat([model.rates(*arguments), model.path_constraints(*arguments)], -1).mT.flatten(0, 1)
+        point = model.point(t, *(part[:, None].expand(*t.shape, -1) for part in (x, u, members)))
+        parts = [model.call(name, point) for name in METHODS if name in model.methods and METHODS[name].place == PATH]
+        return torch.cat(parts, -1).mT.flatten(0, 1)
 
+    return values
+
+
+def _find_breaks(model: Model, values: Callable[[Tensor], Tensor], known: list[float], end: float) -> list[float]:
+    """The times up to `end` at which a method jumps or bends, and times that hem in its narrow features."""
     times = torch.linspace(0, end, TIMES + 1, dtype=torch.float64, device=model.device)
     table = values(times).nan_to_num_(0, 0, 0)
     low, high = table.amin(1), table.amax(1)
@@ -80,7 +89,7 @@ def find_breaks(model: Model, scales: Scales, curves: Curves, end: float) -> lis
             first, last = torch.where(early <= late, middle, first), torch.where(early <= late, last, middle)
     found = np.sort(last.cpu().numpy())
     found = found[(np.diff(found, prepend=0) > 1.5 * end / TIMES) & (found < end * (1 - 1.5 / TIMES))]
-    edges = np.unique(np.r_[0, np.ceil(np.r_[found, model.breaks] / end * TIMES).clip(max=TIMES), TIMES].astype(int))
+    edges = np.unique(np.r_[0, np.ceil(np.r_[found, known] / end * TIMES).clip(max=TIMES), TIMES].astype(int))
     scaled = (table / spread).cpu().numpy()
     narrow = {index for piece in pairwise(edges) for index in _hem_in(scaled, *piece)} - set(edges)
     return sorted([*found.tolist(), *(index * end / TIMES for index in map(int, narrow))])
@@ -89,8 +98,18 @@ def find_breaks(model: Model, scales: Scales, curves: Curves, end: float) -> lis
 def with_found_breaks(model: Model, scales: Scales, curves: Curves) -> list[float]:
     """The model's breaks, and those that a scan adds. A free horizon may yet grow beyond that of `curves`."""
     end = min(float(curves.horizon.max()) * (1 + model.free), model.horizon_limits[1])
-    known, found = np.array(model.breaks), find_breaks(model, scales, curves, end)
-    return sorted(model.breaks + [moment for moment in found if (np.abs(known - moment) > 2 * end / TIMES).all()])
+    values, known = _in_time(model, scales, curves), model.breaks
+    corners = table_corners(values, torch.linspace(0, end, TIMES + 1, dtype=torch.float64, device=model.device))
+    known = sorted(known + _apart(corners, [0, *known, end], 100 * model.inset * end))
+    return sorted(known + _apart(_find_breaks(model, values, known, end), known, 2 * end / TIMES))
+
+
+def _apart(found: list[float], known: list[float], distance: float) -> list[float]:
+    """Those that are farther than `distance` from all `known` ones, which are sorted, and from each other."""
+    times, others = np.sort(found), np.r_[-math.inf, known, math.inf]
+    after = np.searchsorted(others, times)
+    clear = np.minimum(others[after] - times, times - others[after - 1]) > distance
+    return times[clear & (np.diff(times, prepend=-math.inf) > min(distance, 1e-9 * times.max(initial=0)))].tolist()
 
 
 def _stand_out(sizes: Tensor, least: Tensor) -> Tensor:
@@ -113,22 +132,22 @@ def _hem_in(table: np.ndarray, first: int, last: int) -> list[int]:
 
 def require_true_gradients_along(model: Model, scales: Scales, curves: Curves) -> None:
     """A lost term may be too small to see near the start, where the problem was first tried."""
-    sizes = torch.cat([curves.horizon.mean()[None], scales.state, scales.control])
+    sizes = torch.cat([curves.horizon.mean()[None], scales.state, scales.control, scales.choice])
     require_true_gradients(model, *_points(model, scales, curves, LINES), sizes)
 
 
 def methods_with_kinks(model: Model, scales: Scales, curves: Curves) -> list[str]:
-    """The methods whose value or slope jumps near the paths, as a function of the states and controls."""
-    t, x, u, p = _points(model, scales, curves, LINES)
+    """The methods whose value or slope jumps near the paths, as a function of the states, controls and choices."""
+    t, x, u, members = _points(model, scales, curves, LINES)
     along = torch.linspace(-0.1, 0.1003, LINE_POINTS, dtype=torch.float64, device=model.device)[:, None, None]
     x, u = x + along * _noise(model, scales.state, LINES), u + along * _noise(model, scales.control, LINES).flip(0)
-    t, p = alike(x, t, p)
-    low, high = model.tensor(model.state_limits + model.control_limits).T
-    variables = torch.cat([x, u], -1)
+    choices = model.family.choices(members) + along * _noise(model, scales.choice, LINES).roll(LINES // 2, 0)
+    point = model.point(t.expand(x.shape[:-1]), x, u, model.family.with_choices(members, choices))
+    low, high = model.tensor(model.state_limits + model.control_limits + model.choice_limits).T
+    variables = torch.cat([x, u, choices], -1)
     inside, kinked = ((variables >= low) & (variables <= high)).all(-1)[..., None], []
-    for name, letters in METHODS.items():
-        values = getattr(model, name)(*({"t": t, "x": x, "u": u, "p": p}[letter] for letter in letters))
-        table = torch.where(inside, values.reshape(*t.shape, values[0, 0].numel()), math.nan).flatten(1).T
+    for name in (name for name in METHODS if name in model.methods):
+        table = torch.where(inside, model.call(name, point), math.nan).flatten(1).T
         noise = 1e-10 * table.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
         if len(table) and _stand_out(table.diff(n=2).abs(), noise).any():
             kinked.append(name)

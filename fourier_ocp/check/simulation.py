@@ -16,14 +16,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from fourier_ocp.bases.curves import Curves, Rows
-from fourier_ocp.bases.mesh import INSET, piecewise
+from fourier_ocp.bases.mesh import piecewise
 from fourier_ocp.bases.segment import gauss, interpolation, radau
-from fourier_ocp.check.breaches import terminal_breaches, worst_breaches
+from fourier_ocp.check.breaches import end_breaches, worst_breaches
 from fourier_ocp.check.residuals import damped
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.transcription import ROUNDING
 from fourier_ocp.problems.differences import state_slopes
-from fourier_ocp.problems.model import Model
+from fourier_ocp.problems.model import INSET, Model
 
 NODES = 6
 MOST_INTERVALS, HALVINGS, NEWTON_STEPS = 6000, 40, 25
@@ -42,7 +42,7 @@ PIECE_NUMBERS = 4e6
 class Simulation(Rows):
     cost: Tensor  # [members]: infinite where the simulation did not reach the horizon
     reached: Tensor  # [members]: the fraction of the horizon that it covered
-    breaches: Tensor  # [members, constraints]: each one's worst, in its own units; the terminal ones come first
+    breaches: Tensor  # [members, constraints]: each one's worst, in its own units; those at the end come first
     scaled: Tensor  # [members, constraints]: the same over its local scale
     times: Tensor  # [members, constraints]: when that was
     drift: Tensor  # [members]: the largest scaled distance between the simulated state and the planned one
@@ -70,7 +70,8 @@ class Flight:
         return (self.knots.diff() * self.curves.horizon[:, None])[..., None, None]
 
     def fractions(self, places: Tensor) -> Tensor:
-        return (self.knots[:, :-1, None] + self.knots.diff()[..., None] * places - INSET * (places == 1)).clamp(min=0)
+        inset = self.model.inset * (places == 1)
+        return (self.knots[:, :-1, None] + self.knots.diff()[..., None] * places - inset).clamp(min=0)
 
     def planned(self) -> Tensor:
         fractions = self.fractions(self.radau.points[1:])
@@ -132,8 +133,8 @@ class Flight:
         costs = model.running_cost(*self.arguments(rule.points[1:], self.changes)) * self.lengths[..., 0]
         cost_defects = (rates[..., -1] - costs @ rule.tensor(interpolation(rule.places[1:], places)).T).abs()
         # A fast transient need only be followed where a constraint watches it.
-        watched = any(column < len(sizes) for column, _, _ in model.limits) or model.path_count
-        defects = damped((rates[..., :-1] - slopes) / sizes, steps / (2 * NODES), 1 if watched else 2).amax(-1)
+        times = 1 if model.watches_path else 2
+        defects = damped((rates[..., :-1] - slopes) / sizes, steps / (2 * NODES), times).amax(-1)
         errors = torch.maximum(defects, cost_defects / cost_size) @ rule.tensor(weights)
         return rates[..., -1] @ rule.tensor(weights), errors.nan_to_num(nan=math.inf, posinf=math.inf)
 
@@ -230,7 +231,7 @@ def _measure(flight: Flight, running_cost: Tensor, reached: Tensor) -> Simulatio
     worst = path.scaled.argmax(1, keepdim=True)
     breaches, scaled, times = (
         torch.cat([terminal, along.gather(1, worst)], -1)[:, 0]
-        for terminal, along in zip(terminal_breaches(model, scales, *end), path, strict=True)
+        for terminal, along in zip(end_breaches(model, scales, curves, end[1]), path, strict=True)
     )
     cost = running_cost + model.terminal_cost(*end)
     finished = (reached >= 1) & cost.isfinite() & scaled.isfinite().all(1)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from fourier_ocp.bases.curves import Curves
+from fourier_ocp.check.breaches import end_names
 from fourier_ocp.check.evidence import Check
 from fourier_ocp.check.scan import methods_with_kinks
 from fourier_ocp.check.status import SAFETY, Status
@@ -39,18 +40,19 @@ class Diagnosis:
 
 def unchecked(status: Status, message: str) -> dict[str, Any]:
     figures = dict.fromkeys(FIGURES, math.inf)
-    return {"status": status.value, "message": message, "worst_violations": [], "checked_members": 0, **figures}
+    lists: dict[str, list[Any]] = {"worst_violations": [], "extrapolations": []}
+    return {"status": status.value, "message": message, "checked_members": 0, **lists, **figures}
 
 
 def worst_violations(model: Model, check: Check) -> list[dict[str, Any]]:
     """Each constraint's worst breach along the simulations, the largest scaled one first."""
     simulation = check.simulation
-    names = [f"terminal_{index}" for index in range(model.terminal_count)] + model.inequality_names()
+    names = end_names(model) + model.inequality_names()
 
     def entry(name: str, row: int, *figures: torch.Tensor) -> dict[str, Any]:
         time, size, scaled = (float(figure[row]) for figure in figures)
         member = model.family.describe(check.curves.members[row])
-        return {"name": name, "time": time, "member": member, "size": size, "scaled": scaled}
+        return {"name": name, "time": model.family.start_time + time, "member": member, "size": size, "scaled": scaled}
 
     found = []
     for name, *figures in zip(names, simulation.times.T, simulation.breaches.T, simulation.scaled.T, strict=True):
@@ -60,13 +62,15 @@ def worst_violations(model: Model, check: Check) -> list[dict[str, Any]]:
     # How far the simulated state is from the state surface is what is left of the dynamics between the nodes.
     drift = simulation.drift.nan_to_num(nan=math.inf, posinf=math.inf)
     found.append(entry("dynamics", int(drift.argmax()), simulation.drift_time, drift, drift))
-    return sorted(found, key=lambda violation: -violation["scaled"])
+    # An equality is there twice, once for each side.
+    worse_sides = {violation["name"]: violation for violation in sorted(found, key=lambda entry: entry["scaled"])}
+    return sorted(worse_sides.values(), key=lambda violation: -violation["scaled"])
 
 
 def figures(model: Model, check: Check, trained: int) -> dict[str, Any]:
     """The last `trained` members of the check were trained on, and so show the error that is due to time alone."""
     unseen, reference = max(len(check.curves) - trained, 1), check.reference
-    path_misses = check.simulation.scaled[:, model.terminal_count :]
+    path_misses = check.simulation.scaled[:, len(end_names(model)) :]
     return {
         "gap": float(check.gap.max()),
         "miss": float(check.miss.max()),
@@ -138,13 +142,16 @@ def _in_the_problem(model: Model, scales: Scales, check: Check, tol: float) -> l
 
 
 def _in_the_solver(model: Model, settings: Settings, scales: Scales, diagnosis: Diagnosis, curves: Curves) -> str:
+    if diagnosis.unbounded and not model.controls:
+        return f"The cost seems unbounded, with no minimum, at {model.family.describe(curves.members[0])}. Add limits."
     if diagnosis.unbounded:
         fractions = torch.linspace(0, 1, 1001, dtype=torch.float64, device=model.device)
         sizes = (curves[:1].control_at(fractions)[0] / scales.control).abs()
         moment, control = divmod(int(sizes.argmax()), len(model.controls))
+        time = model.family.start_time + float(fractions[moment] * curves.horizon[0])
         return (
             "The cost seems unbounded, with no minimum: it falls with every refinement, while "
-            f"{model.controls[control]} grows, most of all near t={float(fractions[moment] * curves.horizon[0]):.4g}. "
+            f"{model.controls[control]} grows, most of all near t={time:.4g}. "
             "Add a bound, a terminal constraint or a cost that stops it."
         )
     if diagnosis.outcome == Outcome.RUNNING:

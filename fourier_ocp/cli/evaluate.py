@@ -133,7 +133,7 @@ def _judge(solution: "Solution", run: Path, config: EvaluateConfig) -> None:
         _print_rows(
             f"On {measures['members']} unseen members, against {measures['reference']}:", evaluation.measure_rows()
         )
-    _print_rows("Truncation of the control:", evaluation.bound_rows())
+    _print_rows(f"Truncation of the {'control' if solution.controls else 'state'}:", evaluation.bound_rows())
     if evaluation.contradiction:
         log.warning("Warning: %s", evaluation.contradiction)
     results = {"status": solution.status, **measures, "error_bounds": evaluation.bounds}

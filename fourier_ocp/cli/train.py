@@ -126,6 +126,9 @@ def _summarise(solution: "Solution", folder: Path) -> None:
     log.info("\n%s", "\n".join(f"{name:<11} {value}" for name, value in lines.items()))
     if solution.status != "converged":
         log.warning("%s: %s", solution.status, solution.message)
+    else:
+        for sentence in solution.metrics["extrapolations"]:
+            log.warning("Warning: %s", sentence)
 
 
 def _refuse_processes_in_sweep(config: TrainConfig) -> None:

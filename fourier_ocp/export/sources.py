@@ -16,6 +16,7 @@ from fourier_ocp.solution.solution import Solution
 C_ARRAYS = (
     "low", "high", "margin", "horizon_limits", "control_low", "control_high", "control_width",
     "axis_column", "indices", "cost_indices", "horizon", "cost", "drive", "state", "knot_shares", "knot_offsets",
+    "choice_column", "choice", "choice_limits",
 )  # fmt: skip
 
 
@@ -34,6 +35,9 @@ def portable_data(solution: Solution) -> dict[str, Any]:
         "slack": SLACK,
         "simplex": family.simplex,
         "axis_column": family.axes,
+        "choice_column": family.free_columns,
+        "choice_limits": surfaces.choice_limits,
+        "start_time": family.start_time,
         "degrees": max(surfaces.basis.degrees + surfaces.cost_basis.degrees, default=0) + 1,
         "period": surfaces.basis.period,
         "time_period": surfaces.mesh.period,
@@ -46,7 +50,7 @@ def portable_data(solution: Solution) -> dict[str, Any]:
         "control_width": list(saturation.width),
         "indices": surfaces.basis.indices.tolist(),
         "cost_indices": surfaces.cost_basis.indices.tolist(),
-        **{name: surfaces.coefficients[name].tolist() for name in ("drive", "state", "horizon", "cost")},
+        **{name: surfaces.coefficients[name].tolist() for name in ("drive", "state", "horizon", "choice", "cost")},
     }
 
 
@@ -63,7 +67,7 @@ def _c_number(number: float) -> str:
 
 
 def _c_array(name: str, values: Any) -> str:
-    whole = name in ("axis_column", "indices", "cost_indices")
+    whole = name in ("axis_column", "choice_column", "indices", "cost_indices")
     # C has no empty arrays.
     numbers = np.asarray(values, dtype=int if whole else float).ravel().tolist() or [0]
     words = [_c_number(number) for number in numbers]
@@ -81,7 +85,7 @@ def c_source(solution: Solution, name: str) -> str:
     data, prefix = portable_data(solution), re.sub(r"[^A-Za-z0-9_]", "_", name)
     prefix = prefix if prefix[:1].isalpha() else f"ocp_{prefix}"
     return _template("solution.c.txt").substitute(
-        {key: data[key] for key in ("slack", "degrees", "period", "simplex_axes")},
+        {key: data[key] for key in ("slack", "degrees", "period", "simplex_axes", "start_time")},
         prefix=prefix,
         PREFIX=prefix.upper(),
         title=_c_comment(data["title"]),
@@ -90,7 +94,10 @@ def c_source(solution: Solution, name: str) -> str:
         m=len(solution.controls),
         q=len(solution.parameters),
         columns=len(data["low"]),
-        terms=len(data["drive"][0][0]),
+        terms=solution.surfaces.coefficients["drive"].shape[-1],
+        drive_size=max(1, solution.surfaces.coefficients["drive"][0].numel()),
+        choices=len(data["choice_column"]),
+        chosen=_c_comment(", ".join(solution.family.free_names) or "none"),
         state_terms=len(data["state"][0][0]),
         segments=len(solution.surfaces.mesh),
         time_period=_c_number(data["time_period"]),

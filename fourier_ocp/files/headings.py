@@ -38,7 +38,11 @@ def match(cell: str, family: "Family") -> tuple[str, bool] | None:
 
 
 def places(cells: Sequence[str], family: "Family", wanted: Sequence[str], where: str) -> dict[str, int]:
-    """The column of each of the names `wanted`. Beside x_0, a plain x is the state along the way."""
+    """The column of each of the names `wanted`. Beside x_0, a plain x is the state along the way.
+
+    The solver's choices are not read.
+    """
+    wanted = [name for name in wanted if name not in family.free_names]
     matches = [match(cell, family) for cell in cells]
     found: dict[str, int] = {}
     for place, meant in enumerate(matches):

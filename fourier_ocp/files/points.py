@@ -8,7 +8,7 @@ import unicodedata
 import warnings
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import chain, islice
+from itertools import chain, compress, islice
 from pathlib import Path
 from tokenize import TokenError
 from typing import TYPE_CHECKING, NamedTuple
@@ -44,7 +44,7 @@ class Points(NamedTuple):
 
 
 def read_points(path: Path, family: "Family") -> Points:
-    """A column that is fixed in the family may be left out."""
+    """A column that is fixed in the family may be left out, and one that the solver chooses is not read."""
     path = path.expanduser()
     start = read_bytes(path, 6)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
@@ -63,7 +63,7 @@ def read_points(path: Path, family: "Family") -> Points:
 
 def _unnamed_columns(path: Path, count: int, family: "Family", where: str) -> list[str]:
     varying = [name for name in family.names if name not in family.fixed]
-    for names in (list(family.names), varying):
+    for names in (list(family.names), varying, [name for name in family.names if name not in family.free_names]):
         if count == len(names):
             return names
     raise InputError(
@@ -89,10 +89,12 @@ def _read_array(path: Path, family: "Family") -> tuple[list[str], Points]:
         if one_varies and len(values) == len(family.names) > 1:
             raise InputError(f"{path} could be one member or {len(values)} of them. Save it with two dimensions.")
         values = values[:, None] if one_varies else values[None]
-    if len(bad := np.argwhere(~np.isfinite(values))):
+    names = names or _unnamed_columns(path, values.shape[1], family, "")
+    read = np.array([name not in family.free_names for name in names])
+    if len(bad := np.argwhere(~np.isfinite(values) & read)):
         raise InputError(f"{path}, row {bad[0, 0] + 1}, column {bad[0, 1] + 1}: the value is not finite.")
     cells = [[str(column[row]) for column in others.values()] for row in range(len(values))]
-    return names or _unnamed_columns(path, values.shape[1], family, ""), Points(values, list(others), cells)
+    return list(compress(names, read)), Points(values[:, read], list(others), cells)
 
 
 def _workbook_text(path: Path, family: "Family") -> str:
@@ -178,6 +180,7 @@ def _is_comment(line: str) -> bool:
 def _is_data(row: Row | None, header: Row, family: "Family") -> bool:
     """Whether it has a number under each of the family's names, of which there must be all that vary."""
     named = {place: found[0] for place, cell in enumerate(header[1]) if (found := match(cell, family))}
+    named = {place: name for place, name in named.items() if name not in family.free_names}
     numbers = row is not None and all(
         place < len(row[1]) and _number(row[1][place], True) is not None for place in named
     )
@@ -272,7 +275,8 @@ def _read_table(path: Path, text: str, family: "Family", first_line: int) -> tup
         could_be_one = re.fullmatch(r"[-+]?\d+,\d+", ",".join(first[1]).strip())
         if delimiter == "," and could_be_one and len(family.names) - len(family.fixed) == 1:
             raise InputError(f"{path}, row {first[0]}: the comma could be a decimal mark or a separator. Add a header.")
-        return names, _values(path, chain([first], rows), {name: place for place, name in enumerate(names)}, names)
+        columns = {name: place for place, name in enumerate(names) if name not in family.free_names}
+        return list(columns), _values(path, chain([first], rows), columns, names)
     headings = header[1][: _filled(header[1])]
     # R, and pandas when it prints, give the index column no heading.
     if delimiter in (WHITESPACE, "\t") and _filled(first[1]) == len(headings) + 1 and first[1][0].strip() in ("0", "1"):

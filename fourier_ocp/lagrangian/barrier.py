@@ -1,6 +1,6 @@
 """Bounds and slacks, as distances d > 0 that a logarithmic barrier keeps positive.
 
-The distances of a segment are G·z − limit for the bounds on states, controls and the horizon, and then its slacks.
+The distances of a segment are G·z − limit for the bounds on states, controls and the border, and then its slacks.
 """
 
 import math
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from fourier_ocp.lagrangian.iterate import Iterate, each
 from fourier_ocp.lagrangian.transcription import Transcription
+from fourier_ocp.problems.model import bound_name
 
 # A state may have to start or end on its bound, so that bound gives way by this share of the state's size.
 RELAXATION = 1e-9
@@ -24,9 +25,9 @@ class Barrier:
         self.transcription, model = transcription, transcription.model
         n, m = transcription.states, transcription.controls
         controls = torch.tensordot(transcription.rule.bounded, transcription.pick_coefficients, 1)
-        picks = [*transcription.pick_states[1:].unbind(1), *controls.unbind(1), transcription.pick_horizon]
+        picks = [*transcription.pick_states[1:].unbind(1), *controls.unbind(1), *transcription.pick_border[:, None]]
         horizon = (max(model.horizon_limits[0], transcription.mesh.last_pin), model.horizon_limits[1])
-        limits = [*model.state_limits, *model.control_limits, horizon if model.free else (-math.inf, math.inf)]
+        limits = [*model.state_limits, *model.control_limits, *[horizon] * model.free, *model.choice_limits]
         self.low, self.high = model.tensor(limits).T
         bounds = [
             (column, sign, limit)
@@ -35,18 +36,20 @@ class Barrier:
             if math.isfinite(limit)
         ]
         self.matrix = torch.cat([picks[0][:0], *(sign * picks[column] for column, sign, _ in bounds)])  # G
-        names = (*model.states, *model.controls, "horizon")
-        self.names = [f"{names[column]}_{'lower' if sign > 0 else 'upper'}_bound" for column, sign, _ in bounds]
+        names = (*model.states, *model.controls, *["horizon"] * model.free, *model.choice_names)
+        self.names = [bound_name(names[column], sign < 0) for column, sign, _ in bounds]
         self.counts = [len(picks[column]) for column, _, _ in bounds]
         columns, signs, values = model.tensor([row for row in bounds for _ in picks[row[0]]]).view(-1, 3).T
         self._limits, self._relaxed = signs * values, RELAXATION * (columns < n)
-        self._origin = signs * (columns == torch.arange(n, device=model.device)[:, None])
-        # Where in z each bounded variable's size is found.
+        self._origin = signs * (columns == torch.arange(len(limits), device=model.device)[:, None])
+        # Where in z each variable's size is found.
         places = [*range(n), *range(transcription.coefficients.start, transcription.coefficients.start + m)]
-        self._places = torch.tensor([*places, transcription.interior + n], device=model.device)[columns.long()]
+        places += range(transcription.interior + n, transcription.unknowns - n)
+        self._all_places = torch.tensor(places, device=model.device)
+        self._places = self._all_places[columns.long()]
 
     def __len__(self) -> int:
-        rows = self.transcription.path_rows
+        rows = self.transcription.slack_rows
         return len(self.matrix) + rows.stop - rows.start
 
     def bound_sizes(self, iterate: Iterate) -> Tensor:
@@ -54,12 +57,12 @@ class Barrier:
 
     def sizes(self, iterate: Iterate) -> Tensor:
         """[members, segments, limits]."""
-        path = iterate.row_sizes[..., self.transcription.path_rows]
+        path = iterate.row_sizes[..., self.transcription.slack_rows]
         return torch.cat([self.bound_sizes(iterate).expand(-1, path.shape[1], -1), path], -1)
 
     def floors(self, iterate: Iterate) -> Tensor:
         """[members, 1, bounds]: what G·z must stay above."""
-        shifted = self._limits - iterate.members[:, : len(self._origin)] @ self._origin
+        shifted = self._limits - self.transcription.origin(iterate.members) @ self._origin
         return shifted[:, None] - self._relaxed * self.bound_sizes(iterate)
 
     def distances(self, unknowns: Tensor, slacks: Tensor, floors: Tensor) -> Tensor:
@@ -78,15 +81,18 @@ class Barrier:
         iterate.duals = unknowns.new_zeros(*unknowns.shape[:2], len(self))
         if not len(self.matrix):
             return
-        n, rule = transcription.states, transcription.rule
-        coefficients, horizon = transcription.control_coefficients(unknowns), transcription.horizon(unknowns)
-        sizes = [iterate.sizes[:, 0, :n], transcription.control_coefficients(iterate.sizes)[:, 0, 0], horizon[:, None]]
-        margin = torch.minimum(self.push(iterate)[:, None] * torch.cat(sizes, 1), (self.high - self.low) / 4)
-        origin = torch.nn.functional.pad(iterate.members[:, :n], (0, transcription.controls + 1))
-        low, high = ((self.low - origin + margin)[:, None, None], (self.high - origin - margin)[:, None, None])
-        changes = transcription.changes(unknowns)[:, :, 1:].clamp(low[..., :n], high[..., :n])
-        horizon = horizon.clamp(low[:, 0, 0, -1], high[:, 0, 0, -1])
-        low, high = low[..., n:-1], high[..., n:-1]
+        rule, counts = transcription.rule, [transcription.states, transcription.controls, transcription.shared]
+        margin = self.push(iterate)[:, None] * iterate.sizes[:, 0, self._all_places]
+        margin, origin = torch.minimum(margin, (self.high - self.low) / 4), transcription.origin(iterate.members)
+        ends = ((end - origin).split(counts, 1) for end in (self.low + margin, self.high - margin))
+        of_states, of_controls, of_border = zip(*ends, strict=True)
+        border = transcription.border(unknowns).clamp(*of_border)
+        moved = border @ transcription.moves_start
+        changes = transcription.changes(unknowns)[:, :, 1:].clamp(*((end - moved)[:, None, None] for end in of_states))
+        coefficients, (low, high) = (
+            transcription.control_coefficients(unknowns),
+            (e[:, None, None] for e in of_controls),
+        )
         if rule.bernstein:
             coefficients = coefficients.clamp(low, high)
         else:
@@ -94,4 +100,4 @@ class Barrier:
             mean, ripple = coefficients[:, :, :1].clamp(low, high), rule.bounded[:, 1:] @ coefficients[:, :, 1:]
             room = (torch.where(ripple > 0, high - mean, mean - low) / ripple.abs()).nan_to_num(nan=1.0)
             coefficients = torch.cat([mean, coefficients[:, :, 1:] * room.amin(2, keepdim=True).clamp(max=1)], 2)
-        iterate.unknowns = transcription.pack(changes, coefficients, horizon)
+        iterate.unknowns = transcription.pack(changes, coefficients, border)

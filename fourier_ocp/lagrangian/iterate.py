@@ -19,9 +19,9 @@ class Outcome(IntEnum):
 class Iterate(Rows):
     """In the problem's own units. `Transcription` gives the layout of a segment's unknowns, rows and limits."""
 
-    members: Tensor
+    members: Tensor  # with the guesses of their choices
     unknowns: Tensor  # z [members, segments, unknowns]
-    slacks: Tensor  # s [members, segments, path rows]
+    slacks: Tensor  # s [members, segments, inequalities]
     multipliers: Tensor  # λ [members, segments, rows]
     estimate: Tensor  # y: the λ that the last step predicted
     duals: Tensor  # v [members, segments, limits]

@@ -50,14 +50,16 @@ def scalar_terms(raw: RawSeries, members: Tensor, unknowns: Tensor) -> dict[str,
         "initial": (x[:, 0] - model.split(members)[0]).square().sum(1) / 2,
     }
     if model.terminal_count:
-        named["terminal"] = model.terminal_constraints(*end).square().sum(1) / 2
+        missed = model.end_misses(model.end_constraints(horizon, model.split(members)[0], *end[1:]))
+        named["terminal"] = missed.square().sum(1) / 2
     if model.shares:
         negative = ((-x).relu().mT @ time.weights * horizon[:, None]).unbind(1)
         named |= {f"{name}_non_negative": part for name, part in zip(model.states, negative, strict=True)}
         named["simplex"] = integral((x.sum(-1) - 1).square()) / 2
-    if model.limits or model.problem.path_constraints is not None:
+    if model.limits or model.watches_path:
         excess = model.inequalities(t, x, u, p, horizons).relu().unbind(-1)
-        named |= {name: integral(part) for name, part in zip(model.inequality_names(), excess, strict=True)}
+        for name, part in zip(model.inequality_names(), excess, strict=True):
+            named[name] = named.get(name, 0) + integral(part)
     for name, control, (low, high) in zip(model.controls, u.unbind(-1), model.control_limits, strict=True):
         if math.isfinite(low):
             named[f"{name}_lower_bound"] = integral((low - control).relu())

@@ -6,6 +6,7 @@ import torch
 
 from fourier_ocp.lagrangian.barrier import Barrier
 from fourier_ocp.lagrangian.iterate import Iterate, each
+from fourier_ocp.problems.methods import END, PATH
 
 
 class Constraint(NamedTuple):
@@ -16,28 +17,30 @@ class Constraint(NamedTuple):
 
 def constraints(barrier: Barrier, iterate: Iterate) -> dict[str, Constraint]:
     transcription, model = barrier.transcription, barrier.transcription.model
-    dynamics, path, unit = transcription.dynamics_rows, transcription.path_rows, each(iterate.cost_size)
+    dynamics, unit = transcription.dynamics_rows, each(iterate.cost_size)
     violations = (iterate.residuals / iterate.row_sizes).abs()
     multipliers = iterate.estimate.abs() * iterate.row_sizes / unit
     costates = (
         transcription.costates(iterate.estimate).abs() * (iterate.sizes[..., : len(model.states)] / unit)[:, None]
     )
-    # The initial state is no unknown, and so holds exactly. Its multiplier is the costate there.
+    # States are counted from the initial one, which so holds exactly. Its multiplier is the costate there.
     named = {
         "dynamics": (violations[..., dynamics], costates.mean((1, 2))[:, None]),
         "initial": (torch.zeros_like(unit), costates[:, :1, 0]),
     }
-    for index in range(model.terminal_count):
-        named[f"terminal_{index}"] = violations[..., path.stop + index, None], multipliers[..., path.stop + index, None]
+    for row, name in enumerate(model.names(END), transcription.end_rows.start):
+        named[name] = violations[:, -1:, row, None], multipliers[:, -1:, row, None]
     sizes = barrier.bound_sizes(iterate)
     breaches = ((barrier.floors(iterate) - iterate.unknowns @ barrier.matrix.T) / sizes).clamp(min=0)
     duals = iterate.duals[..., : len(barrier.matrix)] * sizes / unit
     if barrier.names:
         pairs = zip(breaches.split(barrier.counts, -1), duals.split(barrier.counts, -1), strict=True)
         named |= dict(zip(barrier.names, pairs, strict=True))
-    for index in range(model.path_count):
-        own = slice(path.start + index, path.stop, model.path_count)
-        named[f"path_{index}"] = violations[..., own], multipliers[..., own]
+    for equality, rows in ((False, transcription.path_rows), (True, transcription.equality_rows)):
+        names = model.names(PATH, equality)
+        for first, name in enumerate(names, rows.start):
+            own = slice(first, rows.stop, len(names))
+            named[name] = violations[..., own], multipliers[..., own]
 
     figures = [
         part for worst, pull in named.values() for part in (worst.max(), pull.sum((1, 2)).square().mean().sqrt())

@@ -14,11 +14,12 @@ class Scales:
     control: Tensor  # [controls]
     cost: Tensor  # []: how much there is to gain or lose
     control_reach: Tensor  # [controls]: how large each has to be to matter, however little a solution uses it
+    choice: Tensor  # [choices]
 
     def as_lists(self) -> dict[str, list[float] | float]:
         return {field.name: getattr(self, field.name).tolist() for field in fields(self)}
 
     @classmethod
     def from_lists(cls, model: Model, lists: dict[str, Any]) -> "Scales":
-        lists = {"control_reach": lists["control"]} | lists
+        lists = {"control_reach": lists["control"], "choice": model.choice_sizes} | lists
         return cls(*(model.tensor(lists[field.name]) for field in fields(cls)))

@@ -1,12 +1,14 @@
 """A member's problem on a mesh, as finitely many unknowns and equations.
 
 A segment of length h starts at the state a, has the states X at its Radau nodes, the last of which is its end b, and
-the controls' coefficients C. Its unknowns are z = [X without b, C, b, T, a], where T is a free horizon. Neighbours hold
-equal copies of what they share, and states are counted from the member's initial state. Its rows c, each = 0, are
+the controls' coefficients C. Its unknowns are z = [X without b, C, b, B, a]. The border B holds all else that is free:
+the horizon, and how far each choice is from its guess. Neighbours hold equal copies of what they share. States are
+counted from the member's initial state, so a free start moves them all, and every segment knows it. The rows c = 0 are
 
-    X − a − h·A·f(X, C)      the dynamics, in integral form
-    g(X, C) + s              the path constraints at the start and the nodes, with slacks s ≥ 0
-    e(b)                     the terminal constraints; zero on every segment but the last
+    X − a − h·A·f(X, C, B)   the dynamics, in integral form
+    q(X, C, B)               the path equalities, at as many points as a control has coefficients
+    g(X, C, B) + s           the path inequalities at the start and the nodes, with slacks s ≥ 0
+    e(b, B) + s, e(b, B)     the inequalities and the equalities at the end; idle on every segment but the last
 """
 
 import math
@@ -17,7 +19,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from fourier_ocp.bases.curves import Curves
-from fourier_ocp.bases.mesh import INSET
 from fourier_ocp.bases.saturation import Saturation
 from fourier_ocp.bases.segment import Grid, segment_rule
 from fourier_ocp.lagrangian.iterate import Iterate, each
@@ -34,9 +35,10 @@ class Terms(NamedTuple):
 
     rate: Tensor  # [members, segments, nodes, states]
     running_cost: Tensor  # [members, segments, nodes]
+    equalities: Tensor  # [members, segments, nodes, path equalities]
     path: Tensor  # [members, segments, points, path constraints]
     terminal_cost: Tensor  # [members]
-    terminal: Tensor  # [members, terminal constraints]
+    terminal: Tensor  # [members, constraints at the end]
 
 
 class Transcription:
@@ -47,28 +49,36 @@ class Transcription:
         n, m, K, P = len(model.states), len(model.controls), self.radau.count, self.rule.size
         self.segments, self.states, self.controls = len(grid.mesh), n, m
         self.interior = (K - 1) * n + P * m
-        self.unknowns = self.interior + 2 * n + model.free
+        self.shared = model.free + len(model.family.free)
+        self.unknowns = self.interior + 2 * n + self.shared
         self.coefficients = slice((K - 1) * n, self.interior)
         self.dynamics_rows = slice(0, K * n)
-        self.path_rows = slice(K * n, K * n + (K + 1) * model.path_count)
+        self.equality_rows = slice(K * n, K * n + P * model.equality_count)
+        self.path_rows = slice(self.equality_rows.stop, self.equality_rows.stop + (K + 1) * model.path_count)
         self.rows = self.path_rows.stop + model.terminal_count
+        self.end_rows = slice(self.path_rows.stop, self.rows)
+        self.slack_rows = slice(self.path_rows.start, self.path_rows.stop + model.terminal_inequality_count)
 
         identity = torch.eye(self.unknowns, dtype=torch.float64, device=model.device)
-        inner, coefficients, end, horizon, start = identity.split([(K - 1) * n, P * m, n, model.free + 0, n])
+        inner, coefficients, end, border, start = identity.split([(K - 1) * n, P * m, n, self.shared, n])
+        columns = model.tensor([-1] * model.free + model.family.free_columns)
+        self.moves_start = (columns[:, None] == torch.arange(n, device=model.device)).double()  # [border, states]
         # Each of these picks something from z, along its last axis.
-        self.pick_states = torch.cat([start, inner, end]).view(K + 1, n, -1)
-        self.pick_coefficients, self.pick_horizon = coefficients.view(P, m, -1), horizon
+        self.pick_states = torch.cat([start, inner, end]).view(K + 1, n, -1) + self.moves_start.T @ border
+        self.pick_coefficients, self.pick_border = coefficients.view(P, m, self.unknowns), border
         controls = torch.tensordot(self.rule.values, self.pick_coefficients, 1)
         # Only path constraints are read at a segment's start.
         first = 0 if model.path_count else 1
-        self.pick = torch.cat([self.pick_states, controls, horizon.expand(K + 1, -1, -1)], 1)[first:]
-        self.pick_changes = (self.pick_states[1:] - start).flatten(0, 1)
+        self.pick = torch.cat([self.pick_states, controls, border.expand(K + 1, -1, -1)], 1)[first:]
+        self.pick_changes = (self.pick_states[1:] - self.pick_states[0]).flatten(0, 1)
+        self._idle = identity.new_zeros(self.segments - 1, model.terminal_count)
+        self._idle[:, : model.terminal_inequality_count] = -1
 
         shares, offsets = model.tensor([grid.mesh.shares, grid.mesh.offsets])
         self.length_shares, self.length_offsets = shares.diff()[:, None], offsets.diff()[:, None]
         points = self.radau.points
         self.time_shares = (
-            shares[:-1, None] + self.length_shares * points + INSET * (1 - 2 * points) * (points % 1 == 0)
+            shares[:-1, None] + self.length_shares * points + model.inset * (1 - 2 * points) * (points % 1 == 0)
         )
         self.time_offsets = offsets[:-1, None] + self.length_offsets * points
         self._times = self.time_offsets[:, first:], self.time_shares[:, first:]
@@ -76,12 +86,22 @@ class Transcription:
         lengths = self.length_shares + self.length_offsets / max(model.horizon, 1.5 * grid.mesh.last_pin)
         self.row_weights = torch.ones(self.segments, self.rows, dtype=torch.float64, device=model.device)
         self.row_weights[:, self.dynamics_rows] = (1 / lengths.abs()).clamp(max=STIFFEST) / K
-        self.row_weights[:, self.path_rows] = 1 / K
+        self.row_weights[:, self.equality_rows.start : self.path_rows.stop] = 1 / K
         self.point_weight = 1 / (self.segments * K)
+
+    def border(self, unknowns: Tensor) -> Tensor:
+        return unknowns[:, 0, self.interior + self.states : self.unknowns - self.states]
+
+    def border_of(self, horizon: Tensor, offsets: Tensor) -> Tensor:
+        return torch.cat([horizon[:, None], offsets], 1) if self.model.free else offsets
+
+    def offsets(self, unknowns: Tensor) -> Tensor:
+        """[members, choices]: from their guesses."""
+        return self.border(unknowns)[:, self.model.free :]
 
     def horizon(self, unknowns: Tensor) -> Tensor:
         if self.model.free:
-            return unknowns[:, 0, self.interior + self.states]
+            return self.border(unknowns)[:, 0]
         return unknowns.new_full((len(unknowns),), self.model.horizon)
 
     def node_fractions(self, horizon: Tensor) -> Tensor:
@@ -89,11 +109,11 @@ class Transcription:
         shares = self.time_shares.flatten()
         return shares + self.time_offsets.flatten() / horizon[:, None] if self.mesh.last_pin else shares
 
-    def pack(self, changes: Tensor, coefficients: Tensor, horizon: Tensor) -> Tensor:
-        """z from the states at the nodes [members, segments, nodes, states], C likewise, and the horizon [members]."""
+    def pack(self, changes: Tensor, coefficients: Tensor, border: Tensor) -> Tensor:
+        """z from the states at the nodes [members, segments, nodes, states], C likewise, and B [members, border]."""
         ends = changes[:, :, -1]
         parts = [changes[:, :, :-1].flatten(2), coefficients.flatten(2), ends]
-        parts += [each(horizon).expand(-1, self.segments, 1)] * self.model.free
+        parts.append(border[:, None].expand(-1, self.segments, -1))
         return torch.cat([*parts, pad(ends[:, :-1], (0, 0, 1, 0))], -1)
 
     def changes(self, unknowns: Tensor) -> Tensor:
@@ -102,40 +122,49 @@ class Transcription:
         return torch.cat([end[..., start:], inner, end[..., : self.states]], -1).unflatten(-1, (-1, self.states))
 
     def control_coefficients(self, unknowns: Tensor) -> Tensor:
-        return unknowns[..., self.coefficients].unflatten(-1, (-1, self.controls))
+        return unknowns[..., self.coefficients].unflatten(-1, (self.rule.size, self.controls))
+
+    def origin(self, members: Tensor) -> Tensor:
+        """[members, variables]: what x, u and B are counted from."""
+        origin = pad(members[:, : self.states], (0, self.controls + self.model.free))
+        return torch.cat([origin, self.model.family.choices(members)], 1) if self.model.family.free else origin
 
     def variables(self, members: Tensor, unknowns: Tensor) -> Tensor:
-        """x, u and T: [variables, members, segments, points]. With each in one piece, torch can vectorise."""
+        """x, u and B: [variables, members, segments, points]. With each in one piece, torch can vectorise."""
         values = (unknowns.flatten(0, 1) @ self.pick.permute(1, 2, 0)).unflatten(1, unknowns.shape[:2])
-        origin = pad(members[:, : self.states], (0, len(values) - self.states))
-        return values + origin.T[..., None, None]
+        return values + self.origin(members).T[..., None, None]
 
     def terms(self, members: Tensor, variables: Tensor) -> Terms:
         model, K = self.model, self.radau.count
-        x, u, free = (part.movedim(0, -1) for part in variables.split([self.states, self.controls, model.free + 0]))
-        horizon = free[..., 0] if model.free else x.new_full((), model.horizon).expand(x.shape[:-1])
+        x, u, border = (part.movedim(0, -1) for part in variables.split([self.states, self.controls, self.shared]))
+        horizon = border[..., 0] if model.free else x.new_full((), model.horizon).expand(x.shape[:-1])
         t = torch.addcmul(*self._times, horizon)
-        p = model.split(members)[1][:, None, None].expand(*t.shape, -1)
+        x0, p = model.split(model.family.with_choices(members[:, None, None], border[..., model.free :]))
         path = model.path_constraints(t, x, u, p)
         if model.path_count:
             t, x, u, p, horizon = (part[:, :, -K:] for part in (t, x, u, p, horizon))
-        length, end = torch.addcmul(self.length_offsets, self.length_shares, horizon), (horizon, x, p)
-        last = [part[:, -1, -1] for part in end]
+        length = torch.addcmul(self.length_offsets, self.length_shares, horizon)
         rate, running_cost = model.dynamics(t, x, u, p) * length[..., None], model.running_cost(t, x, u, p) * length
-        return Terms(rate, running_cost, path, model.terminal_cost(*last), model.terminal_constraints(*last))
+        equalities = model.path_equalities(t, x, u, p)
+        horizon, x0, x, p = (part[:, -1, -1] for part in (horizon, x0, x, p))
+        at_end = model.terminal_cost(horizon, x, p), model.end_constraints(horizon, x0, x, p)
+        return Terms(rate, running_cost, equalities, path, *at_end)
 
     def combine(self, unknowns: Tensor, terms: Terms) -> tuple[Tensor, Tensor]:
         """The cost, and the rows without their slacks."""
         rows = [unknowns @ self.pick_changes.T - (self.radau.integration @ terms.rate).flatten(2)]
-        rows += [terms.path.flatten(2), pad(terms.terminal[:, None], (0, 0, self.segments - 1, 0))]
-        return (terms.running_cost @ self.radau.weights).sum(1) + terms.terminal_cost, torch.cat(rows, -1)
+        if self.model.equality_count:
+            rows.append((self.rule.collocation @ terms.equalities).flatten(2))
+        at_end = torch.cat([self._idle.expand(len(unknowns), -1, -1), terms.terminal[:, None]], 1)
+        cost = (terms.running_cost @ self.radau.weights).sum(1) + terms.terminal_cost
+        return cost, torch.cat([*rows, terms.path.flatten(2), at_end], -1)
 
     def evaluate(self, members: Tensor, unknowns: Tensor) -> tuple[Tensor, Tensor]:
         return self.combine(unknowns, self.terms(members, self.variables(members, unknowns)))
 
-    def on_path_rows(self, values: Tensor) -> Tensor:
-        """[..., path rows] -> [..., rows], with zeros elsewhere."""
-        return pad(values, (self.path_rows.start, self.rows - self.path_rows.stop))
+    def on_slack_rows(self, values: Tensor) -> Tensor:
+        """[..., slacks] -> [..., rows], with zeros elsewhere."""
+        return pad(values, (self.slack_rows.start, self.rows - self.slack_rows.stop))
 
     def stiffness(self, iterate: Iterate) -> Tensor:
         """D [members, segments, rows]: the Lagrangian holds ½·D·c²."""
@@ -153,13 +182,15 @@ class Transcription:
     def curves(self, iterate: Iterate) -> Curves:
         matrix = self.radau.to_series(self.mesh.period)
         state = self.to_series(self.changes(iterate.unknowns), matrix)
-        state[..., :: len(matrix)] += iterate.members[:, : self.states, None]
+        family = self.model.family
+        members = family.with_choices(iterate.members, family.choices(iterate.members) + self.offsets(iterate.unknowns))
+        state[..., :: len(matrix)] += members[:, : self.states, None]
         return Curves(
-            iterate.members,
+            members,
             state,
             self.to_series(self.control_coefficients(iterate.unknowns), self.rule.mixing),
             self.to_series(self.costates(iterate.estimate), matrix),
-            iterate.estimate[:, -1, self.path_rows.stop :].clone(),
+            iterate.estimate[:, -1, self.end_rows].clone(),
             self.horizon(iterate.unknowns).clone(),
             iterate.optimal_cost,
             self.mesh,
@@ -174,12 +205,16 @@ class Transcription:
             at(self.node_fractions(horizon)).unflatten(1, (self.segments, K + 1))[:, :, 1:]
             for at in (curves.state_at, curves.control_at, curves.costate_at)
         )
-        unknowns = self.pack(x - curves.members[:, None, None, :n], self.rule.projection @ u, horizon)
+        members = self.model.family.with_guesses(curves.members)
+        border = self.border_of(horizon, self.model.family.choices(curves.members - members))
+        unknowns = self.pack(x - curves.members[:, None, None, :n], self.rule.projection @ u, border)
         dynamics = torch.linalg.inv_ex(self.radau.integration.T).inverse * self.radau.weights @ costate
         multipliers = pad(-dynamics.flatten(2), (0, self.rows - K * n))
-        multipliers[:, -1, self.path_rows.stop :] = curves.terminal_multipliers
+        multipliers[:, -1, self.end_rows] = curves.terminal_multipliers
         sizes = self.pack(
-            scales.state.expand(count, self.segments, K, n), scales.control.expand_as(u[:, :, :P]), horizon
+            scales.state.expand(count, self.segments, K, n),
+            scales.control.expand_as(u[:, :, :P]),
+            self.border_of(horizon, scales.choice.expand(count, -1)),
         )
         sizes[..., -n:] = scales.state
 
@@ -187,9 +222,9 @@ class Transcription:
             return torch.full((count, *shape), value, dtype=dtype, device=unknowns.device)
 
         return Iterate(
-            members=curves.members.clone(),
+            members=members.clone(),
             unknowns=unknowns,
-            slacks=full(0, self.segments, self.path_rows.stop - self.path_rows.start),
+            slacks=full(0, self.segments, self.slack_rows.stop - self.slack_rows.start),
             multipliers=multipliers,
             estimate=multipliers.clone(),
             duals=full(0, self.segments, 0),

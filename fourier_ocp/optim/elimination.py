@@ -1,7 +1,7 @@
 """Solves the positive definite system that a chain of segments makes, in time linear in their count.
 
-Each element of the chain has the unknowns [i, b, T, a]: its interior, its end, a border that all elements share, and
-its start, which is the end of the one before. The first start is fixed. With e = [b, T, a], an element's part is
+Each element of the chain has the unknowns [i, b, B, a]: its interior, its end, a border that all elements share, and
+its start, which is the end of the one before. The first start is fixed. With e = [b, B, a], an element's part is
 
     [ M_ii  M_ie ] [ d_i ]   [ r_i ]        M_ii = L·Lᵀ,   Y = L⁻¹·M_ie,   y = L⁻¹·r_i
     [ M_ei  M_ee ] [ d_e ] = [ r_e ]

@@ -65,7 +65,7 @@ class MemberSolver:
     def start(self, curves: Curves, style: Style = WARM, scales: Scales | None = None) -> Iterate:
         penalty, final = min(style[0], self.rule.max_penalty), self.rule.barrier
         iterate = self.transcription.start(curves, scales or self.scales, penalty, max(style[1], final))
-        if style in (MOVED, WARM, SMOOTH) and not self.model.path_count:
+        if style in (MOVED, WARM, SMOOTH) and not self.model.has_slacks:
             iterate.barrier = torch.where(self.near_bounds(iterate), iterate.barrier, final)
         self.barrier.move_inside(iterate)
         return iterate
@@ -76,12 +76,12 @@ class MemberSolver:
 
     def is_smooth(self, iterate: Iterate) -> bool:
         """Whether no member comes near an inequality's limit."""
-        path_sizes = iterate.row_sizes[..., self.transcription.path_rows]
-        return not (self.near_bounds(iterate).any() or (iterate.slacks < CLEARANCE * path_sizes).any())
+        sizes = iterate.row_sizes[..., self.transcription.slack_rows]
+        return not (self.near_bounds(iterate).any() or (iterate.slacks < CLEARANCE * sizes).any())
 
     def may_reach_limits(self, curves: Curves) -> bool:
         """For curves that were not solved here, and so have no slacks to tell by."""
-        return bool(self.model.path_count or self.near_bounds(self.start(curves)).any())
+        return bool(self.model.has_slacks or self.near_bounds(self.start(curves)).any())
 
     def with_steps(self, max_steps: int) -> "MemberSolver":
         return replace(self, rule=replace(self.rule, max_steps=max_steps))

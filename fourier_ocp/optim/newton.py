@@ -4,12 +4,13 @@ With the rows c = rows(z) + s, and the distances d = [G·z − floor, s] of `Bar
 
     cost + λ·c + ½·D·c² + β·Σ (d/far − log d)
 
-Let J be the rows' Jacobian, J_p its path rows, W the Hessian of cost + y·c, and Σ = v/d for the duals v. A step solves
+Let J be the rows' Jacobian, J_p its rows with slacks, W the Hessian of cost + y·c, and Σ = v/d for the duals v. A step
+solves
 
     [ W + JᵀDJ + GᵀΣG + shift   J_pᵀD ] [ Δz ]     [ r_z ]
     [ D·J_p                     D + Σ ] [ Δs ] = − [ r_s ]
 
-for the merit's gradient r. The second row is diagonal in Δs. Eliminating it turns D into DΣ/(D + Σ) on the path rows,
+for the merit's gradient r. The second row is diagonal in Δs. Eliminating it turns D into DΣ/(D + Σ) on those rows,
 and leaves one block for each segment.
 """
 
@@ -63,7 +64,7 @@ class Merit(Rows):
         """`known` is the cost and the rows there."""
         transcription = self.barrier.transcription
         cost, rows = known or transcription.evaluate(self.members, unknowns)
-        residuals = rows + transcription.on_path_rows(slacks) if slacks.shape[-1] else rows
+        residuals = rows + transcription.on_slack_rows(slacks) if slacks.shape[-1] else rows
         merit = cost + (torch.addcmul(self.multipliers, self.stiffness, residuals, value=0.5) * residuals).sum((1, 2))
         distances = self.barrier.distances(unknowns, slacks, self.floors)
         ratios = distances / self.far
@@ -89,23 +90,23 @@ class System:
     barrier: Barrier
     factors: Factors
     jacobian: Tensor
-    path_stiffness: Tensor  # D on the path rows
+    slack_stiffness: Tensor  # D on the rows with slacks
     slack_pivots: Tensor  # D + Σ
 
     def __getitem__(self, rows: Tensor) -> "System":
         return System(
-            self.barrier, self.factors[rows], self.jacobian[rows], self.path_stiffness[rows], self.slack_pivots[rows]
+            self.barrier, self.factors[rows], self.jacobian[rows], self.slack_stiffness[rows], self.slack_pivots[rows]
         )
 
     def step(self, on_rows: Tensor, on_unknowns: Tensor | float = 0.0, on_slacks: Tensor | float = 0.0) -> Step:
         """For r_z = Jᵀ·on_rows + on_unknowns, and r_s = on_rows + on_slacks."""
         transcription = self.barrier.transcription
-        path = transcription.path_rows
+        path = transcription.slack_rows
         pulled = (on_rows[..., path] + on_slacks) / self.slack_pivots
-        on_rows = on_rows - transcription.on_path_rows(self.path_stiffness * pulled)
+        on_rows = on_rows - transcription.on_slack_rows(self.slack_stiffness * pulled)
         unknowns = -self.factors.solve(_times(self.jacobian.mT, on_rows) + on_unknowns)
         rows = _times(self.jacobian, unknowns)
-        slacks = -pulled - self.path_stiffness * rows[..., path] / self.slack_pivots
+        slacks = -pulled - self.slack_stiffness * rows[..., path] / self.slack_pivots
         rows[..., path] += slacks
         return Step(unknowns, slacks, torch.cat([unknowns @ self.barrier.matrix.T, slacks], -1), rows)
 
@@ -114,8 +115,8 @@ def calibrate(barrier: Barrier, iterate: Iterate, found: Derivatives) -> None:
     """Measure the rows' sizes of members that have none yet, and give them their first slacks and duals."""
     transcription, new = barrier.transcription, iterate.row_sizes[:, :1, :1] == 0
     iterate.row_sizes = torch.where(new, row_sizes(transcription, iterate, found), iterate.row_sizes)
-    least = each(barrier.push(iterate)) * iterate.row_sizes[..., transcription.path_rows]
-    iterate.slacks = torch.where(new, torch.maximum(-found.rows[..., transcription.path_rows], least), iterate.slacks)
+    least = each(barrier.push(iterate)) * iterate.row_sizes[..., transcription.slack_rows]
+    iterate.slacks = torch.where(new, torch.maximum(-found.rows[..., transcription.slack_rows], least), iterate.slacks)
     distances = barrier.distances(iterate.unknowns, iterate.slacks, barrier.floors(iterate))
     iterate.duals = torch.where(new, barrier.strength(iterate) / distances, iterate.duals)
 
@@ -185,9 +186,9 @@ def _newton_system(
 ) -> tuple[System, Tensor]:
     """The system, and the shift of the diagonal that made it positive definite."""
     transcription, bounds, jacobian = barrier.transcription, len(barrier.matrix), found.jacobian
-    path_stiffness, slack_sigma = stiffness[..., transcription.path_rows], sigma[..., bounds:]
-    pivots, reduced = path_stiffness + slack_sigma, stiffness.clone()
-    reduced[..., transcription.path_rows] *= slack_sigma / pivots
+    slack_stiffness, slack_sigma = stiffness[..., transcription.slack_rows], sigma[..., bounds:]
+    pivots, reduced = slack_stiffness + slack_sigma, stiffness.clone()
+    reduced[..., transcription.slack_rows] *= slack_sigma / pivots
     matrix = found.hessian
     matrix.flatten(0, 1).baddbmm_(jacobian.flatten(0, 1).mT, (jacobian * reduced[..., None]).flatten(0, 1))
     if bounds:
@@ -210,7 +211,7 @@ def _newton_system(
         factors[rows], definite = factorise(shifted, transcription.interior, transcription.states)
         rows = rows[~definite]
     factors.lower[0][rows] = math.nan
-    return System(barrier, factors, jacobian, path_stiffness, pivots), shift
+    return System(barrier, factors, jacobian, slack_stiffness, pivots), shift
 
 
 def _to_boundary(values: Tensor, changes: Tensor) -> Tensor:

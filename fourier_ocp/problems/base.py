@@ -19,31 +19,64 @@ def finite_number(value: Any, what: str) -> float:
     return number
 
 
+def limit(value: Any, absent: float, what: str) -> float:
+    return absent if value is None or value == absent else finite_number(value, what)
+
+
 def normal_name(name: str) -> str:
     """Python turns a keyword such as ϕ into φ, so names are compared in that form."""
     return unicodedata.normalize("NFKC", name)
 
 
-class Box:
-    """Ranges by name: a pair `(low, high)` varies over the family, and a number is fixed."""
+class _LeftOut(float):
+    """A lower limit that was not given: 0 for a horizon, and none in a `Box`."""
 
-    def __init__(self, /, **ranges: float | Sequence[float]) -> None:
-        self.ranges = {name: self._limits(name, given) for name, given in ranges.items()}
+
+@dataclass(frozen=True)
+class Free:
+    """A final time, an initial state or a parameter that the solver chooses for each member, within its limits."""
+
+    guess: float
+    low: float = _LeftOut()
+    high: float = math.inf
+
+    def __post_init__(self) -> None:
+        guess, (low, high) = finite_number(self.guess, "Free's guess"), self.limits()
+        if not (low <= guess <= high and low < high):
+            raise InputError(
+                f"Free(guess={guess:g}, low={low:g}, high={high:g}) has its guess outside its limits, or no room. It "
+                "needs low ≤ guess ≤ high, with low < high."
+            )
+
+    def limits(self, lowest: float = -math.inf) -> tuple[float, float]:
+        """`lowest` stands in for a lower limit that was left out."""
+        low = None if isinstance(self.low, _LeftOut) else self.low
+        return limit(low, lowest, "Free's low"), limit(self.high, math.inf, "Free's high")
+
+
+class Box:
+    """Values by name: a pair `(low, high)` varies over the family, a number is fixed, and a `Free` is chosen."""
+
+    def __init__(self, /, **ranges: float | Sequence[float] | Free) -> None:
+        self.free = {name: given for name, given in ranges.items() if isinstance(given, Free)}
+        values = ranges | {name: given.guess for name, given in self.free.items()}
+        self.ranges = {name: self._limits(name, given) for name, given in values.items()}
 
     @staticmethod
     def _limits(name: str, given: Any) -> tuple[float, float]:
         if isinstance(given, str) or not hasattr(given, "__len__") or getattr(given, "ndim", 1) == 0:
             return (finite_number(given, f"Box value {name}"),) * 2
         if len(given) != 2:
-            raise InputError(f"Box value {name} must be a number or a pair (low, high), not {given!r}.")
+            raise InputError(f"Box value {name} must be a number or a pair (low, high), or Free(...), not {given!r}.")
         low, high = (finite_number(end, f"Each end of the range of {name}") for end in given)
         if low >= high:
             raise InputError(f"The range of {name}, ({low:g}, {high:g}), is empty. Give low < high, or one number.")
         return low, high
 
     def __repr__(self) -> str:
-        entries = (f"{name}={low if low == high else (low, high)}" for name, (low, high) in self.ranges.items())
-        return f"Box({', '.join(entries)})"
+        shown: dict[str, Any] = {name: low if low == high else (low, high) for name, (low, high) in self.ranges.items()}
+        shown |= {name: f"Free{(given.guess, *given.limits())}" for name, given in self.free.items()}
+        return f"Box({', '.join(f'{name}={value}' for name, value in shown.items())})"
 
 
 @dataclass(frozen=True)
@@ -58,21 +91,6 @@ class Simplex:
             raise InputError(f"The simplex's floor must be at least 0, not {self.floor:g}.")
 
 
-@dataclass(frozen=True)
-class Free:
-    """A final time that the solver chooses for each member, between `low` and `high`."""
-
-    guess: float
-    low: float = 0.0
-    high: float = math.inf
-
-    def __post_init__(self) -> None:
-        guess, low = finite_number(self.guess, "Free's guess"), finite_number(self.low, "Free's low")
-        high = self.high if self.high == math.inf else finite_number(self.high, "Free's high")
-        if not (0 <= low <= guess <= high and low < high and guess > 0):
-            raise InputError(f"{self} needs 0 ≤ low ≤ guess ≤ high, with low < high and guess > 0.")
-
-
 class Problem:
     """An optimal control problem over a family of initial states and parameters.
 
@@ -82,9 +100,11 @@ class Problem:
 
     - `dynamics(t, x, u, p)`: `[..., states]`
     - `running_cost(t, x, u, p)`, `terminal_cost(t, x, p)`: `[...]`
-    - `terminal_constraints(t, x, p)`: `[..., count]`, each = 0
-    - `path_constraints(t, x, u, p)`: `[..., count]`, each ≤ 0
+    - `terminal_constraints(t, x, p)`, `boundary_constraints(t, x0, x, p)`, `path_equalities(t, x, u, p)`: each = 0
+    - `terminal_inequalities(t, x, p)`, `path_constraints(t, x, u, p)`: each ≤ 0
     - `guess(t, x0, p)`: a pair `(x, u)` to start from
+
+    Constraints are `[..., count]`, or a dictionary from their names to `[...]`.
     """
 
     states: Sequence[str]
@@ -93,11 +113,15 @@ class Problem:
     initial: Box | Simplex
     parameters: Box | None = None
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None
+    start_time: float = 0.0  # every `t` and every break is an absolute time; the horizon is a length
     breaks: Sequence[float] = ()  # times at which the methods jump or bend; the solver also looks for them
 
     dynamics: Any = None
     running_cost: Any = None
     terminal_cost: Any = None
     terminal_constraints: Any = None
+    terminal_inequalities: Any = None
+    boundary_constraints: Any = None
     path_constraints: Any = None
+    path_equalities: Any = None
     guess: Any = None

@@ -41,11 +41,16 @@ def state_slopes(model: Model, t: Tensor, x: Tensor, u: Tensor, p: Tensor, sizes
     return slopes(dynamics, x, sizes)
 
 
-def terminal_slopes(model: Model, horizon: Tensor, x: Tensor, p: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
-    """The terminal constraints and their Jacobian by the states."""
+def end_slopes(
+    model: Model, function: Callable[..., Tensor], horizon: Tensor, members: Tensor, x: Tensor, sizes: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`function(t, x0, x, p)`, and its changes over the `sizes` of x and the choices, and over a free horizon."""
+    n, family = x.shape[-1], model.family
 
-    def constraints(moved: Tensor) -> Tensor:
-        times, parameters = alike(moved, horizon, p)
-        return model.terminal_constraints(times, moved, parameters)
+    def values(moved: Tensor) -> Tensor:
+        x0, p = model.split(family.with_choices(members, moved[..., n:-1]))
+        return function(moved[..., -1], x0, moved[..., :n], p)
 
-    return slopes(constraints, x, sizes)
+    sizes = torch.cat([sizes, horizon.mean()[None] * model.free])
+    found, jacobian = slopes(values, torch.cat([x, family.choices(members), horizon[:, None]], 1), sizes)
+    return found, jacobian * sizes

@@ -1,6 +1,7 @@
 """The set of initial states and parameter values that one run covers.
 
-A member is one row: the whole initial state, then the parameters.
+A member is one row: the whole initial state, then the parameters. A *choice* is a column that the solver chooses. It
+is no axis: its range is its guess alone, and only solved curves hold the chosen value there.
 """
 
 import math
@@ -18,6 +19,8 @@ class Family:
     low: tuple[float, ...]
     high: tuple[float, ...]
     simplex: bool = False
+    free: tuple[tuple[int, float, float], ...] = ()  # each choice's column and limits
+    start_time: float = 0.0
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -36,6 +39,29 @@ class Family:
     @property
     def fixed(self) -> dict[str, float]:
         return {name: low for name, low, high in zip(self.names, self.low, self.high, strict=True) if low == high}
+
+    @cached_property
+    def free_columns(self) -> list[int]:
+        return [column for column, _, _ in self.free]
+
+    @property
+    def free_names(self) -> list[str]:
+        return [self.names[column] for column in self.free_columns]
+
+    def choices(self, members: Tensor) -> Tensor:
+        return members[..., self.free_columns]
+
+    def with_choices(self, members: Tensor, choices: Tensor) -> Tensor:
+        """`members`, broadcast to the leading shape of `choices`, with those in place."""
+        members = members.expand(*choices.shape[:-1], members.shape[-1])
+        if not self.free:
+            return members
+        return members.index_copy(-1, torch.tensor(self.free_columns, device=members.device), choices)
+
+    def with_guesses(self, members: Tensor) -> Tensor:
+        """Whatever the columns of the choices held."""
+        guesses = members.new_tensor([self.low[column] for column in self.free_columns])
+        return self.with_choices(members, guesses.expand(*members.shape[:-1], len(guesses)))
 
     def coordinates(self, members: Tensor) -> Tensor:
         """[members, columns] -> [members, axes], in [-1, 1] inside the family."""

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.errors import InputError
-from fourier_ocp.problems.model import METHODS, Model
+from fourier_ocp.problems.methods import METHODS
+from fourier_ocp.problems.model import Model
 from fourier_ocp.problems.slips import network_advice
 
 STEP = 1e-5
@@ -15,18 +16,24 @@ TOLERANCE, MARGIN = 1e-4, 10.0
 LEAST_POINTS = 3
 
 
-def require_true_gradients(model: Model, t: Tensor, x: Tensor, u: Tensor, p: Tensor, sizes: Tensor) -> None:
-    """At the points [points, ...]. `sizes` are those of t, x and u."""
-    point, n = torch.cat([t[:, None], x, u], 1), len(model.states)
-    names = ("t", *model.states, *model.controls)
-    for method, letters in METHODS.items():
-        if getattr(model.problem, method) is None:
-            continue
+def require_true_gradients(model: Model, t: Tensor, x: Tensor, u: Tensor, members: Tensor, sizes: Tensor) -> None:
+    """At the points [points, ...]. `sizes` are those of t, x, u and the choices."""
+    family, parts = model.family, [t[:, None], x, u, model.family.choices(members)]
+    point, widths = torch.cat(parts, 1), [part.shape[1] for part in parts]
+    names = ("t", *model.states, *model.controls, *model.choice_names)
+    letters = [
+        "t",
+        *"x" * widths[1],
+        *"u" * widths[2],
+        *("x0" if n in model.states else "p" for n in family.free_names),
+    ]
+    for method in (name for name in METHODS if name in model.methods):
 
-        def values(at: Tensor, method: str = method, letters: str = letters) -> Tensor:
-            parts = {"t": at[..., 0], "x": at[..., 1 : n + 1], "u": at[..., n + 1 :], "p": p.expand(*at.shape[:-1], -1)}
-            found = getattr(model, method)(*(parts[letter] for letter in letters))
-            return found[..., None] if method.endswith("cost") else found
+        def values(at: Tensor, method: str = method) -> Tensor:
+            times, states, controls, choices = at.split(widths, -1)
+            return model.call(
+                method, model.point(times[..., 0], states, controls, family.with_choices(members, choices))
+            )
 
         expected, error = _differences(values, point, sizes)
         found = _automatic(values, point, len(expected))
@@ -37,14 +44,13 @@ def require_true_gradients(model: Model, t: Tensor, x: Tensor, u: Tensor, p: Ten
         if len(places := (wrong.sum(1) >= LEAST_POINTS).nonzero()):
             output, column = places[0].tolist()
             at = output, int(wrong[output, :, column].int().argmax()), column
-            letter = "t" if not column else "x" if column <= n else "u"
             remedy = network_advice(model.problem) or (
                 "Remove .detach(), .item(), NumPy and torch.tensor(...) from the formula, and build results with "
                 "torch.stack."
             )
             raise InputError(
-                f"{model.name}.{method} depends on {letter}, but its derivative does not, or only in part: by "
-                f"{names[column]} it is {float(found[at]):.4g} where differences give {float(expected[at]):.4g}. "
+                f"{model.name}.{method} depends on {letters[column]}, but its derivative does not, or only in part: "
+                f"by {names[column]} it is {float(found[at]):.4g} where differences give {float(expected[at]):.4g}. "
                 f"{remedy}"
             )
 

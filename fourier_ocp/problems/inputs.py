@@ -15,7 +15,7 @@ from fourier_ocp.problems.family import Family
 SLACK = 5e-6
 
 
-def as_float64(value: Any, name: str, device: torch.device) -> Tensor:
+def as_float64(value: Any, name: str, device: torch.device, finite: bool = True) -> Tensor:
     try:
         if not isinstance(value, Tensor):
             array = np.asarray(value)
@@ -27,7 +27,7 @@ def as_float64(value: Any, name: str, device: torch.device) -> Tensor:
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of real numbers: {error}.") from error
     tensor = value.to(device, torch.float64)
-    if not tensor.isfinite().all():
+    if finite and not tensor.isfinite().all():
         raise InputError(f"{name} holds a value that is not finite.")
     return tensor
 

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -11,60 +11,54 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.errors import InputError, OutOfTime
-from fourier_ocp.problems.base import Box, Free, Problem, Simplex, finite_number, normal_name
-from fourier_ocp.problems.family import Family
+from fourier_ocp.problems import declarations
+from fourier_ocp.problems.base import Problem, Simplex, normal_name
+from fourier_ocp.problems.methods import END, METHODS, PATH, UserMethod
 from fourier_ocp.problems.slips import refuse_misnamed
 
 HUGE = 1e100
-METHODS = {
-    "dynamics": "txup",
-    "running_cost": "txup",
-    "terminal_cost": "txp",
-    "terminal_constraints": "txp",
-    "path_constraints": "txup",
-}
-UNSUPPORTED = {
-    "terminal_inequalities": "Use `bounds`, or `path_constraints` that apply only near the end.",
-    "path_equalities": "Solve each for one of the controls, and remove that control.",
-    "boundary_constraints": "Each member's start is given: use `terminal_constraints`.",
-    "start_time": "Time starts at 0: add the offset to t in the methods.",
-}
+# A method may jump at a knot, so each segment reads it at least this share of the horizon inside its own ends.
+INSET = 1e-12
 
 
 class Model:
-    """Absent costs are zero and absent constraints are empty, so that callers need no special cases."""
+    """Time counts from the start. Absent costs are zero and absent constraints empty, so callers need no cases."""
 
     def __init__(self, problem: Problem, device: torch.device | str = "cpu") -> None:
-        _require_declarations(problem)
+        declarations.require_declarations(problem)
         self.problem, self.device = problem, torch.device(device)
         self.name = type(problem).__name__
         # All long work calls the problem's methods, so the deadline, on `time.perf_counter`, is kept there.
         self.deadline = math.inf
-        self.states, self.controls = _names(problem.states, "states"), _names(problem.controls, "controls")
+        self.states = declarations.read_names(problem.states, "states", least=1)
+        self.controls = declarations.read_names(problem.controls, "controls", least=0)
         refuse_misnamed(problem)
-        self.family = _family(problem, self.states)
+        limits = declarations.read_bounds(problem.bounds, self.states + self.controls)
+        self.family = declarations.read_family(problem, self.states, limits)
         self.shares = isinstance(problem.initial, Simplex)
         names = (*self.family.names, *self.controls)
         normal = [normal_name(name) for name in names]
         if repeated := sorted({name for name in names if normal.count(normal_name(name)) > 1}):
             raise InputError(f"States, controls and parameters need names of their own; repeated: {repeated}.")
 
-        self.free = isinstance(problem.horizon, Free)
-        if isinstance(problem.horizon, Free):
-            self.horizon = float(problem.horizon.guess)
-            self.horizon_limits = (float(problem.horizon.low), float(problem.horizon.high))
-        else:
-            self.horizon = finite_number(problem.horizon, "horizon, unless it is Free(...),")
-            self.horizon_limits = (self.horizon, self.horizon)
-            if self.horizon <= 0:
-                raise InputError(f"horizon must be positive, not {self.horizon:g}.")
+        self.horizon, self.horizon_limits = declarations.read_horizon(problem.horizon)
+        self.free = self.horizon_limits[0] < self.horizon_limits[1]
+        if not (self.controls or self.free or self.family.free):
+            raise InputError(
+                f"{self.name} has nothing to optimise: there are no controls, and nothing is Free. Add a control, or "
+                "make a parameter, an initial state or the horizon Free(guess, low, high)."
+            )
+        start = self.family.start_time
+        self.inset = max(INSET, 4 * math.ulp(start) / self.horizon)
+        self.breaks = declarations.read_breaks(problem.breaks, start, self.horizon_limits[1])
+        defined = [name for name in (*METHODS, "guess") if getattr(problem, name) is not None]
+        self.methods = {name: UserMethod(problem, name, start) for name in defined}
 
-        limits = _bounds(problem.bounds, self.states + self.controls)
         self.state_limits = [limits[name] for name in self.states]
         self.control_limits = [limits[name] for name in self.controls]
-        self.control_low, self.control_high = self.tensor(self.control_limits).T
-        self._require_start_inside(limits)
-        self.breaks = _breaks(problem.breaks, self.horizon_limits[1])
+        self.choice_limits = [(low, high) for _, low, high in self.family.free]
+        self.control_low, self.control_high = self.tensor(self.control_limits).view(-1, 2).T
+        self.choice_low, self.choice_high = self.tensor(self.choice_limits).view(-1, 2).T
         # Each limit is sign · (value − limit) ≤ 0 on a column of the states, with the horizon as one more column.
         columns = list(self.state_limits)
         if self.free:
@@ -89,19 +83,80 @@ class Model:
     def bounded_controls(self) -> bool:
         return any(math.isfinite(limit) for pair in self.control_limits for limit in pair)
 
+    @property
+    def bounded_states(self) -> bool:
+        return any(column < len(self.states) for column, _, _ in self.limits)
+
+    @cached_property
+    def choice_sizes(self) -> Tensor:
+        """As far as their declarations tell: the guess, or else the room between the limits."""
+        guesses, widths = self.tensor(self.family.choices(self.family.centre())[0]), self.choice_high - self.choice_low
+        return torch.where(guesses == 0, widths.nan_to_num(posinf=1.0), torch.minimum(guesses.abs(), widths))
+
+    @property
+    def choice_names(self) -> list[str]:
+        return [f"{name}_start" if name in self.states else name for name in self.family.free_names]
+
+    @cached_property
+    def _constraint_names(self) -> dict[str, list[str]]:
+        """By method. A name that is taken already gets its method's added."""
+        variables = (*self.states, *self.controls, "horizon", *self.choice_names)
+        taken = {"cost", "dynamics", "initial", *(bound_name(name, upper) for name in variables for upper in (0, 1))}
+        found: dict[str, list[str]] = {}
+        for method in (name for name in self.methods if name in METHODS and METHODS[name].label):
+            count, found[method] = self.call(method, self.any_point()).shape[-1], []
+            for name in self.methods[method].names or [f"{METHODS[method].label}_{index}" for index in range(count)]:
+                while name in taken:
+                    name = f"{name} ({method})"
+                taken.add(name)
+                found[method].append(name)
+        return found
+
+    def _constraint_methods(self, place: str, equality: bool | None) -> list[str]:
+        kinds = ((name, METHODS[name]) for name in self.methods if name in METHODS)
+        return [
+            name for name, kind in kinds if kind.label and kind.place == place and equality in (None, kind.equality)
+        ]
+
+    def names(self, place: str, equality: bool | None = None) -> list[str]:
+        """Of the constraints at a place: those of one kind, or all."""
+        return [name for method in self._constraint_methods(place, equality) for name in self._constraint_names[method]]
+
     @cached_property
     def path_count(self) -> int:
-        return self.path_constraints(*self._any_point()).shape[-1]
+        return len(self.names(PATH, equality=False))
+
+    @cached_property
+    def equality_count(self) -> int:
+        return len(self.names(PATH, equality=True))
 
     @cached_property
     def terminal_count(self) -> int:
-        t, x, _, p = self._any_point()
-        return self.terminal_constraints(t, x, p).shape[-1]
+        return len(self.names(END))
 
-    def _any_point(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        x, p = self.split(self.tensor(self.family.centre()))
-        u = x.new_ones(1, len(self.controls)).clamp(self.control_low, self.control_high)
-        return x.new_full((1,), self.horizon), x, u, p
+    @cached_property
+    def terminal_inequality_count(self) -> int:
+        return len(self.names(END, equality=False))
+
+    @property
+    def has_slacks(self) -> bool:
+        """Whether there are inequalities besides the bounds."""
+        return bool(self.path_count or self.terminal_inequality_count)
+
+    @property
+    def watches_path(self) -> bool:
+        """Whether anything constrains the states on their way."""
+        return bool(self.bounded_states or self.path_count or self.equality_count)
+
+    def any_point(self) -> dict[str, Tensor]:
+        members = self.tensor(self.family.centre())
+        u = members.new_ones(1, len(self.controls)).clamp(self.control_low, self.control_high)
+        return self.point(members.new_full((1,), self.horizon), self.split(members)[0], u, members)
+
+    def point(self, t: Tensor, x: Tensor, u: Tensor, members: Tensor) -> dict[str, Tensor]:
+        """The arguments of any method, by their letters."""
+        s, p = self.split(members)
+        return {"t": t, "s": s, "x": x, "u": u, "p": p}
 
     @cached_property
     def angles(self) -> dict[int, float]:
@@ -141,9 +196,11 @@ class Model:
     def _call(self, name: str, t: Tensor, *others: Tensor) -> Tensor:
         if time.perf_counter() > self.deadline:
             raise OutOfTime
-        method = getattr(self.problem, name)
+        method = self.methods[name]
         try:
             return method(t, *others)
+        except InputError:
+            raise
         except (RuntimeError, ValueError, IndexError, AssertionError):
             pass
         # The solver's arguments are strided, which `view` refuses. Its trial points may also have blown up, which
@@ -161,6 +218,13 @@ class Model:
             ) from error
         return torch.where(sound if value.dim() == t.dim() else sound[..., None], value, math.nan)
 
+    def call(self, name: str, point: dict[str, Tensor]) -> Tensor:
+        """Any method, as [..., outputs]."""
+        if name not in self.methods:
+            return point["t"].new_zeros(*point["t"].shape, int(name.endswith("cost")))
+        value = self._call(name, *(point[letter] for letter in METHODS[name].letters))
+        return value[..., None] if name.endswith("cost") else value
+
     def dynamics(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
         return self._call("dynamics", t, x, u, p)
 
@@ -170,116 +234,43 @@ class Model:
     def terminal_cost(self, t: Tensor, x: Tensor, p: Tensor) -> Tensor:
         return torch.zeros_like(t) if self.problem.terminal_cost is None else self._call("terminal_cost", t, x, p)
 
-    def terminal_constraints(self, t: Tensor, x: Tensor, p: Tensor) -> Tensor:
-        if self.problem.terminal_constraints is None:
-            return x.new_zeros(*t.shape, 0)
-        return self._call("terminal_constraints", t, x, p)
+    def _constraints(self, place: str, equality: bool | None, **point: Tensor) -> Tensor:
+        parts = [self.call(name, point) for name in self._constraint_methods(place, equality)]
+        return parts[0] if len(parts) == 1 else torch.cat([point["x"][..., :0].detach(), *parts], -1)
+
+    def end_constraints(self, t: Tensor, x0: Tensor, x: Tensor, p: Tensor) -> Tensor:
+        """Those at the end, or on both ends: first the inequalities, then the equalities."""
+        return self._constraints(END, None, t=t, s=x0, x=x, p=p)
+
+    def end_misses(self, values: Tensor) -> Tensor:
+        """`end_constraints`, with zero for an inequality that holds."""
+        count = self.terminal_inequality_count
+        return torch.cat([values[..., :count].clamp(min=0), values[..., count:]], -1)
 
     def path_constraints(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
-        if self.problem.path_constraints is None:
-            return x.new_zeros(*t.shape, 0)
-        return self._call("path_constraints", t, x, u, p)
+        return self._constraints(PATH, False, t=t, x=x, u=u, p=p)
+
+    def path_equalities(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
+        return self._constraints(PATH, True, t=t, x=x, u=u, p=p)
 
     def rates(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
         """[..., states + 1]: the dynamics, then the running cost."""
         return torch.cat([self.dynamics(t, x, u, p), self.running_cost(t, x, u, p)[..., None]], -1)
 
     def inequalities(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor, horizon: Tensor) -> Tensor:
-        """[..., count], each ≤ 0: the limits of the states and the horizon, then the path constraints."""
+        """[..., count], each ≤ 0: the limits of states and horizon, the path constraints, and ± each path equality."""
         parts = [
             sign * ((x[..., column] if column < len(self.states) else horizon) - limit)[..., None]
             for column, sign, limit in self.limits
         ]
-        return torch.cat([*parts, self.path_constraints(t, x, u, p)], -1)
+        equalities = self.path_equalities(t, x, u, p)
+        return torch.cat([*parts, self.path_constraints(t, x, u, p), equalities, -equalities], -1)
 
     def inequality_names(self) -> list[str]:
         columns = (*self.states, "horizon")
-        names = [f"{columns[column]}_{'upper' if sign > 0 else 'lower'}_bound" for column, sign, _ in self.limits]
-        return names + [f"path_{index}" for index in range(self.path_count)]
-
-    def _require_start_inside(self, limits: dict[str, tuple[float, float]]) -> None:
-        for name, low, high in zip(self.states, self.family.low, self.family.high, strict=False):
-            if low < limits[name][0] or high > limits[name][1]:
-                raise InputError(
-                    f"The initial values of {name}, {low:g} to {high:g}, lie outside its bounds {limits[name]}. "
-                    "Narrow `initial` or widen `bounds`."
-                )
+        names = [bound_name(columns[column], sign > 0) for column, sign, _ in self.limits]
+        return names + self.names(PATH, equality=False) + 2 * self.names(PATH, equality=True)
 
 
-def _require_declarations(problem: Any) -> None:
-    if isinstance(problem, type):
-        raise InputError(f"Give an instance of the problem, {problem.__name__}(), not the class.")
-    if not isinstance(problem, Problem):
-        raise InputError(f"The problem must be an instance of fourier_ocp.Problem, not {type(problem).__name__}.")
-    required = ("states", "controls", "horizon", "initial", "dynamics")
-    missing = [name for name in required if getattr(problem, name, None) is None]
-    if problem.running_cost is None and problem.terminal_cost is None:
-        if not missing:
-            refuse_misnamed(problem)
-        missing.append("running_cost or terminal_cost")
-    if missing:
-        raise InputError(f"{type(problem).__name__} must define: {', '.join(missing)}.")
-    for name, remedy in UNSUPPORTED.items():
-        if getattr(problem, name, None) not in (None, 0):
-            raise InputError(f"{type(problem).__name__}.{name} is not supported, and would be ignored. {remedy}")
-
-
-def _names(names: Any, what: str) -> tuple[str, ...]:
-    is_list = isinstance(names, Sequence) and not isinstance(names, str)
-    if not (is_list and names and all(isinstance(name, str) and name for name in names)):
-        raise InputError(f'{what} must be a tuple of one or more names, such as ("a",) with its comma, not {names!r}.')
-    return tuple(names)
-
-
-def _family(problem: Problem, states: tuple[str, ...]) -> Family:
-    initial, parameters = problem.initial, Box() if problem.parameters is None else problem.parameters
-    if not isinstance(parameters, Box):
-        raise InputError(f"parameters must be a Box, not {parameters!r}.")
-    if isinstance(initial, Simplex) and initial.at is not None:
-        shares = [finite_number(share, "Each share of the start") for share in initial.at]
-        if len(shares) != len(states) or min(shares) < initial.floor or abs(sum(shares) - 1) > 1e-9:
-            raise InputError(f"The start must be {len(states)} shares that add up to 1, not {shares}.")
-        ranges = [(share, share) for share in shares]
-    elif isinstance(initial, Simplex):
-        n, floor = len(states), float(initial.floor)
-        if n < 2 or n * floor >= 1:
-            raise InputError(f"A simplex of {n} states with floor {floor:g} is empty. It needs states × floor < 1.")
-        ranges = [(floor, 1 - (n - 1) * floor)] * n
-    elif isinstance(initial, Box):
-        given = {normal_name(name): limits for name, limits in initial.ranges.items()}
-        if set(given) != set(map(normal_name, states)):
-            raise InputError(f"initial must give every state, {list(states)}, but it gives {list(initial.ranges)}.")
-        ranges = [given[normal_name(name)] for name in states]
-    else:
-        raise InputError(f"initial must be a Box or a Simplex, not {initial!r}.")
-    low, high = zip(*ranges, *parameters.ranges.values(), strict=True)
-    return Family(states, tuple(parameters.ranges), low, high, isinstance(initial, Simplex) and initial.at is None)
-
-
-def _breaks(breaks: Any, longest: float) -> list[float]:
-    if isinstance(breaks, str) or not hasattr(breaks, "__iter__") or getattr(breaks, "ndim", 1) != 1:
-        raise InputError(f"breaks must be a tuple of times, such as (2.5,) with its comma, not {breaks!r}.")
-    times = sorted({finite_number(moment, "Each of the breaks") for moment in breaks})
-    if outside := [moment for moment in times if not 0 <= moment <= longest]:
-        raise InputError(f"breaks holds {outside[0]:g}, which lies outside the horizon, 0 to {longest:g}.")
-    return [moment for moment in times if 0 < moment < longest]
-
-
-def _bounds(bounds: Any, names: tuple[str, ...]) -> dict[str, tuple[float, float]]:
-    limits = dict.fromkeys(names, (-math.inf, math.inf))
-    if not isinstance(bounds, Mapping | None):
-        raise InputError(f'bounds must be a dictionary such as {{"u": (-1, 1)}}, not {bounds!r}.')
-    declared = {normal_name(name): name for name in names}
-    for key, pair in (bounds or {}).items():
-        if (name := declared.get(normal_name(str(key)), key)) not in names:
-            raise InputError(f"bounds names {name!r}, which is no state or control. The names are {list(names)}.")
-        if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
-            raise InputError(f"bounds[{name!r}] must be a pair (low, high), with None for no limit, not {pair!r}.")
-        low, high = (
-            absent if end is None or end == absent else finite_number(end, f"Each end of bounds[{name!r}]")
-            for end, absent in zip(pair, (-math.inf, math.inf), strict=True)
-        )
-        if low >= high:
-            raise InputError(f"bounds[{name!r}] = {tuple(pair)} is empty. Give low < high.")
-        limits[name] = (low, high)
-    return limits
+def bound_name(variable: str, upper: int) -> str:
+    return f"{variable}_{'upper' if upper else 'lower'}_bound"

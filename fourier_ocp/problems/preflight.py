@@ -10,7 +10,8 @@ from torch import Tensor
 
 from fourier_ocp.errors import InputError
 from fourier_ocp.problems.gradients import require_true_gradients
-from fourier_ocp.problems.model import METHODS, Model
+from fourier_ocp.problems.methods import METHODS
+from fourier_ocp.problems.model import Model
 from fourier_ocp.problems.slips import network_advice
 
 # Two unequal sizes, so that a method which indexes from the left cannot pass by luck.
@@ -21,18 +22,20 @@ SAME = 1e-6
 
 def preflight(model: Model) -> None:
     point = _trial_points(model)
-    for name, letters in METHODS.items():
-        if getattr(model.problem, name) is not None:
-            try:
-                _try_method(model, name, [point[letter] for letter in letters])
-            except InputError as error:
-                advice = network_advice(model.problem)
-                raise (
-                    InputError(f"{model.name}.{name} cannot be used. {advice}") if advice else error
-                ) from error.__cause__
-    t, x, u, p = (part.flatten(0, 1) for part in point.values())
-    require_true_gradients(model, t, x, u, p, torch.cat([t[:, None], x, u], 1).std(0))
-    if model.problem.guess is not None:
+    for name in (name for name in METHODS if name in model.methods):
+        try:
+            _try_method(model, name, point)
+        except InputError as error:
+            advice = network_advice(model.problem)
+            raise (
+                InputError(f"{model.name}.{name} cannot be used. {advice}") if advice else error
+            ) from error.__cause__
+    t, s, x, u, p = (point[letter].flatten(0, 1) for letter in "tsxup")
+    members = torch.cat([s, p], 1)
+    require_true_gradients(
+        model, t, x, u, members, torch.cat([t[:, None], x, u, model.family.choices(members)], 1).std(0)
+    )
+    if "guess" in model.methods:
         _try_guess(model, point)
 
 
@@ -40,9 +43,8 @@ def preflight(model: Model) -> None:
 def fingerprint(model: Model, points: dict[str, Any] | None = None) -> dict[str, Any]:
     """What tells this problem from another with the same names: its limits, and its methods' values at a few points."""
     points = points or {letter: part[0, :5].tolist() for letter, part in _trial_points(model).items()}
-    found = {
-        name: getattr(model, name)(*(model.tensor(points[k]) for k in letters)) for name, letters in METHODS.items()
-    }
+    point = {letter: model.tensor(part) for letter, part in ({"s": points["x"]} | points).items()}
+    found = {name: model.call(name, point) for name in METHODS}
     found["bounds"] = model.tensor(model.state_limits + model.control_limits)
     found["horizon"] = model.tensor(model.horizon_limits)
     values = {name: [v if math.isfinite(v) else None for v in part.flatten().tolist()] for name, part in found.items()}
@@ -62,19 +64,20 @@ def differences(model: Model, stored: dict[str, Any]) -> list[str]:
 
 def explain_non_finite(model: Model, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> None:
     """Raise an error that names the first method with a non-finite value or slope at these points, if there is one."""
-    point = {"t": t, "x": x, "u": u, "p": p}
-    for name, letters in METHODS.items():
-        if (method := getattr(model.problem, name)) is None:
+    point = {"t": t, "s": x[:, :1].expand_as(x), "x": x, "u": u, "p": p}
+    for name, kind in METHODS.items():
+        if (method := model.methods.get(name)) is None:
             continue
-        arguments = [point[letter].detach().clone().requires_grad_(letter in "xu") for letter in letters]
+        arguments = [point[letter].detach().clone().requires_grad_(letter in "xu") for letter in kind.letters]
         with torch.enable_grad():
             value = method(*arguments)
             slopes = _slopes(value, [argument for argument in arguments if argument.requires_grad])
         for what, tensor in (("value", value), *(("derivative", slope) for slope in slopes)):
-            bad = ~tensor.reshape(t.numel(), -1).isfinite().all(-1)
+            bad = ~tensor.reshape(t.numel(), tensor.numel() // t.numel()).isfinite().all(-1)
             if bad.any():
                 row = int(bad.int().argmax())
-                values = torch.cat([part.reshape(t.numel(), -1)[row] for part in (t, x, u, p) if part.numel()])
+                parts = (t + model.family.start_time, x, u, p)
+                values = torch.cat([part.reshape(t.numel(), -1)[row] for part in parts if part.numel()])
                 names = ("t", *model.states, *model.controls, *model.family.parameters)
                 where = ", ".join(f"{key}={number:.6g}" for key, number in zip(names, values.tolist(), strict=True))
                 raise InputError(
@@ -86,7 +89,8 @@ def explain_non_finite(model: Model, t: Tensor, x: Tensor, u: Tensor, p: Tensor)
 def _trial_points(model: Model) -> dict[str, Tensor]:
     generator = torch.Generator().manual_seed(0)
     count = BATCH[0] * BATCH[1]
-    x, p = model.split(model.tensor(model.family.sample(count, generator)).view(*BATCH, -1))
+    members = model.tensor(model.family.sample(count, generator)).view(*BATCH, -1)
+    x, guesses = model.split(members)[0], model.family.choices(members)
 
     def uniform(*shape: int) -> Tensor:
         return model.tensor(torch.rand(*BATCH, *shape, generator=generator, dtype=torch.float64))
@@ -98,7 +102,11 @@ def _trial_points(model: Model) -> dict[str, Tensor]:
     )
     # Points must differ in every column, or mixing across the batch would go unseen.
     x = x + 1e-3 * uniform(len(model.states)) * torch.where(x == 0, 1, x.abs())
-    return {"t": model.horizon * uniform(), "x": x, "u": u, "p": p}
+    t, room = model.horizon * uniform(), (model.choice_high - guesses, guesses - model.choice_low)
+    steps = torch.minimum(model.choice_sizes, torch.maximum(*room)) * torch.where(room[0] < room[1], -1, 1)
+    return model.point(
+        t, x, u, model.family.with_choices(members, guesses + 0.1 * uniform(len(model.family.free)) * steps)
+    )
 
 
 def _call(label: str, method: Callable[..., Any], arguments: list[Tensor]) -> Any:
@@ -109,6 +117,8 @@ def _call(label: str, method: Callable[..., Any], arguments: list[Tensor]) -> An
 def _guarded(label: str, action: Callable[[], Any], arguments: list[Tensor]) -> Any:
     try:
         return action()
+    except InputError:
+        raise
     except Exception as error:
         text = str(error)
         if "nference tensor" in text:
@@ -153,11 +163,13 @@ def _slopes(value: Tensor, leaves: list[Tensor], weights: Tensor | None = None) 
 
 
 @torch.enable_grad()
-def _try_method(model: Model, name: str, arguments: list[Tensor]) -> None:
-    label, method = f"{model.name}.{name}", getattr(model.problem, name)
+def _try_method(model: Model, name: str, point: dict[str, Tensor]) -> None:
+    label, method, letters = f"{model.name}.{name}", model.methods[name], METHODS[name].letters
     last = None if name.endswith("cost") else len(model.states) if name == "dynamics" else "count"
-    # Time is differentiated only when the horizon is free, and the parameters never.
-    varied = range(0 if model.free else 1, len(arguments) - 1)
+    # Time and the parameters are differentiated only where something of them is free.
+    constant = "t" * (not model.free) + "p" * all(name in model.states for name in model.family.free_names)
+    arguments = [point[letter] for letter in letters]
+    varied = [index for index, letter in enumerate(letters) if letter not in constant]
     leaves = [argument.clone().requires_grad_(index in varied) for index, argument in enumerate(arguments)]
     value = _guarded(label, lambda: method(*leaves), leaves)
     _require_shape(label, value, BATCH, last)
@@ -186,7 +198,7 @@ def _try_method(model: Model, name: str, arguments: list[Tensor]) -> None:
 
 def _try_guess(model: Model, point: dict[str, Tensor]) -> None:
     label = f"{model.name}.guess"
-    pair = _call(label, model.problem.guess, [point["t"], point["x"], point["p"]])
+    pair = _call(label, model.methods["guess"], [point["t"], point["x"], point["p"]])
     if not (isinstance(pair, tuple | list) and len(pair) == 2):
         raise InputError(f"{label} must return a pair (x, u).")
     for letter, value, names in zip("xu", pair, (model.states, model.controls), strict=True):

@@ -10,6 +10,7 @@ from torch import float64, nn
 
 from fourier_ocp.errors import InputError
 from fourier_ocp.problems.base import Box, Problem
+from fourier_ocp.problems.methods import METHODS
 
 # Each optional attribute, with its names in other solvers and textbooks.
 OTHER_NAMES = {
@@ -17,12 +18,16 @@ OTHER_NAMES = {
     "terminal_cost": ("final_cost", "end_cost", "endpoint_cost", "mayer", "mayer_term", "cost", "objective"),
     "terminal_constraints": ("final_constraints", "end_constraints", "endpoint_constraints", "events", "constraints"),
     "path_constraints": ("constraints", "inequalities", "inequality_constraints", "state_constraints", "path"),
+    "terminal_inequalities": ("final_inequalities", "end_inequalities", "terminal_inequality_constraints"),
+    "path_equalities": ("equalities", "equality_constraints", "path_equality_constraints", "algebraic_constraints"),
+    "boundary_constraints": ("boundary_conditions", "periodic_constraints", "periodicity", "boundary"),
+    "start_time": ("initial_time", "t_start", "time_start"),
     "guess": ("initial_guess", "first_guess"),
     "bounds": ("limits", "control_bounds", "state_bounds", "constraints"),
     "parameters": ("params",),
     "breaks": ("breakpoints", "break_times", "discontinuities"),
 }  # fmt: skip
-ARGUMENTS = {"running_cost": 4, "path_constraints": 4, "terminal_cost": 3, "terminal_constraints": 3, "guess": 3}
+ARGUMENTS = {"guess": 3} | {name: len(method.letters) for name, method in METHODS.items()}
 LIKENESS = 0.8
 
 
@@ -53,6 +58,8 @@ def _could_be(problem: Problem, name: str, meant: str) -> bool:
         return isinstance(value, Mapping) and bool(value) and set(value) <= {*problem.states, *problem.controls}
     if meant == "parameters":
         return isinstance(value, Box)
+    if meant == "start_time":
+        return isinstance(value, int | float) and value != 0
     if meant == "breaks":
         return isinstance(value, tuple | list)
     try:
@@ -86,8 +93,8 @@ def refuse_misnamed(problem: Problem) -> None:
                 )
 
 
-def _networks(problem: Problem) -> Iterator[tuple[str, nn.Module]]:
-    """Those among the problem's attributes, and among the variables that its functions see."""
+def objects_in(problem: Problem, kind: type) -> Iterator[tuple[str, Any]]:
+    """Those of a `kind` among the problem's attributes, and among the variables that its functions see."""
     seen: dict[str, Any] = {}
     for holder in (*reversed(type(problem).__mro__), problem):
         seen |= getattr(holder, "__dict__", {})
@@ -98,13 +105,13 @@ def _networks(problem: Problem) -> Iterator[tuple[str, nn.Module]]:
         seen |= {
             name: function.__globals__[name] for name in _names_in(function.__code__) if name in function.__globals__
         }
-    return ((name, value) for name, value in seen.items() if isinstance(value, nn.Module))
+    return ((name, value) for name, value in seen.items() if isinstance(value, kind))
 
 
 def network_advice(problem: Problem) -> str:
     """What is wrong with a network in the problem, for a method that has failed a test; or nothing."""
     random = (nn.modules.dropout._DropoutNd, nn.modules.batchnorm._BatchNorm, nn.RReLU)
-    for name, network in _networks(problem):
+    for name, network in objects_in(problem, nn.Module):
         if any(weight.is_floating_point() and weight.dtype != float64 for weight in network.parameters()):
             return f"The network `{name}` is not in float64, which the solver needs: call {name}.double()."
         if layer := next((part for part in network.modules() if isinstance(part, random) and part.training), None):

@@ -31,7 +31,7 @@ def device_of(*arguments: Any) -> torch.device:
 
 
 def read_members(family: Family, x0: Any, p: Any, *others: Any) -> tuple[Tensor, Reply]:
-    """[members, columns]. A single x0 or p serves for all rows of the other."""
+    """[members, columns]. A single x0 or p serves for all rows of the other. Choices get their guesses."""
     arguments = [
         part for given in (x0, p, *others) for part in (given.values() if isinstance(given, Mapping) else [given])
     ]
@@ -45,13 +45,17 @@ def read_members(family: Family, x0: Any, p: Any, *others: Any) -> tuple[Tensor,
             if any(name not in fixed for name in names):
                 raise InputError(f"Give {label}, with a value for each of {list(names)}.")
             value = [fixed[name] for name in names]
-        tensor = torch.atleast_1d(as_float64(by_name(value, family, names, label, device), label, device))
+        tensor = as_float64(by_name(value, family, names, label, device), label, device, finite=False)
+        tensor = torch.atleast_1d(tensor)
         if tensor.dim() > 2 or tensor.shape[-1] != len(names):
             raise InputError(
                 f"{label} must have shape [members, {len(names)}] or [{len(names)}], for {list(names)}, "
                 f"not {list(tensor.shape)}."
             )
-        parts.append(tensor)
+        if chosen := [place for place, name in enumerate(names) if name in family.free_names]:
+            tensor = tensor.clone()
+            tensor[..., chosen] = tensor.new_tensor([fixed[names[place]] for place in chosen])
+        parts.append(as_float64(tensor, label, device))
     counts = {len(part) for part in parts if part.dim() == 2}
     if len(counts - {1}) > 1:
         raise InputError(f"x0 has {len(parts[0])} rows but p has {len(parts[1])}. Give one of each for every member.")
@@ -75,20 +79,22 @@ def warn_outside(family: Family, members: Tensor, outside: Tensor) -> None:
         )
 
 
-def read_fractions(t: Any, horizon: Tensor, free: bool) -> tuple[Tensor, bool]:
+def read_fractions(t: Any, start: float, horizon: Tensor, free: bool) -> tuple[Tensor, bool]:
     """Times as fractions of the horizon, [times] or [members, times], and whether `t` was a single number."""
     times = as_float64(t, "t", horizon.device)
     scalar, times = times.dim() == 0, torch.atleast_1d(times)
     if times.dim() > 2 or (times.dim() == 2 and len(times) != len(horizon)):
         raise InputError(f"t must have shape [times] or [{len(horizon)}, times], not {list(times.shape)}.")
-    fractions = times / (horizon[:, None] if free or times.dim() == 2 or not len(horizon) else horizon[0])
+    fractions = (times - start) / (horizon[:, None] if free or times.dim() == 2 or not len(horizon) else horizon[0])
     if not fractions.numel():
         return fractions, scalar
     least, most = fractions.detach().aminmax()
     if least < -SLACK or (most > 1 + SLACK and not free):
-        end = "each member's horizon" if free else f"the horizon, {float(horizon[0]):g}"
-        times = times.detach()
-        raise InputError(f"t must lie between 0 and {end}, but it runs from {times.min():g} to {times.max():g}.")
+        end = "each member's horizon" if free else f"the horizon, {start + float(horizon[0]):.12g}"
+        given = f"{times.detach().min():.12g} to {times.detach().max():.12g}"
+        raise InputError(
+            f"t must lie between {start:.12g} and {'the end of ' * bool(start)}{end}, but it runs from {given}."
+        )
     if most > 1 + SLACK:
         warnings.warn(
             "Some times lie beyond their member's own horizon, and get its final values. See `horizon`.",

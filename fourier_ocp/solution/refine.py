@@ -16,7 +16,8 @@ from fourier_ocp.bases.surfaces import Surfaces
 from fourier_ocp.check.residuals import residuals
 from fourier_ocp.check.scan import with_found_breaks
 from fourier_ocp.check.status import SAFETY, Status
-from fourier_ocp.errors import ConvergenceWarning, InputError
+from fourier_ocp.check.tables import extrapolations
+from fourier_ocp.errors import ConvergenceWarning, ExtrapolationWarning, InputError
 from fourier_ocp.lagrangian.iterate import Outcome
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.update import UpdateRule
@@ -62,13 +63,17 @@ class Refined:
         curves, reply = self._pick(x0, p)
         return reply(curves.horizon.clone())
 
+    def design(self, x0: Any = None, p: Any = None) -> Any:
+        curves, reply = self._pick(x0, p)
+        return reply(curves.members[:, len(self._family.states) :].clone())
+
     def cost(self, x0: Any = None, p: Any = None) -> Any:
         curves, reply = self._pick(x0, p)
         return reply(curves.cost.clone())
 
     def _along(self, evaluate: Any, t: Any, x0: Any, p: Any) -> Any:
         curves, reply = self._pick(x0, p, t)
-        fractions, scalar = read_fractions(t, curves.horizon, self._free)
+        fractions, scalar = read_fractions(t, self._family.start_time, curves.horizon, self._free)
         result = evaluate(curves, fractions)
         return reply(result[:, 0] if scalar else result)
 
@@ -76,7 +81,8 @@ class Refined:
         if x0 is None and p is None:
             return self._curves, replace(self._reply, as_tensor=self._reply.as_tensor or isinstance(t, Tensor))
         members, reply = read_members(self._family, x0, p, t)
-        rows = {tuple(member): row for row, member in enumerate(self._curves.members.tolist())}
+        known = self._family.with_guesses(self._curves.members)
+        rows = {tuple(member): row for row, member in enumerate(known.tolist())}
         try:
             return self._curves[[rows[tuple(member)] for member in members.tolist()]], reply
         except KeyError as error:
@@ -87,7 +93,9 @@ def stored_solver(problem: Problem, surfaces: Surfaces, record: dict[str, Any], 
     """A solver like the one that made the surfaces."""
     model, metrics = Model(problem, device), record["metrics"]
     if model.family != surfaces.basis.family or list(model.controls) != record["controls"]:
-        raise InputError(f"{model.name} has other names or ranges than the {record['name']} that was solved.")
+        raise InputError(
+            f"{model.name} has other names or ranges, or another start_time, than the {record['name']} that was solved."
+        )
     if "fingerprint" in record and (changed := differences(model, record["fingerprint"])):
         raise InputError(
             f"{model.name}'s {' and '.join(changed)} changed since it was solved, or this is another problem. Undo the "
@@ -131,7 +139,7 @@ def refine(
     model, scales = solver.model, solver.scales
     gap = miss = torch.full_like(members[:, 0], torch.nan)
     with torch.no_grad(), single_threaded():
-        start = surfaces.curves(members.clamp(low, high)).moved_to(members)
+        start = surfaces.curves(members.clamp(low, high)).moved_to(family, members)
         rule = UpdateRule.aiming_at(min(tol, record["aim"]), typical / float(scales.cost))
         solver = replace(solver, grid=grid_with_breaks(model, solver.grid, start.horizon), rule=rule)
         iterate = solver.solve(start)
@@ -166,4 +174,6 @@ def refine(
             ConvergenceWarning,
             stacklevel=4,
         )
+    for sentence in extrapolations(model, curves, tol):
+        warnings.warn(sentence, ExtrapolationWarning, stacklevel=4)
     return Refined(status, reply(gap), reply(miss), curves, family, reply, surfaces.free)

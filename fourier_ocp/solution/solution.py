@@ -29,7 +29,8 @@ class Solution:
 
     In the queries `t` is `[times]` or `[members, times]`, `x0` is `[members, states]` and `p` is
     `[members, parameters]`. A 1-D `x0` drops the member axis, and a single `t` the time axis. Tensors give
-    differentiable tensors, and anything else gives NumPy arrays.
+    differentiable tensors, and anything else gives NumPy arrays. The columns of `x0` and `p` that are `Free` are
+    ignored, and may be NaN.
     """
 
     surfaces: Surfaces
@@ -66,6 +67,10 @@ class Solution:
     def parameters(self) -> tuple[str, ...]:
         return self.family.parameters
 
+    @property
+    def start_time(self) -> float:
+        return self.family.start_time
+
     def control(self, t: Any, x0: Any = None, p: Any = None) -> Any:
         """`[members, times, controls]`, always within the bounds."""
         return self._along("drive", t, x0, p)
@@ -81,8 +86,12 @@ class Solution:
         return self._along("costate", t, x0, p)
 
     def horizon(self, x0: Any = None, p: Any = None) -> Any:
-        """`[members]`: the final time."""
+        """`[members]`: the time from `start_time` to the end."""
         return self._each("horizon", x0, p)
+
+    def design(self, x0: Any = None, p: Any = None) -> Any:
+        """`[members, parameters]`, with the values that were chosen for the `Free` ones."""
+        return self._each("choice", x0, p)
 
     def cost(self, x0: Any = None, p: Any = None) -> Any:
         """`[members]`: the optimal cost, from its own surface. `metrics["cost_error"]` is its measured error."""
@@ -106,6 +115,8 @@ class Solution:
         """
         if of not in ("control", "state"):
             raise InputError(f'There are coefficients of "control" and of "state", not of {of!r}.')
+        if of == "control" and not self.controls:
+            raise InputError('This problem has no controls. There are coefficients of "state".')
         return paper_coefficients(self.surfaces, "drive" if of == "control" else of)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
@@ -134,13 +145,14 @@ class Solution:
 
     def _each(self, name: str, x0: Any, p: Any) -> Any:
         members, reply = self._members(x0, p)
-        return reply(self.surfaces.at(members, name)[0])
+        (found,) = self.surfaces.at(members, name)
+        return reply(self.family.with_choices(members, found)[:, len(self.states) :] if name == "choice" else found)
 
     def _along(self, name: str, t: Any, x0: Any, p: Any) -> Any:
         surfaces = self.surfaces
         members, reply = self._members(x0, p, t)
         rows, horizon = surfaces.at(members, name, "horizon")
-        fractions, scalar = read_fractions(t, horizon, surfaces.free)
+        fractions, scalar = read_fractions(t, self.start_time, horizon, surfaces.free)
         result = surfaces.mesh.along(rows, fractions, horizon)
         result = surfaces.saturation(result, overwrite=True) if name == "drive" else result
         return reply(result[:, 0] if scalar else result)

@@ -49,6 +49,8 @@ def encode(surfaces: Surfaces, record: dict[str, Any]) -> bytes:
         "low": family.low,
         "high": family.high,
         "simplex": family.simplex,
+        "free": family.free,
+        "start_time": family.start_time,
         "axes": family.axes,
         "period": surfaces.basis.period,
         "knot_shares": surfaces.mesh.shares,
@@ -110,9 +112,8 @@ def decode(data: bytes, label: str) -> tuple[Surfaces, dict[str, Any]]:
             if not isinstance(header, dict) or header.get("format") != FORMAT:
                 raise foreign
             require_version(header["version"], VERSION, label)
-            return _surfaces(
-                header, {name: archive[name] for name in ("indices", "cost_indices", *QUANTITIES)}
-            ), header["record"]
+            arrays = {name: archive[name] for name in ("indices", "cost_indices", *QUANTITIES) if name in archive}
+            return _surfaces(header, arrays), header["record"]
     except InputError:
         raise
     except (*DAMAGE, NotImplementedError, MemoryError) as error:
@@ -131,8 +132,11 @@ def _mesh(header: dict[str, Any]) -> Mesh:
 
 def _surfaces(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Surfaces:
     low, high = _limits(header["low"], math.nan), _limits(header["high"], math.nan)
-    family = Family(tuple(header["states"]), tuple(header["parameters"]), low, high, bool(header["simplex"]))
+    free = tuple((int(i), *_limits([a], -math.inf), *_limits([b], math.inf)) for i, a, b in header.get("free", ()))
+    names, start = (tuple(header["states"]), tuple(header["parameters"])), float(header.get("start_time", 0))
+    family = Family(*names, low, high, bool(header["simplex"]), free, start)  # type: ignore[arg-type]
     indices, cost_indices = arrays.pop("indices"), arrays.pop("cost_indices")
+    arrays.setdefault("choice", np.zeros((len(indices), 0)))
     period, simplex_axes = float(header["period"]), int(header["simplex_axes"])
     mesh = Mesh(period=period) if header["version"] == 1 else _mesh(header)
     functions, controls = len(indices), len(header["record"]["controls"])
@@ -142,6 +146,7 @@ def _surfaces(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Surfaces
         "costate": (functions, len(family.states), size),
         "drive": (functions, controls, drive_size),
         "horizon": (functions,),
+        "choice": (functions, len(free)),
         "cost": (len(cost_indices),),
         "terminal_multipliers": (functions, arrays["terminal_multipliers"].shape[-1]),
     }
@@ -162,6 +167,7 @@ def _surfaces(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Surfaces
             and ((table >= 0) & (table < len(table))).all()
             for table in (indices, cost_indices)
         )
+        and all(column >= 0 and low[column] == high[column] for column in family.free_columns)
         and period > 1
         and simplex_axes in (0, family.simplex * (len(family.states) - 1))
     )

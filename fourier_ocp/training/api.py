@@ -15,7 +15,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from fourier_ocp.adapt.plan import Plan
 from fourier_ocp.check.status import Status
-from fourier_ocp.errors import ConvergenceWarning, InputError
+from fourier_ocp.errors import ConvergenceWarning, ExtrapolationWarning, InputError
 from fourier_ocp.modes import own_torch_modes
 from fourier_ocp.problems.base import Problem
 from fourier_ocp.problems.model import Model
@@ -56,6 +56,8 @@ def solve(
         solution = Run(plan, chosen, Recorder(), None).solve(warm_start=warm_start)
     if solution.status != Status.CONVERGED:
         warnings.warn(f"{solution.status}: {solution.message}", ConvergenceWarning, stacklevel=3)
+    for sentence in solution.metrics["extrapolations"]:
+        warnings.warn(sentence, ExtrapolationWarning, stacklevel=3)
     return solution
 
 

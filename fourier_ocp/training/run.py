@@ -17,6 +17,7 @@ from fourier_ocp.adapt.stages import Stages
 from fourier_ocp.check.status import Status
 from fourier_ocp.errors import InputError, OutOfTime
 from fourier_ocp.optim.members import single_threaded
+from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.model import Model
 from fourier_ocp.problems.preflight import differences, fingerprint, preflight
 from fourier_ocp.settings import Settings
@@ -162,7 +163,7 @@ class Run:
         saved, search, settings = checkpoint.read(path, self.model.device), self.search, self.settings
         old = saved["version"] == 1
         try:
-            if saved["family"] != asdict(self.model.family):
+            if Family(**saved["family"]) != self.model.family:
                 raise ValueError("the family differs")
             if "fingerprint" in saved and (changed := differences(self.model, saved["fingerprint"])):
                 raise ValueError(f"the problem's {' and '.join(changed)} changed: use it as a warm_start")

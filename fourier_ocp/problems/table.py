@@ -1,0 +1,142 @@
+"""Measured data as a function: a product of splines, one along each axis of a grid."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.interpolate import BSpline, make_interp_spline
+from torch import Tensor
+
+from fourier_ocp.errors import InputError
+from fourier_ocp.problems.inputs import as_float64
+
+DEGREES = {"step": 0, "linear": 1, "cubic": 3}
+CPU = torch.device("cpu")
+
+Lookup = tuple["Table", int, Tensor]  # a table, one of its axes, and the argument along that
+_lookups: ContextVar[list[Lookup] | None] = ContextVar("lookups", default=None)
+
+
+@contextmanager
+def recorded_lookups() -> Iterator[list[Lookup]]:
+    """Shows where a problem's methods read their tables, wherever they keep them."""
+    lookups: list[Lookup] = []
+    token = _lookups.set(lookups)
+    try:
+        yield lookups
+    finally:
+        _lookups.reset(token)
+
+
+class Table:
+    """`values` on a `grid`, as a function: `table(t)`, or `table(mach, height)` for a tuple of grids.
+
+    A `step` table holds each value until the next point, a `linear` one joins them by straight lines, and a `cubic`
+    one by a spline with two continuous derivatives. Beyond its grid a table goes on in a straight line.
+    """
+
+    def __init__(self, grid: Any, values: Any, kind: str = "cubic") -> None:
+        if not isinstance(kind, str) or kind not in DEGREES:
+            raise InputError(f"A Table's kind must be one of {list(DEGREES)}, not {kind!r}.")
+        several = (
+            isinstance(grid, tuple | list)
+            and len(grid)
+            and all(getattr(g, "ndim", isinstance(g, tuple | list | range)) for g in grid)
+        )
+        self._grids = [_grid(g, f"grid[{i}]") for i, g in enumerate(grid)] if several else [_grid(grid, "grid")]
+        self._kind, self._values = kind, _array(values, "A Table's values")
+        if (shape := [len(points) for points in self._grids]) != list(self._values.shape):
+            raise InputError(
+                f"A Table's values must have the shape of its grid, {shape}, not {list(self._values.shape)}."
+            )
+
+        coefficients, axes = self._values, []
+        for axis, points in enumerate(self._grids):
+            coefficients, *pieces = _spline(points, coefficients, axis, min(DEGREES[kind], len(points) - 1))
+            axes.append([torch.tensor(part) for part in (points, *pieces)])
+        self._tensors = {CPU: (torch.tensor(coefficients).flatten(), axes)}
+
+    def __call__(self, *arguments: Any) -> Tensor:
+        """The arguments are broadcast together. The result has their shape and their device, and is float64."""
+        if len(arguments) != len(self._grids):
+            raise InputError(
+                f"This Table has {len(self._grids)} grids, but was called with {len(arguments)} arguments."
+            )
+        device = next((a.device for a in arguments if isinstance(a, Tensor) and a.device != CPU), CPU)
+        given = torch.broadcast_tensors(*(as_float64(a, "A Table's argument", device, finite=False) for a in arguments))
+        if (lookups := _lookups.get()) is not None:
+            lookups += [(self, axis, argument.detach()) for axis, argument in enumerate(given)]
+        if device not in self._tensors:
+            flat, parts = self._tensors[CPU]
+            self._tensors[device] = flat.to(device), [[part.to(device) for part in axis] for axis in parts]
+        coefficients, axes = self._tensors[device]
+
+        places, weights = torch.zeros(1, dtype=torch.int64, device=device), coefficients.new_ones(1)
+        for argument, (points, first, powers) in zip(given, axes, strict=True):
+            piece = torch.searchsorted(points, argument.detach().contiguous(), right=True)
+            distance, own = (argument - points[(piece - 1).clamp(min=0)])[..., None], powers[piece]
+            # The product keeps a step table differentiable.
+            local = own[..., 0] + 0 * distance
+            for power in range(1, own.shape[-1]):
+                local = local * distance + own[..., power]
+            functions = first[piece][..., None] + torch.arange(own.shape[-2], device=device)
+            places = (places[..., None] * len(points) + functions[..., None, :]).flatten(-2)
+            weights = (weights[..., None] * local[..., None, :]).flatten(-2)
+        return (coefficients[places] * weights).sum(-1)
+
+    def __repr__(self) -> str:
+        return f"<{self._kind} Table on {' × '.join(f'[{g[0]:g}, {g[-1]:g}]' for g in self._grids)}>"
+
+
+def corners(table: Table, axis: int) -> np.ndarray:
+    """The points of a grid at which the table's value or slope jumps."""
+    points, values = table._grids[axis], np.moveaxis(table._values, axis, -1).reshape(-1, len(table._grids[axis]))
+    if table._kind == "step":
+        return points[1:][np.diff(values).any(0)]
+    slopes = np.diff(values) / np.diff(points)
+    return points[1:-1][(np.abs(np.diff(slopes)) > 1e-12 * np.abs(slopes).max()).any(0) & (table._kind == "linear")]
+
+
+def extent(table: Table, axis: int) -> tuple[float, float]:
+    """What the data covers. A step table's last value lasts as long as the longest of the others."""
+    points = table._grids[axis]
+    return float(points[0]), float(points[-1] + np.diff(points).max() * (table._kind == "step"))
+
+
+def _array(values: Any, what: str) -> np.ndarray:
+    return as_float64(values, what, CPU).detach().numpy().copy()
+
+
+def _grid(given: Any, name: str) -> np.ndarray:
+    points = _array(given, f"A Table's {name}")
+    if points.ndim != 1 or len(points) < 2:
+        raise InputError(f"A Table's {name} must list at least two points, but its shape is {list(points.shape)}.")
+    if len(wrong := np.flatnonzero(np.diff(points) <= 0)):
+        before, after = points[wrong[0] : wrong[0] + 2]
+        fault = f"{after:g} is repeated" if before == after else f"it is unsorted: {after:g} follows {before:g}"
+        raise InputError(f"A Table's {name} must be strictly increasing, but {fault} at index {wrong[0] + 1}.")
+    return points
+
+
+def _spline(
+    points: np.ndarray, values: np.ndarray, axis: int, degree: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The B-splines' coefficients along `axis`; and for each piece, its first B-spline and all of them as polynomials.
+
+    The pieces are what lies before the grid, and what follows each point. Their polynomials are
+    [pieces, degree + 1 splines, degree + 1 powers of the distance from that point], the highest power first.
+    """
+    starts, order = np.r_[points[0], points], degree + 1
+    if not degree:
+        return values, np.r_[0, np.arange(len(points))], np.ones((len(starts), 1, 1))
+    spline = make_interp_spline(points, values, degree, axis=axis)
+    first = np.searchsorted(spline.t, starts, "right").clip(max=len(points)) - order
+    # B-splines that lie `order` apart never overlap, so a few sums of them hold all.
+    sums = BSpline(spline.t, np.eye(order)[np.arange(len(points)) % order], degree)
+    taylor = np.stack([sums(starts, k) / np.prod(np.arange(1.0, k + 1)) for k in range(degree, -1, -1)], -1)
+    taylor[[0, -1], :, :-2] = 0
+    own = (first[:, None] + np.arange(order)) % order
+    return np.moveaxis(spline.c, 0, axis), first, np.take_along_axis(taylor, own[..., None], 1)
