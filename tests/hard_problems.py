@@ -83,8 +83,8 @@ class Everything(Problem):
     states = ("a", "b")
     controls = ("both", "one", "none")
     horizon = Free(1.5, 0.5, 3.0)
-    initial = Box(a=(0.5, 1.0), b=0.2)
-    parameters = Box(k=(1.0, 2.0))
+    initial = Box(a=(0.5, 1.0), b=Free(0.2))
+    parameters = Box(k=(1.0, 2.0), design=Free(0.7, 0, 1))
     bounds = {"both": (-1, 0.5), "one": (0.1, None), "b": (None, 0.4)}
 
     def dynamics(self, t, x, u, p):
@@ -92,7 +92,7 @@ class Everything(Problem):
         return torch.stack([b * u[..., 0] + t.sin(), u[..., 1] * u[..., 2] - p[..., 0] * a.sin()], -1)
 
     def running_cost(self, t, x, u, p):
-        return u.square().sum(-1) * (1 + t) + x.prod(-1)
+        return u.square().sum(-1) * (1 + t) + x.prod(-1) * p[..., 1] ** 2
 
     def terminal_cost(self, t, x, p):
         return t**2 * x[..., 0].exp()
@@ -102,3 +102,12 @@ class Everything(Problem):
 
     def path_constraints(self, t, x, u, p):
         return (x[..., :1] * u[..., :1]).square() + t[..., None] - 1
+
+    def path_equalities(self, t, x, u, p):
+        return {"mixed": u[..., 2] ** 2 * p[..., 1] - x[..., 1], "on the states": x.prod(-1) - t.cos()}
+
+    def terminal_inequalities(self, t, x, p):
+        return x.square() * p - 5
+
+    def boundary_constraints(self, t, x0, x, p):
+        return x0[..., 1:] ** 2 * x[..., :1] * t[..., None]

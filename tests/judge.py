@@ -67,6 +67,28 @@ def judge(problem, solution, members):
     return Verdict(*(float(figure) if np.isfinite(figure) else np.inf for figure in (gap, miss)))
 
 
+class Flown(NamedTuple):
+    t: np.ndarray
+    x: np.ndarray  # [times, states]
+    u: np.ndarray
+    p: np.ndarray
+    cost: float
+
+
+def flown(problem, solution, x0=None, p=None):
+    """One member's simulation, from the start and with the design that the solution chose."""
+    start, horizon = solution.start_time, np.atleast_1d(solution.horizon(x0, p))
+    given = np.array(solution.family.low[: len(solution.states)] if x0 is None else x0, dtype=float)
+    chosen = [name in solution.family.free_names for name in solution.states]
+    p = solution.design(x0, p)[None]
+    members = np.where(chosen, solution.state(start, x0, p[0]), given)[None], p
+    x, cost = _simulate(problem, lambda t: solution.control(t, *members), *members, horizon, _knots(solution), start)
+    t = start + horizon * DENSE_GRID
+    if problem.terminal_cost is not None:
+        cost = cost + _call(problem.terminal_cost, t[-1:], x[:, -1], p)
+    return Flown(t, x[0], solution.control(t, *members)[0], p[0], float(cost[0]))
+
+
 def _call(method, *arrays):
     with torch.no_grad():
         return method(*(torch.from_numpy(np.array(array, dtype=float)) for array in arrays)).numpy()
@@ -78,12 +100,13 @@ def _knots(solution):
     return (0, 1) if holder is None or holder.mesh.last_pin else holder.mesh.shares
 
 
-def _simulate(problem, control, x0, p, horizon, knots):
+def _simulate(problem, control, x0, p, horizon, knots, start_time=0.0):
     """States [members, times, states] on the dense grid and the running cost's integral [members], or None."""
     start = np.column_stack([x0, np.zeros(len(x0))])
 
     def rate(fraction, flat, first=0, last=1):
-        t, x = np.clip(fraction, first + 1e-14, last - 1e-14) * horizon, flat.reshape(start.shape)[:, :-1]
+        t = start_time + np.clip(fraction, first + 1e-14, last - 1e-14) * horizon
+        x = flat.reshape(start.shape)[:, :-1]
         u = control(t[:, None])[:, 0]
         running = np.zeros(len(x)) if problem.running_cost is None else _call(problem.running_cost, t, x, u, p)
         return (horizon[:, None] * np.column_stack([_call(problem.dynamics, t, x, u, p), running])).ravel()

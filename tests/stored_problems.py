@@ -43,3 +43,48 @@ class Toll(Problem):
 
     def terminal_constraints(self, t, x, p):
         return x
+
+
+class Launch(Problem):
+    """A late start, a free speed and a free trim, and every kind of constraint."""
+
+    states, controls = ("x", "v"), ("a", "b")
+    horizon, start_time = 1.0, 3.0
+    initial = Box(x=(1.0, 2.0), v=Free(0))
+    parameters = Box(trim=Free(0, high=5))
+
+    def dynamics(self, t, x, u, p):
+        return torch.stack([x[..., 1], u.sum(-1) + p[..., 0]], -1)
+
+    def running_cost(self, t, x, u, p):
+        return 2 * u.square().sum(-1) + 3 * p[..., 0] ** 2
+
+    def terminal_constraints(self, t, x, p):
+        return {"<at rest>": x[..., 1]}
+
+    def boundary_constraints(self, t, x0, x, p):
+        return {"arrived": x[..., 0] - (t - 4) * x0[..., 0]}
+
+    def terminal_inequalities(self, t, x, p):
+        return {"slow": x[..., 1] - 9}
+
+    def path_equalities(self, t, x, u, p):
+        return {"in step": u[..., 0] - u[..., 1]}
+
+    @staticmethod
+    def optimum(x):
+        """The cost, the speed and the trim, for the force a + b = 12/5·x·(t − 3)."""
+        return 2.4 * x**2, -1.6 * x, 0.4 * x
+
+
+class Tuning(Problem):
+    """No controls: a rate is fitted to the data of a true one."""
+
+    states, controls, horizon = ("y",), (), 2.0
+    initial, parameters = Box(y=1.0), Box(rate=Free(1, 0, 9), true=(0.5, 3.0))
+
+    def dynamics(self, t, x, u, p):
+        return -p[..., :1] * x
+
+    def running_cost(self, t, x, u, p):
+        return (x[..., 0] - (-p[..., 1] * t).exp()) ** 2

@@ -39,6 +39,8 @@ class OneDevice(TorchDispatchMode):
 def test_the_numerical_path_stays_on_its_device_and_never_waits_for_it(problem, grid):
     host, guess = solver_at_guess(problem, grid)
     model = Model(problem, "meta")
+    # This is read once, before any step.
+    model.equalities_on_states = host.model.equalities_on_states
     solver = MemberSolver(model, grid, Scales.from_lists(model, host.scales.as_lists()), host.rule)
     with OneDevice():
         curves, transcription = guess.map(lambda tensor: tensor.to("meta")), solver.transcription

@@ -56,8 +56,9 @@ def explore(folder, tmp_path):
 def assert_explorer_equals_python(folder, page):
     solution = load(folder)
     member = np.array(json.loads(re.search(r'data-member="([^"]*)"', page)[1]))
-    low, high = solution.family.low[0], solution.family.high[0]
-    assert member[0] == pytest.approx(low + 0.3 * (high - low))
+    axis = solution.family.axes[0]
+    low, high = solution.family.low[axis], solution.family.high[axis]
+    assert member[axis] == pytest.approx(low + 0.3 * (high - low))
     x0, p = np.split(member, [len(solution.states)])
     table = np.array(re.findall(r'<td data-value="([^"]*)"', page), dtype=float).reshape(11, -1)
     expected = np.hstack([solution.control(table[:, 0], x0, p), solution.state(table[:, 0], x0, p)])
@@ -70,6 +71,15 @@ def test_the_explorer_follows_segments_whose_knots_keep_their_time(trained, comm
     assert command("evaluate", f"run={folder}", "members=4")[0] == 0
     assert load(folder).surfaces.mesh.last_pin == 1.25
     assert_explorer_equals_python(folder, explore(folder, tmp_path))
+
+
+@pytest.mark.parametrize(("name", "shown"), [("Launch", "<td>&lt;at rest&gt;</td>"), ("Tuning", "chosen rate 1.25")])
+def test_the_report_shows_choices_and_names(name, shown, trained, command, tmp_path):
+    folder = trained("problem=custom", f"problem.source={ROOT}/tests/stored_problems.py:{name}")
+    assert command("evaluate", f"run={folder}", "members=4")[0] == 0
+    page = explore(folder, tmp_path)
+    assert shown in page
+    assert_explorer_equals_python(folder, page)
 
 
 def test_the_game_gets_measures_figures_and_an_explorer(trained, command, tmp_path):

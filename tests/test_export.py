@@ -17,6 +17,8 @@ PROBLEMS = {
     "parameter": ["problem=van_der_pol"],
     "bounded and free": ["problem=custom", f"problem.source={ROOT}/examples/lunar_lander.py:Lander"],
     "pinned knots": ["problem=custom", f"problem.source={ROOT}/tests/stored_problems.py:Toll"],
+    "choices": ["problem=custom", f"problem.source={ROOT}/tests/stored_problems.py:Launch"],
+    "no controls": ["problem=custom", f"problem.source={ROOT}/tests/stored_problems.py:Tuning"],
 }
 
 
@@ -38,32 +40,36 @@ def exported(request, trained, command, tmp_path):
 def test_both_exports_agree_with_load_and_refuse_the_same(exported):
     solution, library, module = exported
     members = solution.family.sample(20, torch.Generator().manual_seed(0), near_boundary=True).numpy()
+    members[:, solution.family.free_columns] = np.nan
     x0, p = (np.ascontiguousarray(part) for part in np.split(members, [len(solution.states)], 1))
-    t = solution.horizon(x0, p)[:, None] * np.array([0, 0.07, 0.13, 0.31, 0.55, 0.81, 1])
+    start = solution.start_time
+    t = start + solution.horizon(x0, p)[:, None] * np.array([0, 0.07, 0.13, 0.31, 0.55, 0.81, 1])
 
     def in_c(name, row, *time):
-        out = np.empty({"control": len(solution.controls), "state": len(solution.states)}.get(name, 1))
+        names = {"control": solution.controls, "state": solution.states, "design": solution.parameters}
+        out = np.empty(len(names[name]) if name in names else 1)
         status = getattr(library, f"ocp_{name}")(
             *map(ctypes.c_double, time), pointer(x0[row]), pointer(p[row]), pointer(out)
         )
         return status, out
 
-    for name, times in (("control", [t]), ("state", [t]), ("horizon", []), ("cost", [])):
+    for name, times in (("control", [t]), ("state", [t]), ("horizon", []), ("cost", []), ("design", [])):
         expected = getattr(solution, name)(*times, x0, p)
         from_c = [[in_c(name, row, *at)[1] for at in (t[row, :, None] if times else [()])] for row in range(20)]
         for found in (module[name](*times, x0, p), np.reshape(from_c, expected.shape)):
-            np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12 * max(1, np.abs(expected).max()))
+            np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12 * max(1, np.abs(expected).max(initial=0)))
 
-    assert in_c("control", 0, 0.0)[0] == 0
-    assert in_c("control", 0, -1.0)[0] == -1
-    with pytest.raises(ValueError, match="between 0 and the horizon"):
-        module["control"](-1.0, x0, p)
-    x0[0, -1] += 100
-    refused = solution.family.simplex or solution.states[-1] in solution.family.fixed
-    status, control = in_c("control", 0, 0.0)
+    assert in_c("control", 0, start)[0] == 0
+    assert in_c("control", 0, start - 1)[0] == -1
+    with pytest.raises(ValueError, match=f"between {start:g} and the"):
+        module["control"](start - 1, x0, p)
+    column = max(set(range(len(solution.states))) - set(solution.family.free_columns))
+    x0[0, column] += 100
+    refused = solution.family.simplex or solution.states[column] in solution.family.fixed
+    status, control = in_c("control" if solution.controls else "state", 0, start)
     assert (status, bool(np.isnan(control).all())) == ((-1, True) if refused else (1, False))
     with pytest.raises(ValueError) if refused else pytest.warns(UserWarning, match="extrapolation"):
-        module["control"](0.0, x0, p)
+        module["control"](start, x0, p)
 
 
 @pytest.mark.skipif(shutil.which("g++") is None, reason="needs a C++ compiler")

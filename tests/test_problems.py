@@ -214,9 +214,12 @@ def default_dtype(dtype):
 )
 def test_torchs_modes_do_not_change_the_answer(mode):
     def answers():
-        solution = solve(
-            changed(running_cost=lambda s, t, x, u, p: x[..., 0] ** 4 + torch.where(t < 9, 0.1, 1) * u[..., 0] ** 2)
-        )
+        def running_cost(self, t, x, u, p):
+            """Both constants would lose digits in half precision."""
+            weight = torch.full((1, 1), 1.01) @ torch.full((1, 1), 0.37)
+            return weight[0, 0] * x[..., 0] ** 4 + torch.where(t < 9, 0.1, 1) * u[..., 0] ** 2
+
+        solution = solve(changed(running_cost=running_cost))
         return solution.cost([1.5, 0]), float(solution.refine(torch.tensor([1.5, 0], dtype=torch.float64)).cost())
 
     with mode():

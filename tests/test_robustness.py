@@ -5,15 +5,21 @@ import math
 import numpy as np
 import pytest
 import torch
-from hard_problems import CartPole, Scalar, Unreachable
+from hard_problems import CartPole, Scalar, Unreachable, solver_at_guess
 from judge import judge
 
 from fourier_ocp import Box, ConvergenceWarning, Free, Problem, solve
 from fourier_ocp.adapt.guess import first_guess, user_guess
 from fourier_ocp.adapt.restarts import adopt
+from fourier_ocp.adapt.trials import Trials
+from fourier_ocp.bases.family import FamilyBasis
+from fourier_ocp.bases.mesh import Mesh
+from fourier_ocp.bases.segment import Grid
 from fourier_ocp.check.simulation import simulate
+from fourier_ocp.lagrangian.iterate import Outcome
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.model import Model
+from fourier_ocp.settings import Settings
 from fourier_ocp.solution.refine import stored_solver
 
 
@@ -193,7 +199,7 @@ def test_a_linear_control_that_rides_a_state_bound_needs_few_segments():
     assert solve(Store()).metrics["segments"] < 50
 
 
-def test_a_quick_trial_at_rest_does_not_cut_off_better_ones():
+def test_doing_nothing_is_left_for_a_better_optimum():
     class Spin(Problem):
         """Doing nothing is a local optimum, and its cost is 2."""
 
@@ -211,6 +217,18 @@ def test_a_quick_trial_at_rest_does_not_cut_off_better_ones():
             return 1 + x[..., 2]
 
     assert solve(Spin(), starts=3).cost() == pytest.approx(0.004 * math.pi**2, rel=1e-2)
+
+
+@pytest.mark.parametrize(("agreeing", "bent", "goes_on"), [(1, 0, False), (1, 9, True), (4, 9, False)])
+def test_a_slow_trial_goes_on_while_it_may_win(agreeing, bent, goes_on):
+    solver, guess = solver_at_guess(Scalar(), Grid(Mesh(), 1, 1))
+    iterate = solver.start(guess[[0] * (agreeing + 2)])
+    trials = Trials(solver, FamilyBasis.of(solver.model.family, [0]), iterate.members, Settings())
+    trials.iterate, iterate.cost = iterate, solver.model.tensor([1] * agreeing + [0.5, 2])
+    iterate.outcome[:agreeing], iterate.steps[:agreeing], iterate.steps[agreeing:] = Outcome.CONVERGED, 10, 100
+    iterate.bent_steps[:] = bent
+    trials.update(0.0)
+    assert iterate.running[agreeing:].tolist() == [True, goes_on]
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])

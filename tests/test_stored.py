@@ -42,12 +42,14 @@ def test_a_stored_solution_answers_as_it_did_also_when_exported_or_saved_again(s
 
 
 @pytest.mark.parametrize("sample", SAMPLES)
-def test_a_stored_solution_refines_and_serves_as_a_warm_start(sample):
+def test_a_stored_solution_refines_and_serves_as_a_warm_start(sample, batches):
     solution = load(DATA / sample / "solution.npz", problem=SAMPLES[sample])
     expected = json.loads((DATA / sample / "answers.json").read_text())
     members = expected["x0"], expected["p"] if np.size(expected["p"]) else None
     refined, warm = solution.refine(*members), solve(solution.known_problem(), warm_start=solution)
     assert set(refined.status) == {warm.status} == {"converged"}
+    # A new run would begin with a pilot, on fewer members.
+    assert batches[0][0] == warm.record["stages"][0]["members"]
     np.testing.assert_allclose(warm.cost(*members), refined.cost(), atol=1e-3 * warm.metrics["typical_cost"])
 
 

@@ -27,6 +27,19 @@ from fourier_ocp.training import checkpoint
 STAGED = ("problem=rps", "search.M=3", "search.N=2")
 # Its mesh changes before and after its members do.
 MESHED = ("problem=van_der_pol_bounded", "basis.N=2", "tol=0.5", "search.aim=1e-4", "search.stages=2")
+COUNTED_SHARES = """
+from pathlib import Path
+from fourier_ocp.cli.train import main
+from fourier_ocp.training.module import SurfaceModule
+
+def share(module, rows, share=SurfaceModule.share):
+    with (Path(__file__).parent / f"rank_{module.global_rank}").open("a") as file:
+        print(len(own := share(module, rows)), file=file)
+    return own
+
+SurfaceModule.share = share
+main()
+"""
 CHOICES = [f"{path.parent.name}={path.stem}" for path in sorted(CONFIGS.glob("*/*.yaml")) if path.stem != "custom"]
 
 
@@ -199,13 +212,13 @@ def test_a_signalled_run_resumes_to_the_same_solution(
     assert_same(trained(*settings), folder, 1e-9)
 
 
-def test_a_run_resumes_from_every_kind_of_stage_and_every_mesh(command, trained, tmp_path, monkeypatch):
+def test_a_run_resumes_from_every_kind_of_stage_and_every_mesh(command, trained, batches, tmp_path, monkeypatch):
     whole, write, kept = trained(*MESHED), checkpoint.write, {}
 
     def keep(path, content):
         write(path, content)
         progress = content["progress"]
-        kept[progress["kind"], len(progress["grid"]["mesh"]["shares"])] = path.read_bytes()
+        kept[progress["kind"], len(progress["grid"]["mesh"]["shares"])] = len(progress["history"]), path.read_bytes()
 
     with monkeypatch.context() as patch:
         patch.setattr(checkpoint, "write", keep)
@@ -213,9 +226,11 @@ def test_a_run_resumes_from_every_kind_of_stage_and_every_mesh(command, trained,
         command("train", *MESHED, "hydra.run.dir=run")
     assert {kind for kind, _ in kept} == {"pilot", "trials", "scouts", "family"}
     assert len(kept) > 5
-    for data in kept.values():
+    for done, data in kept.values():
+        batches.clear()
         (tmp_path / "run" / "checkpoint.ckpt").write_bytes(data)
         assert command("train", "resume=run")[0] == 0
+        assert len(batches) == metrics(whole)["outer_iterations"] - done
         assert_same(whole, tmp_path / "run", 1e-9)
 
 
@@ -247,7 +262,10 @@ def test_a_bad_checkpoint_is_refused_and_kept(command, tmp_path):
 def test_two_processes_give_the_one_process_solution(trained, tmp_path, settings, monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
-    result = train(*settings, "trainer.devices=2", "trainer.strategy=ddp", cwd=tmp_path)
+    (tmp_path / "counted.py").write_text(COUNTED_SHARES)
+    result = python("counted.py", *settings, "trainer.devices=2", "trainer.strategy=ddp", cwd=tmp_path)
+    first, second = (sum(map(int, (tmp_path / f"rank_{rank}").read_text().split())) for rank in (0, 1))
+    assert first / 2 < second <= first
     (folder,) = (tmp_path / "outputs").iterdir()
     assert result.returncode == 0, result.stderr
     assert result.stdout.count("status") == 1

@@ -1,6 +1,8 @@
 """The training loop's settings, through `solve`."""
 
 import runpy
+import threading
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,10 +10,13 @@ import torch
 from commands import ROOT, quietly
 
 from fourier_ocp import ConvergenceWarning, InputError, load, solve
+from fourier_ocp.adapt.paper import PaperObjective
 from fourier_ocp.analysis.measures import compare
 from fourier_ocp.check.evidence import unseen_members
+from fourier_ocp.optim import members
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.particle import Particle
+from fourier_ocp.training.module import SurfaceModule
 
 GAME, SINGLE = CirculantGame(), CirculantGame(start=[7 / 30, 1 / 3, 13 / 30])
 X0, T = [0.2, 0.3, 0.5], np.linspace(0, 4, 9)
@@ -21,12 +26,14 @@ def measures(solution):
     return compare(solution, unseen_members(solution.family, 32, seed=3)[:16]).measures
 
 
-def test_neither_batch_size_nor_threads_change_the_answer(batches):
-    answers = [
-        solve(GAME, M=6, N=5, data={"batch_size": size}, threads=threads) for size, threads in ((1024, 2), (7, 1))
-    ]
+def test_neither_batch_size_nor_threads_change_the_answer(batches, monkeypatch):
+    threads, step = set(), members.newton_step
+    monkeypatch.setattr(members, "CHUNK_BYTES", 5e5)
+    monkeypatch.setattr(members, "newton_step", lambda *a, **k: threads.add(threading.get_ident()) or step(*a, **k))
+    answers = [solve(GAME, M=6, N=5, data={"batch_size": size}, threads=count) for size, count in ((1024, 2), (7, 1))]
     np.testing.assert_allclose(*(answer.control(T, X0) for answer in answers), atol=1e-10)
     assert {(66, True), (7, True), (66 % 7, True)} <= set(batches)
+    assert len(threads) > 1
 
 
 def test_more_members_than_functions_work_and_too_few_are_refused():
@@ -70,7 +77,9 @@ def test_N_without_a_family_warns():
         solve(SINGLE, N=3)
 
 
-def test_solving_leaves_torchs_global_state_alone():
+def test_solving_leaves_torchs_global_state_alone(request):
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+    torch.set_num_threads(2)
     before = torch.get_default_dtype(), torch.get_num_threads(), torch.is_grad_enabled(), torch.get_rng_state().tolist()
     solve(SINGLE)
     assert before == (
@@ -81,12 +90,23 @@ def test_solving_leaves_torchs_global_state_alone():
     )
 
 
-@pytest.mark.parametrize(("optimizer", "mse"), [("lbfgs", 1e-7), ("cg", 1e-7), ("gd", 1e-2), ("adam", 1e-3)])
-def test_every_optimizer_serves_the_default_method(optimizer, mse):
+@pytest.mark.parametrize(
+    ("optimizer", "kind", "mse"),
+    [
+        ("lbfgs", "LBFGS", 1e-7),
+        ("cg", "ConjugateGradient", 1e-7),
+        ("gd", "GradientDescent", 1e-2),
+        ("adam", "Adam", 1e-3),
+    ],
+)
+def test_every_optimizer_serves_the_default_method(optimizer, kind, mse, monkeypatch):
+    used = []
+    monkeypatch.setattr(SurfaceModule, "on_train_end", lambda module: used.append(type(module.optimizer).__name__))
     solution = quietly(
         Particle(), M=2, N=1, basis={"period": 100}, optimizer={"name": optimizer, "max_iter": 150}, al={"ell": 8}
     )
     assert measures(solution)["mse"] < mse
+    assert used == [kind]
 
 
 def test_adam_takes_mini_batches(batches):
@@ -95,10 +115,18 @@ def test_adam_takes_mini_batches(batches):
     assert {size for size, newton in batches if not newton} == {4}
 
 
-def test_pieces_of_a_batch_give_the_papers_gradient():
+def test_pieces_of_a_batch_give_the_papers_gradient(monkeypatch):
+    sizes, sums = set(), PaperObjective.sums
+
+    def counted(objective, rows, unknowns):
+        sizes.update([len(rows)] * unknowns.requires_grad)
+        return sums(objective, rows, unknowns)
+
+    monkeypatch.setattr(PaperObjective, "sums", counted)
     settings = {"method": "paper", "M": 2, "N": 1, "optimizer": {"name": "gd", "max_iter": 5}, "al": {"ell": 2}}
     whole, pieces = (quietly(Particle(), data={"grid": 7, "batch_size": size}, **settings) for size in (7, 3))
     np.testing.assert_allclose(whole.state(T, [1, 1]), pieces.state(T, [1, 1]), atol=1e-10)
+    assert sizes == {7, 3, 1}
 
 
 @pytest.mark.parametrize(("optimizer", "update"), [("lbfgs", "printed"), ("cg", "textbook")])

@@ -114,7 +114,7 @@ def parts_needed(found: Residuals, typical_cost: float, goal: float) -> Tensor:
 
 def falls_quickly(curves: Curves, scales: Scales) -> bool:
     tails = [(curves.drive[..., -2:] / scales.control[:, None]), (curves.state[..., -2:] / scales.state[:, None])]
-    return all(tail.abs().max() < TAIL for tail in tails)
+    return all((tail.abs() < TAIL).all() for tail in tails)
 
 
 def raised(grid: Grid, growth: float, most: int) -> Grid:

@@ -83,9 +83,12 @@ def guessed_scales(model: Model, guess: Rollout, control: Tensor) -> Scales:
         reach = torch.minimum(reach, widths)
         state = torch.where(state > 1e-6 * reach, state, reach)
     state = torch.maximum(state, 1e-2 * reach)
-    state = _positive(state, x.abs().mean((0, 1)))
-
+    # What drives a state may have no slope at rest, as the square in an integral has none.
     pushed = (u + control).clamp(model.control_low, model.control_high)
+    driven = model.dynamics(t, (x + state).clamp(*model.tensor(model.state_limits).T), pushed, p).abs().mean((0, 1))
+    reach = torch.minimum(driven.nan_to_num(0, 0, 0) / (4 / horizon + decay), widths)
+    state = _positive(torch.where((spread > 0) | (state > 1e-4 * reach), state, reach), x.abs().mean((0, 1)))
+
     running = [model.running_cost(t, x, at, p).abs().nan_to_num(0, 0, 0).mean() * horizon for at in (u, pushed)]
     choice = _choice_sizes(model, guess.members, state, model.choice_sizes)
     cost = torch.maximum(*running) + _terminal_cost_size(model, t[:, -1], guess.members, x[:, -1], state, choice)

@@ -72,6 +72,11 @@ class Mesh:
             return (table.T @ coefficients.permute(1, 2, 0)).permute(2, 1, 0)
         return (coefficients @ table.transpose(0, 1)).mT
 
+    def on_segments(self, coefficients: Tensor, places: Tensor) -> Tensor:
+        """The same at `places`, from 0 to 1, on every segment: [members, segments, places, components]."""
+        rows = coefficients.unflatten(-1, (len(self), coefficients.shape[-1] // len(self)))
+        return (rows @ series(2 * places - 1, rows.shape[-1], self.period)).movedim(1, -1)
+
 
 def locate(knots: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
     """Each time's segment, and its place there from -1 to 1. A knot belongs to the segment that it starts."""

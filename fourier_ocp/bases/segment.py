@@ -82,10 +82,17 @@ class SegmentRule:
         self.mixing = mixing.to(device)  # [functions of `series`, size]
         self.values = values.to(device)  # [points, size]
         self.bounded = bounded.to(device)  # [rows, size]: what must lie within a control's bounds
-        # More equalities than a control has coefficients would leave it no freedom, or contradict each other.
-        fewer = radau(self.size, CPU).places[1:]
-        self.collocation = self.radau.tensor(interpolation(self.radau.places[1:], fewer))  # [size, nodes]
         self.projection = torch.linalg.solve(weighted @ values[1:], weighted).to(device)  # [size, nodes]
+
+    def collocation(self, on_states: bool) -> Tensor:
+        """[size, nodes]: to where a path equality is imposed. At more places, it would contradict itself.
+
+        One on the states alone holds at the start already, and gets Lobatto's other points: on Radau's, the error of
+        a constraint on positions would triple with each segment.
+        """
+        lobatto = np.r_[(legendre.Legendre.basis(self.size).deriv().roots() + 1) / 2, 1.0]
+        places = lobatto if on_states else radau(self.size, CPU).places[1:]
+        return self.radau.tensor(interpolation(self.radau.places[1:], places))
 
 
 segment_rule = lru_cache(maxsize=64)(SegmentRule)

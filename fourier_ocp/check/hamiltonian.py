@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from fourier_ocp.lagrangian.scales import Scales
+from fourier_ocp.optim.least_squares import combination
 from fourier_ocp.problems.differences import alike, slopes
 from fourier_ocp.problems.model import Model
 
@@ -19,7 +20,8 @@ JOINT_SAMPLES = 12
 # A segment rides a constraint when it stays within this share of its scale.
 RIDING = 1e-4
 BISECTIONS, LARGEST_MULTIPLIER = 30, 1e12
-RIDGE, FLAT = 1e-10, 1e-4
+# The least curvature that a control is taken to have, as a share of the slopes.
+FLAT = 1e-4
 # A sampled control gets this many Newton steps to meet the path equalities, to this share of their scale.
 PROJECTIONS, MET = 7, 1e-8
 
@@ -46,15 +48,6 @@ def _hamiltonian(model: Model, points: Points, controls: Tensor) -> tuple[Tensor
     t, x, p = alike(controls, points.t, points.x, points.p)
     value = model.running_cost(t, x, controls, p) + (points.costate * model.dynamics(t, x, controls, p)).sum(-1)
     return value, model.path_constraints(t, x, controls, p), model.path_equalities(t, x, controls, p)
-
-
-def _combination(rows: Tensor, products: Tensor) -> Tensor:
-    """The y with rows·rowsᵀ·y = products, for `rows` [..., count, controls] that may repeat or vanish."""
-    norms = rows.norm(dim=-1, keepdim=True)
-    inverse = torch.where(norms > 0, 1 / norms, 0)
-    matrix = (rows * inverse) @ (rows * inverse).mT
-    matrix.diagonal(dim1=-2, dim2=-1).add_(RIDGE)
-    return (inverse * torch.linalg.solve_ex(matrix, inverse * products[..., None]).result)[..., 0].nan_to_num(0, 0, 0)
 
 
 def _room(model: Model, scales: Scales, u: Tensor) -> Tensor:
@@ -87,7 +80,7 @@ def parabolas(model: Model, scales: Scales, points: Points) -> Parabolas:
     weights = room / (curvature.clamp(min=0) * room.square() + flat).sqrt()
     active = path > -RIDING * (path_slopes.abs() @ scales.control)
     rows = torch.cat([normals, path_slopes * active[..., None]], -2) * weights[..., None, :]
-    nu = -_combination(rows, (rows * (slope * weights)[..., None, :]).sum(-1))[..., : model.equality_count, None]
+    nu = -combination(rows, (rows * (slope * weights)[..., None, :]).sum(-1))[..., : model.equality_count, None]
     return Parabolas(
         slope + (nu * normals).sum(-2),
         curvature + (nu * curvatures[..., 1:, :]).sum(-2),
@@ -174,7 +167,7 @@ def _onto_equalities(model: Model, scales: Scales, points: Points, controls: Ten
     for _ in range(PROJECTIONS):
         values, jacobian = slopes(equalities, controls, scales.control)
         rows = jacobian * scales.control
-        move = (_combination(rows, values)[..., None] * rows).sum(-2) * scales.control
+        move = (combination(rows, values)[..., None] * rows).sum(-2) * scales.control
         controls = (controls - move).clamp(model.control_low, model.control_high)
     values = equalities(controls).abs()
     return controls, (values <= values[0] * (rows[0] == 0).all(-1) + MET * rows[0].abs().sum(-1)).all(-1)

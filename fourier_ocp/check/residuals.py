@@ -79,13 +79,10 @@ def sample(model: Model, curves: Curves, nodes: int) -> Samples:
     knots = curves.mesh.fractions(curves.horizon)[..., None]
     widths, inset = knots.diff(dim=-2), model.inset * (1 - 2 * places) * (places % 1 == 0)
     fractions = knots[..., :-1, :] + widths * places + inset
-    x, u, costate = (
-        at(fractions.flatten(-2)).unflatten(1, fractions.shape[-2:])
-        for at in (curves.state_at, curves.control_at, curves.costate_at)
-    )
+    x, drive, costate = (curves.mesh.on_segments(part, places) for part in (curves.state, curves.drive, curves.costate))
     horizon = curves.horizon[:, None, None]
     p = model.split(curves.members)[1][:, None, None].expand(*x.shape[:-1], -1)
-    return Samples(Points(horizon * fractions, x, u, p, costate), horizon * widths)
+    return Samples(Points(horizon * fractions, x, curves.saturation(drive), p, costate), horizon * widths)
 
 
 def damped(defects: Tensor, steps: Tensor, times: int = 1) -> Tensor:

@@ -38,13 +38,10 @@ def _weights(transcription: Transcription, estimate: Tensor, terms: Terms) -> li
     """Each term's weight in the Lagrangian, for as many copies of the members as `terms` has."""
     radau, estimate = transcription.radau, estimate.repeat(len(terms.rate) // len(estimate), 1, 1)
     dynamics = estimate[..., transcription.dynamics_rows].reshape(terms.rate.shape)
-    equalities = estimate[..., transcription.equality_rows].unflatten(
-        -1, (transcription.rule.size, terms.equalities.shape[-1])
-    )
     return [
         (-radau.integration.T @ dynamics).movedim(-1, 0).contiguous().movedim(0, -1),
         radau.weights.expand_as(terms.running_cost).clone(),
-        transcription.rule.collocation.T @ equalities,
+        (estimate[..., transcription.equality_rows] @ transcription.collocation).view(terms.equalities.shape),
         estimate[..., transcription.path_rows].reshape(terms.path.shape).clone(),
         torch.ones_like(terms.terminal_cost),
         estimate[:, -1, transcription.end_rows].clone(),
@@ -89,10 +86,8 @@ def derivatives(transcription: Transcription, iterate: Iterate) -> Derivatives:
     changes = transcription.pick_changes.view(integrals.shape[2:])
     torch.sub(changes, integrals, out=jacobian[:, :, transcription.dynamics_rows].unflatten(2, changes.shape[:2]))
     if transcription.model.equality_count:
-        on_nodes = torch.einsum("bskid,kdl->bskil", slopes.equalities, at_nodes).flatten(3)
-        jacobian[:, :, transcription.equality_rows] = (transcription.rule.collocation @ on_nodes).view(
-            *gradient.shape[:2], -1, transcription.unknowns
-        )
+        on_nodes = torch.einsum("bskid,kdl->bskil", slopes.equalities, at_nodes).flatten(2, 3)
+        jacobian[:, :, transcription.equality_rows] = transcription.collocation @ on_nodes
     if transcription.model.path_count:
         jacobian[:, :, transcription.path_rows] = torch.einsum("bskid,kdl->bskil", slopes.path, pick).flatten(2, 3)
     jacobian[:, -1, transcription.end_rows] = slopes.terminal @ at_end

@@ -74,6 +74,12 @@ class Transcription:
         self._idle = identity.new_zeros(self.segments - 1, model.terminal_count)
         self._idle[:, : model.terminal_inequality_count] = -1
 
+        # From the path equalities at the nodes to their rows.
+        collocation = identity.new_zeros(P, model.equality_count, K, model.equality_count)
+        for index, on_states in enumerate(model.equalities_on_states):
+            collocation[:, index, :, index] = self.rule.collocation(on_states)
+        self.collocation = collocation.flatten(2).flatten(0, 1)
+
         shares, offsets = model.tensor([grid.mesh.shares, grid.mesh.offsets])
         self.length_shares, self.length_offsets = shares.diff()[:, None], offsets.diff()[:, None]
         points = self.radau.points
@@ -154,7 +160,7 @@ class Transcription:
         """The cost, and the rows without their slacks."""
         rows = [unknowns @ self.pick_changes.T - (self.radau.integration @ terms.rate).flatten(2)]
         if self.model.equality_count:
-            rows.append((self.rule.collocation @ terms.equalities).flatten(2))
+            rows.append(terms.equalities.flatten(2) @ self.collocation.T)
         at_end = torch.cat([self._idle.expand(len(unknowns), -1, -1), terms.terminal[:, None]], 1)
         cost = (terms.running_cost @ self.radau.weights).sum(1) + terms.terminal_cost
         return cost, torch.cat([*rows, terms.path.flatten(2), at_end], -1)

@@ -30,8 +30,9 @@ class UpdateRule:
     @classmethod
     def aiming_at(cls, aim: float, cost_share: float = 1.0) -> "UpdateRule":
         """Keeps the solver's own error well below `aim`. Gaps are relative to `cost_share` of the cost's size."""
-        final = max(min(aim, 1e-2) / 100 * min(cost_share, 1.0), 1e-12)
-        return cls(tolerance=max(min(1e-7, aim / 30), 1e-13), barrier=final, gain=final)
+        share = min(cost_share, 1.0)
+        final = max(min(aim, 1e-2) / 100 * share, 1e-12)
+        return cls(tolerance=max(min(1e-7, aim / 30, max(aim * share / 30, 1e-10)), 1e-13), barrier=final, gain=final)
 
     def inner_tolerance(self, iterate: Iterate) -> Tensor:
         """Early outer iterations need no exact minimum."""

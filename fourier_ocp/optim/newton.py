@@ -26,6 +26,7 @@ from fourier_ocp.lagrangian.barrier import FARTHEST, Barrier
 from fourier_ocp.lagrangian.derivatives import Derivatives, derivatives, row_sizes
 from fourier_ocp.lagrangian.iterate import Iterate, each
 from fourier_ocp.optim.elimination import Factors, factorise
+from fourier_ocp.optim.least_squares import combination
 
 SUFFICIENT_DECREASE = 1e-4
 BACKTRACKS, CORRECTIONS = 20, 2
@@ -121,10 +122,32 @@ def calibrate(barrier: Barrier, iterate: Iterate, found: Derivatives) -> None:
     iterate.duals = torch.where(new, barrier.strength(iterate) / distances, iterate.duals)
 
 
+def _balance_equalities(barrier: Barrier, iterate: Iterate, found: Derivatives) -> bool:
+    """Curves keep no multipliers of path equalities, so a warm start gets those that best balance its gradient."""
+    transcription, multipliers = barrier.transcription, iterate.multipliers
+    warm = (iterate.row_sizes[:, :1, :1] == 0) & each(multipliers.flatten(1).any(1))
+    if not warm.any():
+        return False
+    rows, n, own = (
+        transcription.equality_rows,
+        transcription.states,
+        slice(transcription.interior + transcription.states),
+    )
+    gradient, sizes = found.gradient + _times(found.jacobian.mT, multipliers), iterate.sizes[..., own]
+    # A segment's end is the next one's start.
+    gradient[:, :-1, own.stop - n : own.stop] += gradient[:, 1:, -n:]
+    gradient, normals = gradient[..., own] * sizes, found.jacobian[:, :, rows, own] * sizes[:, :, None]
+    multipliers[..., rows] -= torch.where(warm, combination(normals, _times(normals, gradient)), 0)
+    iterate.estimate = torch.where(warm, multipliers, iterate.estimate)
+    return True
+
+
 def newton_step(barrier: Barrier, iterate: Iterate, first: bool) -> Tensor:
     """One step, in place; `first` of a minimisation. Returns which members moved."""
     transcription, bounds = barrier.transcription, len(barrier.matrix)
     found = derivatives(transcription, iterate)
+    if first and transcription.model.equality_count and _balance_equalities(barrier, iterate, found):
+        found = derivatives(transcription, iterate)
     if first:
         calibrate(barrier, iterate, found)
     stiffness, strength = transcription.stiffness(iterate), barrier.strength(iterate)

@@ -158,16 +158,26 @@ class Model:
         s, p = self.split(members)
         return {"t": t, "s": s, "x": x, "u": u, "p": p}
 
+    def _generic_points(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        generator, n = torch.Generator().manual_seed(0), len(self.states)
+        x, p = self.split(self.tensor(self.family.sample(8, generator)))
+        noise = self.tensor(torch.rand(8, 1 + n + len(self.controls), generator=generator, dtype=torch.float64))
+        t, x = self.horizon * noise[:, 0], x + 0.1 * noise[:, 1 : 1 + n] * torch.where(x == 0, 1, x.abs())
+        return t, x, noise[:, 1 + n :].clamp(self.control_low, self.control_high), p
+
+    @cached_property
+    def equalities_on_states(self) -> list[bool]:
+        """For each path equality, whether no control enters it."""
+        if not self.equality_count:
+            return []
+        t, x, u, p = self._generic_points()
+        values = self.path_equalities(t, x, u, p), self.path_equalities(t, x, 1.1 * u.flip(0) + 0.1, p)
+        return (values[0] == values[1]).all(0).tolist()
+
     @cached_property
     def angles(self) -> dict[int, float]:
         """The unbounded controls that are angles, in radians or degrees, with the size of a full turn."""
-        generator = torch.Generator().manual_seed(0)
-        x, p = self.split(self.tensor(self.family.sample(8, generator)))
-        noise = self.tensor(
-            torch.rand(8, 1 + x.shape[1] + len(self.controls), generator=generator, dtype=torch.float64)
-        )
-        t, x = self.horizon * noise[:, 0], x + 0.1 * noise[:, 1 : 1 + x.shape[1]] * torch.where(x == 0, 1, x.abs())
-        u = noise[:, 1 + x.shape[1] :].clamp(self.control_low, self.control_high)
+        t, x, u, p = self._generic_points()
 
         def values(control: int, change: float) -> Tensor:
             moved = u.clone()

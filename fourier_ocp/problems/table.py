@@ -63,7 +63,7 @@ class Table:
         """The arguments are broadcast together. The result has their shape and their device, and is float64."""
         if len(arguments) != len(self._grids):
             raise InputError(
-                f"This Table has {len(self._grids)} grids, but was called with {len(arguments)} arguments."
+                f"This Table has {len(self._grids)} grid(s), but was called with {len(arguments)} arguments."
             )
         device = next((a.device for a in arguments if isinstance(a, Tensor) and a.device != CPU), CPU)
         given = torch.broadcast_tensors(*(as_float64(a, "A Table's argument", device, finite=False) for a in arguments))

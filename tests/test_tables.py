@@ -1,0 +1,154 @@
+"""`Table`: its values and derivatives, its corners in time, and what lies beyond its grid."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from hard_problems import Scalar
+from judge import flown
+from scipy.interpolate import CubicSpline, RegularGridInterpolator
+
+from fourier_ocp import Box, ExtrapolationWarning, Free, InputError, Table, solve
+
+GRID, VALUES = np.array([0, 0.4, 1.0, 1.1, 2.5, 3.0]), np.array([1, -2, 0.5, 0.7, 3, 2])
+
+
+def with_derivatives(table, at):
+    x = torch.tensor(at, dtype=torch.float64, requires_grad=True)
+    (slope,) = torch.autograd.grad((value := table(x)).sum(), x, create_graph=True)
+    bend = torch.autograd.grad(slope.sum(), x, materialize_grads=True)[0] if slope.requires_grad else 0 * slope
+    return np.array([part.detach().numpy() for part in (value, slope, bend)])
+
+
+@pytest.mark.parametrize("points", [2, 3, 4, 6])
+def test_a_cubic_table_is_scipys_spline_and_goes_on_straight(points):
+    grid, values = GRID[:points], VALUES[:points]
+    table, spline = Table(grid, values), CubicSpline(grid, values)
+    inside, ends, beyond = np.r_[grid[:-1], np.linspace(0.01, grid[-1] - 0.01, 50)], grid[[0, -1]], np.array([-2, 3])
+    np.testing.assert_allclose(with_derivatives(table, inside), [spline(inside, k) for k in range(3)], atol=1e-10)
+    expected = [spline(ends) + beyond * spline(ends, 1), spline(ends, 1), [0, 0]]
+    np.testing.assert_allclose(with_derivatives(table, ends + beyond), expected, atol=1e-10)
+
+
+def test_steps_hold_and_lines_join():
+    at = [-1, 0, 0.39, 0.4, 2.9, 3, 4]
+    np.testing.assert_array_equal(
+        with_derivatives(Table(GRID, VALUES, "step"), at), [[1, 1, 1, -2, 3, 2, 2], [0] * 7, [0] * 7]
+    )
+    value, slope, _ = with_derivatives(Table(GRID, VALUES, "linear"), at)
+    np.testing.assert_allclose(value, [8.5, *np.interp(at[1:-1], GRID, VALUES), 0], atol=1e-13)
+    assert slope[2] == pytest.approx(-7.5)
+
+
+@pytest.mark.parametrize("kind", ["linear", "cubic"])
+def test_a_table_of_three_dimensions(kind):
+    rng, grids = np.random.default_rng(0), (GRID, [5, 6, 8, 9], np.linspace(-1, 1, 5))
+    values, points = rng.normal(size=(6, 4, 5)), rng.uniform([0, 5, -1], [3, 9, 1], (2, 7, 3))
+    table, arguments = Table(grids, values, kind), torch.tensor(points, requires_grad=True)
+    expected = RegularGridInterpolator(grids, values, "linear" if kind == "linear" else "cubic_legacy")(points)
+    np.testing.assert_allclose(table(*arguments.unbind(-1)).detach(), expected, atol=1e-10)
+    assert torch.autograd.gradgradcheck(lambda at: table(*at.unbind(-1)), arguments[0, :2])
+    assert table(arguments[..., 0], 6.0, arguments[0, :, 2]).shape == (2, 7)
+
+
+def test_a_table_follows_its_arguments_device_and_keeps_its_own_data():
+    values = VALUES.copy()
+    table = Table(GRID, values)
+    values[:] = 0
+    assert table(torch.zeros(2, 3, device="meta")).device.type == "meta"
+    assert table(torch.tensor([0.0, math.nan])).tolist() == pytest.approx([1, math.nan], nan_ok=True)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (([0, 2, 1], [1, 2, 3]), "grid must be strictly increasing, but it is unsorted: 1 follows 2"),
+        ((([0, 1], [0, 1, 1]), np.ones((2, 3))), r"grid\[1\] must be strictly increasing, but 1 is repeated"),
+        (([0, math.inf], [1, 2]), "grid holds a value that is not finite"),
+        (([0, 1], [1, math.nan]), "values holds a value that is not finite"),
+        ((([0, 1], [0, 1, 2]), np.ones((3, 2))), r"shape of its grid, \[2, 3\], not \[3, 2\]"),
+        (([0], [1]), "at least two points"),
+        (([0, 1], ["a", "b"]), "values must be an array of real numbers"),
+        (([0, 1], [1, 2], "spline"), "kind must be one of"),
+    ],
+)
+def test_a_bad_table_is_refused(arguments, message):
+    with pytest.raises(InputError, match=f"Table's.*{message}"):
+        Table(*arguments)
+
+
+def test_a_table_needs_one_argument_for_each_grid():
+    with pytest.raises(InputError, match=r"Table has 1 grid.+with 2 arguments"):
+        Table(GRID, VALUES)(0.0, 1.0)
+
+
+@pytest.mark.parametrize(("length", "unit"), [(0.01, 1), (1e-6, 60)])
+def test_a_gust_in_a_step_table_needs_no_breaks(length, unit):
+    class Gust(Scalar):
+        """The shorter gust falls between any scan's samples."""
+
+        horizon, initial, start_time = 2.0, Box(x=0.0), 7.0
+        gust = Table(np.array([7, 8.23456, 8.23456 + length, 9]) * unit, [0, 0.5 / length, 0, 0], "step")
+
+        def dynamics(self, t, x, u, p):
+            return u + self.gust(unit * t)[..., None]
+
+        def terminal_constraints(self, t, x, p):
+            return x
+
+    solution = solve(Gust())
+    before, after = solution.state([8.23456, 8.23456 + length])[:, 0]
+    assert after - before == pytest.approx(0.5 - 0.25 * length, rel=1e-4)
+    assert solution.cost() == pytest.approx(0.125, rel=1e-4)
+
+
+def test_only_true_corners_in_time_become_knots():
+    class Tracking(Scalar):
+        initial = Box(x=1.0)
+        target = Table([0, 0.77, 1.11, 3], [0, 0.77, 1.11, 0], "linear")
+        weight = Table([-9, 1.3, 9], [1, 1, 1], "linear")
+
+        def running_cost(self, t, x, u, p):
+            return (x[..., 0] - self.target(t)) ** 2 + self.weight(x[..., 0]) * u[..., 0] ** 2
+
+    assert solve(Tracking()).record["breaks"] == pytest.approx([1.11], abs=1e-12)
+
+
+class Drag(Scalar):
+    drag = Table([0, 1, 1.5, 2], [0, 1, 1.5, 2])
+
+    def dynamics(self, t, x, u, p):
+        return u - self.drag(x)
+
+    def running_cost(self, t, x, u, p):
+        return x[..., 0] ** 2 + u[..., 0] ** 2
+
+
+def test_leaving_a_grid_is_reported_and_staying_on_it_is_not():
+    inside, wide = solve(Drag()), Drag()
+    assert inside.metrics["extrapolations"] == []
+    assert flown(Drag(), inside, [2.0]).cost == pytest.approx(4 * (math.sqrt(2) - 1), rel=1e-3)
+    wide.initial = Box(x=(1.0, 2.5))
+    message = r"dynamics reads the table `drag` outside its grid.* reaches 2\.5 for x=2\.5.* covers 0 to 2"
+    with pytest.warns(ExtrapolationWarning, match=message):
+        beyond = solve(wide)
+    assert beyond.metrics["extrapolations"][0] in beyond.message
+    with pytest.warns(ExtrapolationWarning, match=message):
+        inside.refine([2.5])
+
+
+def test_a_horizon_that_outgrows_its_data_is_reported():
+    prices = Table([0, 1, 2], [1, 2, 1], "step")
+
+    class Late(Scalar):
+        horizon, initial = Free(2.0), Box(x=4.0)
+
+        def running_cost(self, t, x, u, p):
+            return 1 + prices(t) * u[..., 0] ** 2
+
+        def terminal_constraints(self, t, x, p):
+            return x
+
+    with pytest.warns(ExtrapolationWarning, match=r"running_cost reads the table `prices`.* reaches 4\.5.* 0 to 3"):
+        solve(Late())
