@@ -11,6 +11,8 @@ from fourier_ocp import ConvergenceWarning, solve
 
 ROOT = Path(__file__).parents[1]
 PATIENCE = 300
+# Its mesh changes before and after its members do.
+MESHED = ("problem=van_der_pol_bounded", "basis.N=2", "tol=0.5", "search.aim=1e-4", "search.stages=2")
 
 
 def quietly(problem, **settings):

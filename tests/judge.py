@@ -1,6 +1,7 @@
 """Judges a solution by simulating its control with SciPy, so that no error of the package can hide itself."""
 
 import json
+from functools import cache
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.integrate import solve_ivp
+from scipy.interpolate import CubicSpline
 
 DATA = Path(__file__).parent / "data"
 TOLERANCE = 1e-11
@@ -104,10 +106,28 @@ def _simulate(problem, control, x0, p, horizon, knots, start_time=0.0):
     """States [members, times, states] on the dense grid and the running cost's integral [members], or None."""
     start = np.column_stack([x0, np.zeros(len(x0))])
 
-    def rate(fraction, flat, first=0, last=1):
+    def asked(fractions, first, last):
+        return control(start_time + np.clip(fractions, first + 1e-14, last - 1e-14) * horizon[:, None])
+
+    @cache
+    def control_within(first, last):
+        """One large query is much quicker than many small ones. A spline stands in only where it proves to be exact."""
+        fractions = np.linspace(first, last, 2 * max(100, int(2000 * (last - first))) + 1)
+        values = asked(fractions, first, last)
+        spline = CubicSpline(fractions[::2], values[:, ::2], 1)
+        inexact = (np.abs(spline(fractions) - values) > 1e-11 * np.abs(values).max((0, 1))).any((0, 2))
+
+        def at(fraction):
+            place = np.searchsorted(fractions, fraction)
+            near = inexact[max(place - 2, 0) : place + 2].any()
+            return asked(np.array([fraction]), first, last)[:, 0] if near else spline(fraction)
+
+        return at
+
+    def rate(fraction, flat, first, last):
         t = start_time + np.clip(fraction, first + 1e-14, last - 1e-14) * horizon
         x = flat.reshape(start.shape)[:, :-1]
-        u = control(t[:, None])[:, 0]
+        u = control_within(first, last)(fraction)
         running = np.zeros(len(x)) if problem.running_cost is None else _call(problem.running_cost, t, x, u, p)
         return (horizon[:, None] * np.column_stack([_call(problem.dynamics, t, x, u, p), running])).ravel()
 
@@ -125,7 +145,7 @@ def _simulate(problem, control, x0, p, horizon, knots, start_time=0.0):
 
     with np.errstate(all="ignore"):
         # SciPy never returns from a first step that is not finite.
-        if not np.isfinite(rate(0.0, start.ravel())).all():
+        if not np.isfinite(rate(0.0, start.ravel(), *knots[:2])).all():
             return None
         # Units span many decades, so a rough pass finds the size that each absolute tolerance must follow.
         rough = integrate(1e-3, 1e-9, DENSE_GRID[::100])

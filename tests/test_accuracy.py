@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from commands import quietly
+from commands import MESHED, quietly
 from field_problems import FIELD_PROBLEMS
 from judge import BARS, judge, references
 
@@ -21,7 +21,8 @@ def exact_members(problem, solution, count=10):
     return [{"x0": x0, "p": [], "cost": optimum(problem, x0, problem.T * T).cost} for x0 in starts]
 
 
-@pytest.mark.parametrize("name", BARS)
+# The two that take longest are left to `python -m benchmarks accuracy`.
+@pytest.mark.parametrize("name", [name for name in BARS if name not in ("van_der_pol_bounded", "rps_long")])
 def test_each_default_config_meets_its_bar(name, trained):
     solution = load(trained(f"problem={name}"))
     gap, miss = judge(solution.known_problem(), solution, references(name))
@@ -29,10 +30,13 @@ def test_each_default_config_meets_its_bar(name, trained):
     assert gap <= BARS[name][0]
     assert miss <= BARS[name][1]
     assert gap < 1e-8 or 0.1 < solution.metrics["gap"] / gap < 10
-    if name == "van_der_pol_bounded":
-        refined = solution.refine([member["x0"] for member in references(name)])
-        assert set(refined.status) == {"converged"}
-        assert judge(solution.known_problem(), refined, references(name)).gap <= 1e-4
+
+
+def test_refining_makes_up_for_a_coarse_surface_of_a_saturated_control(trained):
+    solution, members = load(trained(*MESHED)), references("van_der_pol_bounded")[:4]
+    refined = solution.refine([member["x0"] for member in members], tol=1e-4)
+    assert set(refined.status) == {"converged"}
+    assert judge(solution.known_problem(), refined, members).gap <= 1e-4 < solution.metrics["gap"]
 
 
 @pytest.mark.parametrize(

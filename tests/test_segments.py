@@ -134,7 +134,7 @@ def test_a_break_keeps_its_time_under_a_free_horizon():
     [({"segments": 4}, [0, 0.25, 0.5, 0.75, 1]), ({"segments": [0.1, 0.6]}, [0, 0.1, 0.6, 1]), ({"M": 3}, [0, 1])],
 )
 def test_a_given_mesh_is_kept(basis, knots):
-    solution = quietly(MinimumTime(), basis=basis)
+    solution = quietly(MinimumTime(), basis=basis, search={"max_M": 4})
     assert solution.surfaces.mesh.shares == pytest.approx(knots)
     assert solution.metrics["segments"] == len(knots) - 1
 

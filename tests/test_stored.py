@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from judge import DATA
-from stored_problems import Descent, Toll
+from stored_problems import Descent, Launch, Toll
 
 from fourier_ocp import load, solve
 from fourier_ocp.export.sources import numpy_source
@@ -18,6 +18,7 @@ SAMPLES = {
     "version_1/simplex": None,
     "version_1/paper": None,
     "version_2/segments": Toll(),
+    "version_2/choices": Launch(),
 }
 
 
@@ -27,7 +28,7 @@ def assert_answers(answer, path, tolerance=1e-13):
     members = expected["x0"], expected["p"] if np.size(expected["p"]) else None
     for name in expected.keys() - {"x0", "p", "t"}:
         if (query := answer(name)) is not None:
-            found = query(*[expected["t"]] * (name not in ("cost", "horizon")), *members)
+            found = query(*[expected["t"]] * (name not in ("cost", "horizon", "design")), *members)
             np.testing.assert_allclose(found, expected[name], rtol=0, atol=tolerance * max(1, np.abs(found).max()))
 
 

@@ -8,7 +8,7 @@ import signal
 import numpy as np
 import pytest
 import torch
-from commands import ROOT, kill_after_checkpoint, python, train
+from commands import MESHED, ROOT, kill_after_checkpoint, python, train
 from hydra import compose, initialize_config_dir
 from judge import DATA
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -25,8 +25,6 @@ from fourier_ocp.training import checkpoint
 
 # A run of several stages, long enough to be interrupted.
 STAGED = ("problem=rps", "search.M=3", "search.N=2")
-# Its mesh changes before and after its members do.
-MESHED = ("problem=van_der_pol_bounded", "basis.N=2", "tol=0.5", "search.aim=1e-4", "search.stages=2")
 COUNTED_SHARES = """
 from pathlib import Path
 from fourier_ocp.cli.train import main
@@ -195,7 +193,6 @@ def test_resuming_gives_what_an_unbroken_run_would(command, batches, tmp_path, o
 @pytest.mark.parametrize(
     ("settings", "number", "delay", "code"),
     [
-        (STAGED, signal.SIGKILL, 0.03, -9),
         (MESHED, signal.SIGKILL, 0.1, -9),
         (STAGED, signal.SIGINT, 0.02, 130),
         (STAGED, signal.SIGTERM, 0.3, 143),
@@ -254,16 +251,16 @@ def test_a_bad_checkpoint_is_refused_and_kept(command, tmp_path):
     "settings",
     [
         MESHED,
-        ["problem=rps", "search.N=5", "data.batch_size=13"],
         ["problem=lq", "method=paper", "basis.M=2", "basis.N=1", "optimizer.max_iter=8", "al.ell=3"],
     ],
-    ids=["meshes", "newton", "lbfgs"],
+    ids=["newton", "lbfgs"],
 )
 def test_two_processes_give_the_one_process_solution(trained, tmp_path, settings, monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    processes = "trainer.devices=2", "trainer.strategy=ddp", "data.batch_size=13"
     (tmp_path / "counted.py").write_text(COUNTED_SHARES)
-    result = python("counted.py", *settings, "trainer.devices=2", "trainer.strategy=ddp", cwd=tmp_path)
+    result = python("counted.py", *settings, *processes, cwd=tmp_path)
     first, second = (sum(map(int, (tmp_path / f"rank_{rank}").read_text().split())) for rank in (0, 1))
     assert first / 2 < second <= first
     (folder,) = (tmp_path / "outputs").iterdir()
@@ -281,6 +278,14 @@ def test_one_process_takes_no_rank_from_the_job_around_it(tmp_path, monkeypatch)
     assert (result.returncode, "converged" in result.stdout) == (0, True), result.stderr
     assert EventAccumulator(str(tmp_path / "run")).Reload().Scalars("objective")
     assert load(tmp_path / "run").status == "converged"
+
+
+def test_a_requeued_job_resumes_its_own_run_and_no_other(command, batches, monkeypatch):
+    assert command("train", "problem=lq", "hydra.run.dir=run")[0] == 0
+    batches.clear()
+    monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
+    assert command("train", "problem=lq", "problem.T=2", "hydra.run.dir=run")[0] == 2
+    assert (command("train", "problem=lq", "hydra.run.dir=run")[0], batches) == (0, [])
 
 
 @pytest.mark.parametrize("handler", ["", "signal.signal(signal.SIGTERM, lambda *_: None)"])

@@ -1,5 +1,6 @@
 """The training loop's settings, through `solve`."""
 
+import os
 import runpy
 import threading
 from functools import partial
@@ -77,11 +78,14 @@ def test_N_without_a_family_warns():
         solve(SINGLE, N=3)
 
 
-def test_solving_leaves_torchs_global_state_alone(request):
+def test_solving_leaves_torchs_global_state_alone(request, monkeypatch):
+    # Lightning would stop after one batch.
+    monkeypatch.setenv("PL_TRAINER_FAST_DEV_RUN", "1")
     request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
     torch.set_num_threads(2)
     before = torch.get_default_dtype(), torch.get_num_threads(), torch.is_grad_enabled(), torch.get_rng_state().tolist()
-    solve(SINGLE)
+    assert solve(SINGLE).status == "converged"
+    assert os.environ["PL_TRAINER_FAST_DEV_RUN"] == "1"
     assert before == (
         torch.get_default_dtype(),
         torch.get_num_threads(),

@@ -117,7 +117,7 @@ def test_a_constraint_on_the_parameters_alone_has_a_scale():
 
 def test_a_unit_direction_as_a_path_equality():
     class Range(Problem):
-        """Bryson's greatest range. The optimum is that of PSOPT's manual."""
+        """Bryson's greatest range. The optimum is PSOPT's."""
 
         states, controls, horizon = ("x", "y", "v"), ("a", "b"), 2.0
         initial = Box(x=0, y=0, v=0)

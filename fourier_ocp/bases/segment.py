@@ -90,7 +90,7 @@ class SegmentRule:
         One on the states alone holds at the start already, and gets Lobatto's other points: on Radau's, the error of
         a constraint on positions would triple with each segment.
         """
-        lobatto = np.r_[(legendre.Legendre.basis(self.size).deriv().roots() + 1) / 2, 1.0]
+        lobatto = np.r_[(legendre.legroots(legendre.legder(np.eye(self.size + 1)[-1])) + 1) / 2, 1.0]
         places = lobatto if on_states else radau(self.size, CPU).places[1:]
         return self.radau.tensor(interpolation(self.radau.places[1:], places))
 

@@ -32,7 +32,7 @@ GROWTH = 3.0
 # After a step below this share of the sizes, the next one uses the same matrix.
 SMALL_MOVE = 1e-2
 # A flight is given up after this many halvings in a row that took it less than this share further.
-STALLS, HEADWAY = 6, 1e-2
+STALLS, HEADWAY = 8, 1e-2
 FRONTIER = 2
 SAMPLES = 2048
 PIECE_NUMBERS = 4e6

@@ -64,11 +64,22 @@ def _is_leader(trainer: Mapping[str, Any]) -> bool:
     return not several_processes(trainer) or all(rank == "0" for rank in ranks)
 
 
+def _config_text(config: TrainConfig) -> str:
+    return OmegaConf.to_yaml(asdict(config) | {"resume": None, "overwrite": False})
+
+
+def _is_requeued(config: TrainConfig, folder: Path) -> bool:
+    """SLURM and submitit start a job that was preempted again, with the same command."""
+    record = folder / run_folder.CONFIG
+    restarted = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
+    return restarted and record.is_file() and record.read_bytes() == _config_text(config).encode()
+
+
 def train(config: TrainConfig, folder: Path, overrides: list[str]) -> "Solution":
     """Run `config` in `folder`, from its checkpoint if it is resumed."""
     leader, resuming = _is_leader(config.trainer), config.resume is not None
     record = folder / run_folder.CONFIG
-    text = OmegaConf.to_yaml(asdict(config) | {"resume": None, "overwrite": False})
+    text = _config_text(config)
     fresh = leader and not record.exists()
     if fresh:
         # From here on the run can be resumed, even if it is killed during the imports.
@@ -152,6 +163,7 @@ def job(given: DictConfig) -> None:
                 config = typed_config(run_folder.resumed_config(given, list(hydra.overrides.task)))
             else:
                 config = typed_config(given)
+                config.resume = str(folder) if _is_requeued(config, folder) else None
             leader = _is_leader(config.trainer)
             if sweeping:
                 log.info("\n#%s  %s", hydra.job.num, " ".join(hydra.overrides.task))

@@ -30,6 +30,8 @@ RESERVED = ("callbacks", "logger", "enable_checkpointing", "limit_train_batches"
 
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
+    """Also hides the variables from which it would take the trainer's settings."""
+    hidden = {name: os.environ.pop(name) for name in list(os.environ) if name.startswith("PL_TRAINER_")}
     loggers = [logging.getLogger(name) for name in ("lightning", "lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
@@ -40,6 +42,7 @@ def quiet_lightning() -> Iterator[None]:
             warnings.filterwarnings("ignore", message=r".*(LeafSpec|GPU available but not used)")
             yield
     finally:
+        os.environ.update(hidden)
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
 
