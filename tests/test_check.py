@@ -14,6 +14,7 @@ from fourier_ocp import Box, ConvergenceWarning, Problem, load, solve
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.segment import Grid
 from fourier_ocp.check.residuals import residuals
+from fourier_ocp.check.scan import methods_with_kinks
 from fourier_ocp.check.simulation import simulate
 from fourier_ocp.optim.members import STIFF
 from fourier_ocp.problems.classics import MinimumTime
@@ -174,6 +175,15 @@ def test_a_method_with_a_kink_is_named():
 
     with pytest.warns(ConvergenceWarning, match="kink or a jump in running_cost"):
         solve(Absolute(), tol=1e-6, starts=1)
+
+
+def test_an_inflection_is_no_kink():
+    class Wavy(Scalar):
+        def path_constraints(self, t, x, u, p):
+            return (5 * x + torch.linspace(0, 3, 200)).sin() - 2
+
+    solver, guess = solver_at_guess(Wavy(), Grid(Mesh(), 2, 2))
+    assert methods_with_kinks(solver.model, solver.scales, guess) == []
 
 
 @pytest.mark.parametrize("origin", [1e6, 1e13])

@@ -7,6 +7,7 @@ import pytest
 import torch
 from hard_problems import Scalar
 from judge import flown
+from scipy.integrate import quad
 from scipy.interpolate import CubicSpline, RegularGridInterpolator
 
 from fourier_ocp import Box, ExtrapolationWarning, Free, InputError, Table, solve
@@ -113,6 +114,25 @@ def test_only_true_corners_in_time_become_knots():
             return (x[..., 0] - self.target(t)) ** 2 + self.weight(x[..., 0]) * u[..., 0] ** 2
 
     assert solve(Tracking()).record["breaks"] == pytest.approx([1.11], abs=1e-12)
+
+
+def test_the_mesh_closes_in_on_a_corner_in_a_state():
+    class Spring(Scalar):
+        initial, pull = Box(x=2.0), Table([-1, 1, 3], [-1, 1, 7], "linear")
+
+        def dynamics(self, t, x, u, p):
+            return u - self.pull(x)
+
+        def running_cost(self, t, x, u, p):
+            return x[..., 0] ** 2 + u[..., 0] ** 2
+
+    def slope(x):
+        """Hamilton and Jacobi's, for a horizon that is long enough."""
+        return 2 * (math.hypot(x, pull := np.interp(x, [-1, 1, 3], [-1, 1, 7])) - pull)
+
+    solution = solve(Spring())
+    assert solution.metrics["segments"] > 1
+    assert flown(Spring(), solution).cost == pytest.approx(quad(slope, 0, 2, points=[1])[0], rel=1e-3)
 
 
 class Drag(Scalar):

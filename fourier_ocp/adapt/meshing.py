@@ -151,7 +151,7 @@ class Mesher:
         goal: float,
         smooth: bool,
     ) -> tuple[Grid, str]:
-        """The next grid; or the same, and the limit that stops it, if one does. `smooth`: no inequality is active."""
+        """The next grid; or the same, and the limit that stops it, if one does. `smooth`: no limit or kink is met."""
         model = self.model
         higher = raised(grid, 1.3 if found.error(typical_cost).max() < 10 * goal else 1.6, self.max_M)
         if not self.splits:

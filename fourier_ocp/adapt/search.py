@@ -183,7 +183,8 @@ class Search:
             self.limit = "the solver failed on a finer mesh"
             return objective.solver.grid
         solver, solved = objective.solver, objective.iterate[objective.iterate.converged]
-        curves, smooth, typical = solver.curves(solved), solver.is_smooth(solved), self.progress.typical_cost
+        curves, typical = solver.curves(solved), self.progress.typical_cost
+        smooth = solver.is_smooth(solved) and not self.progress.kinked
         grid, self.limit = self.mesher.refined(solver.grid, curves, self.stages.scales, found, typical, goal, smooth)
         return grid
 

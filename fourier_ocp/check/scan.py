@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool1d, pad
+from torch.nn.functional import max_pool1d
 
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.check.tables import table_corners
@@ -114,7 +114,8 @@ def _apart(found: list[float], known: list[float], distance: float) -> list[floa
 
 def _stand_out(sizes: Tensor, least: Tensor) -> Tensor:
     """[series, places]: the peaks that are far above what lies two places away on both sides."""
-    padded = pad(sizes, (2, 2))
+    # Near an end there is only one side, on which an inflection would make a peak. So it is read further in as well.
+    padded = torch.cat([sizes[:, 4:6], sizes, sizes[:, -6:-4]], 1)
     around = torch.maximum(padded[:, :-4], padded[:, 4:])
     return (sizes > CONTRAST * around + least) & (sizes >= max_pool1d(sizes, 3, 1, 1))
 
