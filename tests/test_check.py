@@ -14,7 +14,7 @@ from fourier_ocp import Box, ConvergenceWarning, Problem, load, solve
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.segment import Grid
 from fourier_ocp.check.residuals import residuals
-from fourier_ocp.check.scan import methods_with_kinks
+from fourier_ocp.check.scan import _stand_out
 from fourier_ocp.check.simulation import simulate
 from fourier_ocp.optim.members import STIFF
 from fourier_ocp.problems.classics import MinimumTime
@@ -177,13 +177,10 @@ def test_a_method_with_a_kink_is_named():
         solve(Absolute(), tol=1e-6, starts=1)
 
 
-def test_an_inflection_is_no_kink():
-    class Wavy(Scalar):
-        def path_constraints(self, t, x, u, p):
-            return (5 * x + torch.linspace(0, 3, 200)).sin() - 2
-
-    solver, guess = solver_at_guess(Wavy(), Grid(Mesh(), 2, 2))
-    assert methods_with_kinks(solver.model, solver.scales, guess) == []
+def test_a_kink_stands_out_anywhere_on_a_line_and_an_inflection_nowhere():
+    distances = torch.arange(20.0) - torch.arange(1.01, 18.9)[:, None]
+    for lines, kinked in ((distances**3, False), (distances.abs(), True)):
+        assert _stand_out(lines.diff(n=2).abs(), torch.tensor(1e-4)).any(1).tolist() == [kinked] * len(lines)
 
 
 @pytest.mark.parametrize("origin", [1e6, 1e13])

@@ -87,6 +87,12 @@ def test_a_parameter_is_estimated_over_a_family_without_controls(trained):
     assert solution.control([0.0, 1.0], p=given).shape == (3, 2, 0)
 
 
+def test_a_guess_that_is_already_the_answer():
+    problem = Tuning()
+    problem.parameters = Box(rate=Free(1, 0, 9), true=1)
+    assert solve(problem).design() == pytest.approx([1, 1], rel=1e-6)
+
+
 @pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
 def test_a_parameter_leaves_the_saddle_that_it_starts_on_in_any_unit(unit):
     problem = cart(

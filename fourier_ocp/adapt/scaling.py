@@ -89,7 +89,9 @@ def guessed_scales(model: Model, guess: Rollout, control: Tensor) -> Scales:
     reach = torch.minimum(driven.nan_to_num(0, 0, 0) / (4 / horizon + decay), widths)
     state = _positive(torch.where((spread > 0) | (state > 1e-4 * reach), state, reach), x.abs().mean((0, 1)))
 
-    running = [model.running_cost(t, x, at, p).abs().nan_to_num(0, 0, 0).mean() * horizon for at in (u, pushed)]
+    # The guess may cost nothing, so a step away from it counts too: of the controls, or without any of the states.
+    points = (x, u), (x if model.controls else x + state, pushed)
+    running = [model.running_cost(t, *point, p).abs().nan_to_num(0, 0, 0).mean() * horizon for point in points]
     choice = _choice_sizes(model, guess.members, state, model.choice_sizes)
     cost = torch.maximum(*running) + _terminal_cost_size(model, t[:, -1], guess.members, x[:, -1], state, choice)
     return Scales(state, control, _positive(cost), control, choice)

@@ -133,7 +133,8 @@ def error_surface_figure(solution: Solution, column: int, line: "Comparison") ->
 def control_figure(solution: Solution, one: "Comparison") -> Figure:
     """One member's control against the exact one, and the error."""
     member = torch.from_numpy(one.members)
-    t = solution.start_time + (solution.surfaces.curves(member).horizon[0] * TIMES).numpy()
+    curves = solution.surfaces.curves(member)
+    t = solution.start_time + (curves.horizon[0] * TIMES).numpy()
     figure, (both, error) = panels(2)
     for index, name in enumerate(solution.controls):
         both.plot(t, one.control[0, :, index], color=f"C{index}", label=label(f"{name}, from the surface"))
@@ -142,7 +143,7 @@ def control_figure(solution: Solution, one: "Comparison") -> Figure:
     both.set(xlabel="t", title="control")
     both.legend()
     error.set(xlabel="t", title="absolute error")
-    figure.suptitle(label(solution.family.describe(member[0])), fontsize="medium", wrap=True)
+    figure.suptitle(label(solution.family.describe(curves.members[0])), fontsize="medium", wrap=True)
     return figure
 
 
@@ -156,9 +157,11 @@ def _draw_path(axes: Any, path: np.ndarray) -> None:
 def path_figure(solution: Solution, member: Tensor) -> Figure:
     """The path in the plane of the first two states; with one state, that and the control or the time."""
     curves, fine = solution.surfaces.curves(member), torch.linspace(0, 1, 801, dtype=torch.float64)
-    names, t = [*solution.states, *solution.controls, "t"], solution.start_time + curves.horizon[:, None] * fine
+    names, values = [*solution.states, *solution.controls], [curves.state_at(fine), curves.control_at(fine)]
+    if len(names) == 1:
+        names, values = ["t", *names], [solution.start_time + curves.horizon * fine[None, :, None], *values]
     figure, (axes,) = panels(1, size=(5.2, 4.2))
-    _draw_path(axes, torch.cat([curves.state_at(fine), curves.control_at(fine), t[..., None]], -1)[0, :, :2].numpy())
+    _draw_path(axes, torch.cat(values, -1)[0, :, :2].numpy())
     axes.set(xlabel=label(names[0]), ylabel=label(names[1]), title="phase plane")
     return figure
 
