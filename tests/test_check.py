@@ -10,9 +10,10 @@ from commands import quietly
 from hard_problems import Scalar, solver_at_guess
 from judge import judge
 
-from fourier_ocp import Box, ConvergenceWarning, Problem, load, solve
+from fourier_ocp import Box, ConvergenceWarning, Free, Problem, load, solve
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.segment import Grid
+from fourier_ocp.check.jumps import crossed_jumps
 from fourier_ocp.check.residuals import residuals
 from fourier_ocp.check.scan import _stand_out
 from fourier_ocp.check.simulation import simulate
@@ -175,6 +176,50 @@ def test_a_method_with_a_kink_is_named():
 
     with pytest.warns(ConvergenceWarning, match="kink or a jump in running_cost"):
         solve(Absolute(), tol=1e-6, starts=1)
+
+
+class Toll(Homing):
+    """Hurrying through the toll costs 0.63. An even pace, at which no derivative sees a gain, costs 0.74."""
+
+    def running_cost(self, t, x, u, p):
+        return u[..., 0] ** 2 + 0.3 * (x[..., 0] > 0.55)
+
+
+class Changeover(Homing):
+    """A later change of price would be cheaper."""
+
+    parameters = Box(moment=Free(1, 0.99, 1.5))
+
+    def running_cost(self, t, x, u, p):
+        return u[..., 0] ** 2 * torch.where(t < p[..., 0], 1.0, 4.0) + 0.1 * (p[..., 0] - 1) ** 2
+
+
+@pytest.mark.parametrize("problem", [Toll(), Changeover()])
+def test_a_jump_that_the_solution_could_move_is_not_converged(problem):
+    with pytest.warns(ConvergenceWarning, match="inaccurate.* meets a jump in running_cost"):
+        solution = solve(problem, starts=1)
+    with pytest.warns(ConvergenceWarning):
+        assert solution.refine(tol=1e-3).status == ["inaccurate"]
+
+
+def test_a_jump_that_is_never_crossed_or_never_binds_is_harmless():
+    class Friction(Homing):
+        def dynamics(self, t, x, u, p):
+            return u - 0.1 * x.sign()
+
+        def path_constraints(self, t, x, u, p):
+            return -u - torch.where(x > 0.5, 5.0, 3.0)
+
+        def running_cost(self, t, x, u, p):
+            return u[..., 0] ** 2 + 1e-9 * (300 * (x[..., 0] - 0.5)).tanh()
+
+    solver, guess = solver_at_guess(Friction(), Grid(Mesh(), 2, 2))
+    straight = solver.curves(solver.start(guess, STIFF)).map(torch.zeros_like)
+    straight.horizon += 3
+    straight.state[..., 0], straight.state[..., 1] = 0.5, -0.5
+    assert crossed_jumps(solver.model, solver.scales, straight) == []
+    straight.state[..., 0] = 0.3
+    assert crossed_jumps(solver.model, solver.scales, straight) == ["dynamics"]
 
 
 def test_a_kink_stands_out_anywhere_on_a_line_and_an_inflection_nowhere():

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import torch
 from commands import ROOT, quietly
+from hard_problems import solver_at_guess
 from judge import flown
 from scipy.integrate import quad
 from scipy.interpolate import CubicSpline
@@ -18,6 +19,8 @@ from stored_problems import Launch, Tuning
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from fourier_ocp import Box, ConvergenceWarning, Free, InputError, Problem, load, solve
+from fourier_ocp.bases.mesh import Mesh
+from fourier_ocp.bases.segment import Grid
 from fourier_ocp.problems.model import Model
 
 RECIPES = {}
@@ -59,6 +62,14 @@ def test_a_start_that_the_fit_carries_beyond_its_limit_is_a_miss():
     assert sizes["v_start_lower_bound"] == pytest.approx(excess, rel=0.2)
 
 
+def test_a_chosen_parameter_never_leaves_its_limits():
+    problem = cart(
+        parameters=Box(wanted=(0, 2), k=Free(0, high=1)), terminal_cost=lambda s, t, x, p: (p[..., 1] - p[..., 0]) ** 2
+    )
+    chosen = quietly(problem, N=2, M=2, starts=1).design(p={"wanted": np.linspace(0, 2, 50)})[:, 1]
+    assert chosen.max() == 1
+
+
 def test_a_periodic_orbit():
     class Forced(Problem):
         states, controls, horizon = ("x",), ("u",), 2 * math.pi
@@ -93,10 +104,11 @@ def test_a_guess_that_is_already_the_answer():
     assert solve(problem).design() == pytest.approx([1, 1], rel=1e-6)
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
-def test_a_parameter_leaves_the_saddle_that_it_starts_on_in_any_unit(unit):
+@pytest.mark.parametrize(("unit", "limits"), [(1e-6, (-5e-6, 5e-6)), (1.0, ()), (1e6, (-5e6, 5e6))])
+def test_a_parameter_leaves_the_saddle_that_it_starts_on_in_any_unit(unit, limits):
     problem = cart(
-        parameters=Box(k=Free(0, -5 * unit, 5 * unit)),
+        parameters=Box(k=Free(0, *limits)),
+        terminal_constraints=None,
         terminal_cost=lambda s, t, x, p: ((p[..., 0] / unit) ** 2 - 1) ** 2,
     )
     assert abs(solve(problem).design()) == pytest.approx([unit], rel=1e-3)
@@ -168,6 +180,12 @@ def test_a_path_equality_on_the_states_alone():
     assert solve(Arc(), warm_start=solution).metrics["inner_iterations"] <= 2
 
 
+def test_the_error_of_an_equality_on_a_position_does_not_grow_along_the_mesh():
+    problem = cart(terminal_constraints=None, path_equalities=lambda s, t, x, u, p: x[..., :1] - t[..., None].cos())
+    solution, t = quietly(problem, basis={"segments": 20, "M": 1}, starts=1), np.linspace(0, 2, 41)
+    np.testing.assert_allclose(solution.control(t)[:, 0], -np.cos(t), atol=1e-2)
+
+
 def test_the_wrong_branch_of_a_path_equality_is_left():
     problem = cart(
         terminal_constraints=None,
@@ -177,6 +195,8 @@ def test_the_wrong_branch_of_a_path_equality_is_left():
         bounds={"force": (-2, 2)},
     )
     assert solve(problem).cost() == pytest.approx(4, rel=1e-4)
+    with pytest.warns(ConvergenceWarning, match="no minimum"):
+        solve(problem, starts=1, search={"stages": 1})
 
 
 def test_redundant_equalities_work():
@@ -222,7 +242,7 @@ def test_names_may_stand_for_vectors_come_in_any_order_and_repeat():
 def test_times_are_absolute(start):
     class Tariff(Problem):
         states, controls, horizon, start_time = ("x",), ("u",), 3.0, start
-        initial, breaks = Box(x=1), (start + 0.25,)
+        initial, breaks = Box(x=1), (start + 1.25,) * (start > 0)
 
         def dynamics(self, t, x, u, p):
             return u
@@ -363,6 +383,11 @@ def test_the_spring_and_the_gear():
     assert path.cost == pytest.approx(2.5727792, rel=1e-4)
     assert path.p == pytest.approx([1.5, 40.69222, 2.979378], rel=1e-3)
     assert path.x[-1] == pytest.approx([0.5, 0], abs=3e-4)
+
+
+def test_an_integral_that_has_no_slope_at_rest_gets_a_size():
+    solver, _ = solver_at_guess(RECIPES["LittleWear"](), Grid(Mesh(), 1, 1))
+    assert solver.scales.state[2] > 1e-3
 
 
 def gentle_cost():

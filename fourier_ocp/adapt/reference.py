@@ -13,6 +13,7 @@ from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.segment import Grid
 from fourier_ocp.check.evidence import Check, Reference, simulate_closely
+from fourier_ocp.check.jumps import crossed_jumps
 from fourier_ocp.check.residuals import Residuals, residuals
 from fourier_ocp.lagrangian.iterate import Iterate
 from fourier_ocp.lagrangian.update import UpdateRule
@@ -73,6 +74,8 @@ def finer_grid(solver: MemberSolver, curves: Curves) -> Grid:
 def check(solver: MemberSolver, curves: Curves, aim: float, typical: float, uniform: int, effort: Effort) -> Check:
     """Gaps are relative to the mean optimal cost of the first `uniform` members, or without any to `typical`."""
     model, scales, chatters = solver.model, solver.scales, effort.chatters
+    if jumps := crossed_jumps(model, scales, curves):
+        effort = Effort(brief=True)
     simulation = simulate_closely(model, scales, curves, aim, typical)
     rule = UpdateRule.aiming_at(min(aim, 1e-4) / 10, typical / float(scales.cost))
     finer = MemberSolver(model, finer_grid(solver, curves), scales, rule, solver.workers)
@@ -103,7 +106,8 @@ def check(solver: MemberSolver, curves: Curves, aim: float, typical: float, unif
             cost[group], doubt[group] = better.optimal_cost, left.gap(typical)
     # No solve or simulation sees what float64 loses of a state far from zero.
     doubt = doubt + iterate.rounding
-    return Check(curves, simulation, Reference(finer.curves(iterate), cost, doubt, trusted, other_branch, typical))
+    reference = Reference(finer.curves(iterate), cost, doubt, trusted, other_branch, typical)
+    return Check(curves, simulation, reference, jumps)
 
 
 def _rescue(solver: MemberSolver, iterate: Iterate, curves: Curves) -> None:

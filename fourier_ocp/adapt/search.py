@@ -199,7 +199,7 @@ class Search:
     def _after_check(self, objective: Objective, found: Residuals | None) -> Objective | None:
         settings, progress, (result, evidence) = self.settings, self.progress, self.conclude(objective)
         last, target = progress.stages[-1], settings.aim / SAFETY
-        if evidence is None or not isinstance(objective, MemberObjective) or progress.unbounded:
+        if evidence is None or not isinstance(objective, MemberObjective) or progress.unbounded or evidence.jumps:
             return None
         errors = [max(stage["gap"], stage["miss"]) for stage in progress.stages]
         solved = last["outcome"] == "converged"

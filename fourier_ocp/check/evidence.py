@@ -37,6 +37,7 @@ class Check:
     curves: Curves  # what was checked
     simulation: Simulation
     reference: Reference
+    jumps: list[str]  # the methods with a jump that leaves the reference in doubt
 
     @property
     def gap(self) -> Tensor:

@@ -93,11 +93,17 @@ def judge(
         f"The check by simulation found a worst cost gap {measured['gap']:.1e} and scaled miss {measured['miss']:.1e}, "
         f"against tol={settings.tol:g}."
     )
-    if finished and SAFETY * check.error.max() <= settings.tol and check.reference.trusted.all():
+    if finished and SAFETY * check.error.max() <= settings.tol and check.reference.trusted.all() and not check.jumps:
         return Status.CONVERGED, summary
 
     causes = [] if diagnosis.outcome == Outcome.RUNNING else _in_the_problem(model, scales, check, settings.tol)
-    if finished and diagnosis.false_minimum:
+    if check.jumps:
+        causes = [
+            f"The solution meets a jump in {' and '.join(check.jumps)} whose place depends on a state or a Free "
+            "parameter. Derivatives cannot see what moving it would gain, so the answer may be far from the optimum. "
+            "Round the jump, as with tanh(z/ε)."
+        ]
+    elif finished and diagnosis.false_minimum:
         causes.append(
             "The answer is no minimum: at some times a quite different control would lower the Hamiltonian, and "
             "restarts from there did not settle. The best control may chatter. Give a `guess` or more `starts`, or "

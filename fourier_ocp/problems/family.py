@@ -121,6 +121,9 @@ class Family:
         columns = zip(self.names, member.tolist(), self.low, self.high, strict=True)
         rows = [row for row in columns if row[0] not in self.free_names or row[1] != row[2]]
         # What rounding leaves of a zero would only puzzle.
-        return ", ".join(
-            f"{name}={value if abs(value) > 1e-14 * (high - low) else 0:.6g}" for name, value, low, high in rows
-        ) or "the only member"
+        return (
+            ", ".join(
+                f"{name}={value if abs(value) > 1e-14 * (high - low) else 0:.6g}" for name, value, low, high in rows
+            )
+            or "the only member"
+        )

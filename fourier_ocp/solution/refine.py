@@ -13,6 +13,7 @@ from fourier_ocp.adapt.reference import Effort, adapted, check
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.segment import Grid
 from fourier_ocp.bases.surfaces import Surfaces
+from fourier_ocp.check.jumps import crossed_jumps
 from fourier_ocp.check.residuals import residuals
 from fourier_ocp.check.scan import with_found_breaks
 from fourier_ocp.check.status import SAFETY, Status
@@ -144,18 +145,20 @@ def refine(
         solver = replace(solver, grid=grid_with_breaks(model, solver.grid, start.horizon), rule=rule)
         iterate = solver.solve(start)
         accurate = iterate.converged
+        # No mesh makes up for a jump that the path crosses.
+        rounds = 0 if checked and crossed_jumps(model, scales, start) else ROUNDS
         # The stored grid suits a smooth solution's other members too, but a corner moves from member to member.
         for share in GOALS if checked else GOALS[: not solver.is_smooth(iterate)]:
             found = residuals(model, scales, solver.grid, solver.curves(iterate))
-            solver, iterate, _ = adapted(solver, iterate, found, typical, share * tol, ROUNDS)
+            solver, iterate, _ = adapted(solver, iterate, found, typical, share * tol, rounds)
             accurate = iterate.converged
             if checked:
                 evidence = check(
                     solver, solver.curves(iterate), tol, typical, 0, Effort(math.inf if record["rugged"] else 0.0)
                 )
                 gap, miss = evidence.gap, evidence.miss
-                accurate = evidence.reference.trusted & (SAFETY * evidence.error <= tol)
-                if (accurate | ~iterate.converged).all():
+                accurate = evidence.reference.trusted & (SAFETY * evidence.error <= tol) & (not evidence.jumps)
+                if (accurate | ~iterate.converged).all() or evidence.jumps:
                     break
                 if evidence.reference.other_branch.any():
                     iterate = solver.solve(evidence.reference.curves)
