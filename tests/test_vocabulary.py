@@ -114,6 +114,14 @@ def test_a_parameter_leaves_the_saddle_that_it_starts_on_in_any_unit(unit, limit
     assert abs(solve(problem).design()) == pytest.approx([unit], rel=1e-3)
 
 
+def test_a_parameter_leaves_the_worse_of_two_valleys():
+    problem = cart(
+        parameters=Box(k=Free(1)),
+        terminal_cost=lambda s, t, x, p: (p[..., 0] - 1) ** 2 * (p[..., 0] - 0.3) ** 2 + 1e-2 * p[..., 0],
+    )
+    assert solve(problem).design() == pytest.approx([0.29], abs=1e-2)
+
+
 def test_an_inequality_at_the_end_binds_only_where_it_must():
     def region(self, t, x, p):
         return torch.stack([x[..., 0], x[..., 1] - 9], -1)
@@ -182,7 +190,7 @@ def test_a_path_equality_on_the_states_alone():
 
 def test_the_error_of_an_equality_on_a_position_does_not_grow_along_the_mesh():
     problem = cart(terminal_constraints=None, path_equalities=lambda s, t, x, u, p: x[..., :1] - t[..., None].cos())
-    solution, t = quietly(problem, basis={"segments": 20, "M": 1}, starts=1), np.linspace(0, 2, 41)
+    solution, t = quietly(problem, basis={"segments": 20, "M": 1}, starts=1, tol=1e-8), np.linspace(0, 2, 41)
     np.testing.assert_allclose(solution.control(t)[:, 0], -np.cos(t), atol=1e-2)
 
 
@@ -192,7 +200,7 @@ def test_the_wrong_branch_of_a_path_equality_is_left():
         running_cost=lambda s, t, x, u, p: 3 + u[..., 0],
         path_equalities=lambda s, t, x, u, p: u**2 - 1,
         guess=lambda s, t, x0, p: (x0, torch.ones_like(t)[..., None]),
-        bounds={"force": (-2, 2)},
+        bounds={"force": (-2.5, 2)},
     )
     assert solve(problem).cost() == pytest.approx(4, rel=1e-4)
     with pytest.warns(ConvergenceWarning, match="no minimum"):

@@ -23,7 +23,7 @@ def first_stage(stages: Stages, earlier: Result | None) -> Objective:
     progress.typical_cost, progress.horizon = float(stages.scales.cost), model.horizon
     if earlier is None:
         stages.scan(guess.curves(model))
-        # The guess of a choice may be a saddle, which no later test would see.
+        # The guess of a choice may lie on a saddle or in a poor valley, which no later test would see.
         doubtful = model.angles or model.family.free or (settings.starts or 1) > 1
         return stages.trials() if doubtful else stages.pilot()
     curves = warm_curves(earlier, model, stages.scouts)
