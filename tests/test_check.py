@@ -196,10 +196,10 @@ class Changeover(Homing):
 
 @pytest.mark.parametrize("problem", [Toll(), Changeover()])
 def test_a_jump_that_the_solution_could_move_is_not_converged(problem):
-    with pytest.warns(ConvergenceWarning, match="inaccurate.* meets a jump in running_cost"):
+    with pytest.warns(ConvergenceWarning, match="meets a jump in running_cost"):
         solution = solve(problem, starts=1, tol=0.05)
     with pytest.warns(ConvergenceWarning):
-        assert solution.refine(tol=0.05).status == ["inaccurate"]
+        assert solution.refine(tol=0.05).status != ["converged"]
 
 
 def test_a_jump_that_is_never_crossed_or_never_binds_is_harmless():

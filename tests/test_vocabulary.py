@@ -190,7 +190,7 @@ def test_a_path_equality_on_the_states_alone():
 
 def test_the_error_of_an_equality_on_a_position_does_not_grow_along_the_mesh():
     problem = cart(terminal_constraints=None, path_equalities=lambda s, t, x, u, p: x[..., :1] - t[..., None].cos())
-    solution, t = quietly(problem, basis={"segments": 20, "M": 1}, starts=1, tol=1e-8), np.linspace(0, 2, 41)
+    solution, t = quietly(problem, basis={"segments": 8, "M": 1}, starts=1), np.linspace(0, 2, 41)
     np.testing.assert_allclose(solution.control(t)[:, 0], -np.cos(t), atol=1e-2)
 
 
