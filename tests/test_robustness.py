@@ -272,6 +272,17 @@ def test_a_control_that_no_target_calls_for_gets_its_size_in_any_unit(unit, boun
     assert (scaled / plain).tolist() == pytest.approx([1, unit])
 
 
+def test_a_plant_that_turns_stiff_after_its_start_is_guessed_well():
+    class Reaction(Scalar):
+        def dynamics(self, t, x, u, p):
+            return 1 + u - 1e8 * x**2
+
+    problem = Reaction()
+    problem.initial = Box(x=0.0)
+    model = Model(problem)
+    np.testing.assert_allclose(first_guess(model, model.family.centre())[0].x[0, 1:], 1e-4, rtol=1e-2)
+
+
 def test_a_target_that_differs_from_the_start_by_rounding_gives_no_size():
     class Return(Scalar):
         initial = Box(x=1000 + 0.1 + 0.2)

@@ -15,6 +15,8 @@ from fourier_ocp.problems.model import HUGE, Model
 
 LEAST_STEPS, MOST_STEPS = 10, 400
 IMPLICIT_STEPS = 48
+# Newton steps for the first implicit step, in which the fast modes settle. Each later one gets a single step.
+FIRST_CORRECTIONS = 12
 
 
 @dataclass
@@ -81,15 +83,20 @@ def even_grid(model: Model, times: int) -> Tensor:
 
 def stable_steps(model: Model, members: Tensor, u: Tensor) -> int | None:
     """Enough Runge-Kutta steps for the fastest mode at the members' start, or None if the plant is too stiff."""
-    x0, p = model.split(members)
-    sizes = torch.where(x0 == 0, 1, x0.abs())
-    jacobian = state_slopes(model, torch.zeros_like(x0[:, 0]), x0, u.expand(len(x0), -1), p, sizes)[1]
-    steps = float(2 * torch.linalg.eigvals(jacobian.cpu()).abs().max() * model.horizon)
-    return max(int(steps * (1 + 1e-6)), LEAST_STEPS) if steps < MOST_STEPS else None
+    (x, p), t, u = model.split(members), members.new_zeros(len(members)), u.expand(len(members), -1)
+
+    def steps_at(x: Tensor) -> tuple[float, Tensor]:
+        rate, jacobian = state_slopes(model, t, x, u, p, torch.where(x == 0, 1, x.abs()))
+        return float(2 * torch.linalg.eigvals(jacobian.cpu()).abs().max() * model.horizon), rate
+
+    steps, rate = steps_at(x)
+    # A fast mode may only wake after the start, as that of a reaction between products does.
+    stiff = steps >= MOST_STEPS or steps_at(x + model.horizon / MOST_STEPS * rate)[0] >= MOST_STEPS
+    return None if stiff else max(int(steps * (1 + 1e-6)), LEAST_STEPS)
 
 
 def roll_out(model: Model, members: Tensor, u: Tensor, horizon: Tensor, stiff: bool = False) -> Rollout:
-    """Under the controls `u` [members, times, controls]: classical Runge-Kutta, or else a linearly implicit Euler."""
+    """Under the controls `u` [members, times, controls]: classical Runge-Kutta, or else an implicit Euler."""
     x, p = model.split(members)
     step = horizon / (u.shape[1] - 1)
     h, middles, path = step[:, None], (u[:, 1:] + u[:, :-1]) / 2, [x]
@@ -97,8 +104,9 @@ def roll_out(model: Model, members: Tensor, u: Tensor, horizon: Tensor, stiff: b
     for index in range(u.shape[1] - 1):
         middle = (index + 0.5) * step
         if stiff:
-            rate, jacobian = state_slopes(model, middle, x, middles[:, index], p, torch.where(x == 0, 1, x.abs()))
-            x = x + h * torch.linalg.solve_ex(identity - h[..., None] * jacobian, rate).result
+            for _ in range(1 if index else FIRST_CORRECTIONS):
+                rate, jacobian = state_slopes(model, middle, x, middles[:, index], p, torch.where(x == 0, 1, x.abs()))
+                x = x + torch.linalg.solve_ex(identity - h[..., None] * jacobian, path[-1] + h * rate - x).result
         else:
             first = model.dynamics(index * step, x, u[:, index], p)
             second = model.dynamics(middle, torch.addcmul(x, h, first, value=0.5), middles[:, index], p)
