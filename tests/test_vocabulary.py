@@ -304,6 +304,10 @@ def test_bad_input_is_named(make, message):
         make()
 
 
+def test_a_break_at_the_very_end_is_not_refused_for_its_rounding():
+    assert Model(cart(start_time=0.7, horizon=0.1, breaks=(0.8,))).breaks == []
+
+
 def test_a_limit_that_is_left_out_is_zero_for_a_horizon_alone():
     model = Model(cart(horizon=Free(2.0), parameters=Box(k=Free(-2.0))))
     assert (model.horizon_limits, model.choice_limits) == ((0, math.inf), [(-math.inf, math.inf)])

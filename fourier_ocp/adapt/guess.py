@@ -95,7 +95,7 @@ def _nearest_target(model: Model, members: Tensor, sizes: Tensor) -> Tensor:
         misses = model.end_misses(values)[..., None]
         changes = changes[..., : len(sizes)] * (misses == values[..., None])
         rows = changes.abs().amax(-1, keepdim=True) + 1e-300
-        step = torch.linalg.pinv(changes / rows, rtol=1e-6) @ (misses / rows * changes.any(-1, keepdim=True))
+        step = torch.linalg.pinv(changes / rows, rtol=1e-6) @ (misses * changes.any(-1, keepdim=True) / rows)
         x = (x - sizes * step[..., 0].nan_to_num(0, 0, 0)).clamp(low, high)
     return x
 

@@ -123,9 +123,9 @@ def judge(
 
 def kinks(methods: list[str]) -> list[str]:
     advice = (
-        f"There is a kink or a jump in {' and '.join(methods)} near the solution, as abs, max or where make it, and "
-        "Newton's method needs smooth functions. Round it, as in sqrt(x² + ε²), or write it with a further control "
-        "that constraints hold above both sides."
+        f"There is a kink or a jump in {' and '.join(methods)} near the solution, as abs, max, where or a linear "
+        "Table make it, and Newton's method needs smooth functions. Round it, as in sqrt(x² + ε²) or a cubic Table, "
+        "or write it with a further control that constraints hold above both sides."
     )
     return [advice] if methods else []
 

@@ -92,7 +92,8 @@ def read_breaks(breaks: Any, start: float, longest: float) -> list[float]:
     if isinstance(breaks, str) or not hasattr(breaks, "__iter__") or getattr(breaks, "ndim", 1) != 1:
         raise InputError(f"breaks must be a tuple of times, such as (2.5,) with its comma, not {breaks!r}.")
     times = sorted({finite_number(moment, "Each of the breaks") for moment in breaks})
-    if outside := [moment for moment in times if not start <= moment <= start + longest]:
+    rounding = 4 * math.ulp(abs(start) + longest)
+    if outside := [moment for moment in times if not start <= moment <= start + longest + rounding]:
         span = f"{start:.12g} to {start + longest:.12g}"
         raise InputError(f"breaks holds {outside[0]:.12g}, which lies outside the horizon, {span}.")
     return [moment - start for moment in times if start < moment < start + longest]
