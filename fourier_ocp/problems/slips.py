@@ -62,10 +62,10 @@ def _could_be(problem: Problem, name: str, meant: str) -> bool:
         return isinstance(value, int | float) and value != 0
     if meant == "breaks":
         return isinstance(value, tuple | list)
+    if not (callable(value) or isinstance(value, classmethod)):
+        return False
     try:
-        return not isinstance(value, property) and bool(
-            inspect.signature(getattr(problem, name)).bind(*range(ARGUMENTS[meant]))
-        )
+        return bool(inspect.signature(getattr(problem, name)).bind(*range(ARGUMENTS[meant])))
     except (TypeError, ValueError):
         return False
 
@@ -74,23 +74,21 @@ def refuse_misnamed(problem: Problem) -> None:
     """An attribute that nothing uses, with nearly the name and quite the form of one that the solver reads."""
     own = _own_attributes(problem)
     known = {*vars(Problem), *Problem.__annotations__}
+    absent = [meant for meant in OTHER_NAMES if getattr(problem, meant) is getattr(Problem, meant)]
     for name in (name for name in own if name not in known):
         likeness = {
-            meant: max(difflib.SequenceMatcher(None, name.lower(), word).ratio() for word in (meant, *others))
-            for meant, others in OTHER_NAMES.items()
+            meant: max(
+                difflib.SequenceMatcher(None, name.lower(), word).ratio() for word in (meant, *OTHER_NAMES[meant])
+            )
+            for meant in absent
+            if _could_be(problem, name, meant)
         }
-        for meant in sorted(likeness, key=likeness.__getitem__, reverse=True):
-            absent = getattr(problem, meant) is getattr(Problem, meant)
-            if (
-                likeness[meant] >= LIKENESS
-                and absent
-                and _could_be(problem, name, meant)
-                and name not in _used_names(problem)
-            ):
-                raise InputError(
-                    f"{type(problem).__name__}.{name} would be ignored. Did you mean {meant}? If it is your own, "
-                    "start its name with an underscore."
-                )
+        if max(likeness.values(), default=0) >= LIKENESS and name not in _used_names(problem):
+            nearest = max(likeness, key=likeness.__getitem__)
+            raise InputError(
+                f"{type(problem).__name__}.{name} would be ignored. Did you mean {nearest}? If it is your own, "
+                "start its name with an underscore."
+            )
 
 
 def objects_in(problem: Problem, kind: type) -> Iterator[tuple[str, Any]]:
