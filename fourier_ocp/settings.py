@@ -16,6 +16,8 @@ OPTIMIZERS = ("newton", "lbfgs", "cg", "gd", "adam")
 METHODS = ("spectral", "paper")
 # The deadline of a run that chooses its own mesh or orders, unless search.seconds sets one.
 SEARCH_SECONDS = 300.0
+# The training members of one patch and of all together, unless search.max_members sets a limit.
+MEMBERS_OF_ONE, MEMBERS_OF_ALL = 3000, 20_000
 
 
 @dataclass
@@ -64,7 +66,7 @@ class SearchSettings:
     aim: float | None = None
     max_M: int = 64
     max_segments: int = 400
-    max_members: int = 3000
+    max_members: int | None = None
     stages: int = 12
     seconds: float | None = None
 
@@ -97,6 +99,19 @@ class Settings:
     def deadline(self, has_axes: bool) -> float:
         chooses = self.method != "paper" and (self.basis.M is None or (self.basis.N is None and has_axes))
         return self.search.seconds or (SEARCH_SECONDS if chooses else math.inf)
+
+    @property
+    def most_members(self) -> int:
+        return self.search.max_members or MEMBERS_OF_ONE
+
+    @property
+    def most_members_in_all(self) -> int:
+        return self.search.max_members or MEMBERS_OF_ALL
+
+    @property
+    def may_split(self) -> bool:
+        """Whether the family may get several patches and branches."""
+        return self.newton and self.basis.N is None and self.data.grid is None and self.data.points is None
 
     @property
     def chooses_mesh(self) -> bool:

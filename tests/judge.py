@@ -24,11 +24,11 @@ BARS = {
     "rps7": (1e-4, 0),
     "rps_long": (1e-3, 0),
     "van_der_pol": (1e-6, 0),
-    "van_der_pol_bounded": (2.7e-4, 0),
+    "van_der_pol_bounded": (1e-4, 0),
     "bryson_denham": (1e-4, 1e-4),
     "brachistochrone": (1e-6, 1e-5),
     "orbit_raising": (1e-4, 1e-4),
-    "minimum_time": (8e-5, 1e-4),
+    "minimum_time": (1e-6, 1e-4),
 }
 
 
@@ -57,7 +57,12 @@ def judge(problem, solution, members):
     def control(t):
         return solution.control(t, x0, given_p)
 
-    simulated = _simulate(problem, control, x0, p, horizon, _knots(solution))
+    if len(members) > 1 and hasattr(solution, "atlas") and any(s.mesh.junctions for s in solution.atlas.sheets):
+        # Each member switches at times of its own.
+        alone = [judge(problem, solution, [member]) for member in members]
+        gaps = np.array([gap for gap, _ in alone]) * np.abs(optimal) / np.abs(optimal).mean()
+        return Verdict(float(gaps.max()), max(miss for _, miss in alone))
+    simulated = _simulate(problem, control, x0, p, horizon, _knots(solution, np.c_[x0, p]))
     if simulated is None:
         return Verdict(np.inf, np.inf)
     x, cost = simulated
@@ -84,7 +89,9 @@ def flown(problem, solution, x0=None, p=None):
     chosen = [name in solution.family.free_names for name in solution.states]
     p = solution.design(x0, p)[None]
     members = np.where(chosen, solution.state(start, x0, p[0]), given)[None], p
-    x, cost = _simulate(problem, lambda t: solution.control(t, *members), *members, horizon, _knots(solution), start)
+    x, cost = _simulate(
+        problem, lambda t: solution.control(t, *members), *members, horizon, _knots(solution, np.hstack(members)), start
+    )
     t = start + horizon * DENSE_GRID
     if problem.terminal_cost is not None:
         cost = cost + _call(problem.terminal_cost, t[-1:], x[:, -1], p)
@@ -96,10 +103,16 @@ def _call(method, *arrays):
         return method(*(torch.from_numpy(np.array(array, dtype=float)) for array in arrays)).numpy()
 
 
-def _knots(solution):
+def _knots(solution, members):
     """Where the control may jump. Restarting there only saves the integrator the time to find them."""
-    holder = getattr(solution, "surfaces", None) or getattr(solution, "_curves", None)
-    return (0, 1) if holder is None or holder.mesh.last_pin else holder.mesh.shares
+    curves = (
+        solution.atlas.curves(torch.tensor(members))
+        if hasattr(solution, "atlas")
+        else getattr(solution, "_curves", None)
+    )
+    if curves is None or (curves.knots.dim() > 1 and len(curves) > 1):
+        return (0, 1)
+    return tuple(curves.knots.unique().tolist())
 
 
 def _simulate(problem, control, x0, p, horizon, knots, start_time=0.0):

@@ -88,3 +88,19 @@ class Tuning(Problem):
 
     def running_cost(self, t, x, u, p):
         return (x[..., 0] - (-p[..., 1] * t).exp()) ** 2
+
+
+class Shuttle(Problem):
+    """Stop at the nearer of −1 and 1 in the least time: two branches, each with a switch that moves."""
+
+    states, controls, horizon = ("x", "v"), ("u",), Free(2.0, 0.1, 10.0)
+    initial, bounds = Box(x=(-0.4, 0.7), v=0.0), {"u": (-1.0, 1.0)}
+
+    def dynamics(self, t, x, u, p):
+        return torch.cat([x[..., 1:], u], -1)
+
+    def terminal_cost(self, t, x, p):
+        return t
+
+    def terminal_constraints(self, t, x, p):
+        return torch.stack([x[..., 0] ** 2 - 1, x[..., 1]], -1)

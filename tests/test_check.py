@@ -105,15 +105,17 @@ def test_a_breach_is_scaled_where_it_happens():
     assert np.hypot(path[:, 0], path[:, 1] - 0.05).min() > 0.399
 
 
-def test_a_family_that_passes_an_obstacle_on_either_side_is_not_converged_on_one():
+def test_a_family_that_passes_an_obstacle_on_either_side_takes_both():
     class Boulder(Pebble):
         initial = Box(x=(-70.0, -60.0), y=(-15.0, 25.0))
 
         def path_constraints(self, t, x, u, p):
             return 20**2 - x.square().sum(-1, keepdim=True)
 
-    with pytest.warns(ConvergenceWarning):
-        assert solve(Boulder(), tol=1e-2, search={"stages": 3}).status != "converged"
+    solution = solve(Boulder(), tol=1e-2)
+    t = np.linspace(0, Boulder.horizon, 51)
+    sides = solution.state(t, [[-65.0, -10.0], [-65.0, 20.0]])[..., 1]
+    assert (solution.status, sides[0].min() < -19, sides[1].max() > 19) == ("converged", True, True)
 
 
 def test_the_residuals_estimate_the_gap_from_one_solution():

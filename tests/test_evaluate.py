@@ -73,6 +73,17 @@ def test_the_explorer_follows_segments_whose_knots_keep_their_time(trained, comm
     assert_explorer_equals_python(folder, explore(folder, tmp_path))
 
 
+@pytest.mark.parametrize(("name", "shown"), [("Fishery", "switches at t = "), ("TwoBerths", "up to 2 branches")])
+def test_the_report_draws_patches_and_its_explorer_finds_them(name, shown, trained, command, tmp_path):
+    folder = trained("problem=custom", f"problem.source={ROOT}/examples/switches_and_jumps.py:{name}")
+    assert command("evaluate", f"run={folder}", "members=8")[0] == 0
+    page = explore(folder, tmp_path)
+    assert shown in page.split("<script>")[0]
+    assert 'alt="patches"' in page
+    assert json.loads((folder / "evaluation.json").read_text())["gap"] < 1e-4
+    assert_explorer_equals_python(folder, page)
+
+
 @pytest.mark.parametrize(("name", "shown"), [("Launch", "<td>&lt;at rest&gt;</td>"), ("Tuning", "chosen rate 1.25")])
 def test_the_report_shows_choices_and_names(name, shown, trained, command, tmp_path):
     folder = trained("problem=custom", f"problem.source={ROOT}/tests/stored_problems.py:{name}")

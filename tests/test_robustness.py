@@ -114,7 +114,7 @@ def test_dynamics_that_blow_up_when_left_alone():
 
 def test_one_member_that_blows_up_stops_no_other():
     solution = solve(BlowsUp())
-    solver = stored_solver(BlowsUp(), solution.surfaces, solution.record, torch.device("cpu"))
+    solver = stored_solver(BlowsUp(), solution.atlas, solution.record, torch.device("cpu"))
     curves = solution.surfaces.curves(torch.tensor([[1.2], [1.8]], dtype=torch.float64))
     curves.drive[1] = 0
     simulation = simulate(solver.model, solver.scales, curves, 1e-9)
@@ -159,7 +159,7 @@ def test_a_warm_start_keeps_the_branch_that_the_guess_would_miss():
 
 def test_a_better_branch_spreads_from_one_member_to_all():
     good, model = solve(TwoTargets(), starts=6), Model(TwoTargets())
-    solver, members = stored_solver(TwoTargets(), good.surfaces, good.record, model.device), model.family.grid([15])
+    solver, members = stored_solver(TwoTargets(), good.atlas, good.record, model.device), model.family.grid([15])
     iterate = solver.solve(user_guess(model, members, solver.scales.control).curves(model))
     assert (solver.curves(iterate).cost > 5).all()
     adopt(solver, iterate, good.surfaces.curves(members[:1]))

@@ -146,8 +146,8 @@ def test_a_bad_mesh_is_refused(segments):
 
 
 def test_the_limit_on_segments_is_named():
-    with pytest.warns(ConvergenceWarning, match=r"search\.max_segments=13"):
-        assert solve(Switch(), tol=1e-7, search={"max_segments": 13}).metrics["segments"] <= 13
+    with pytest.warns(ConvergenceWarning, match=r"search\.max_segments=5"):
+        assert solve(Switch(), tol=1e-7, search={"max_segments": 5}).metrics["segments"] <= 5
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ import torch
 from commands import python
 
 from fourier_ocp import ExtrapolationWarning, InputError, load
+from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.problems.game import CirculantGame
 
 X0 = [0.2, 0.3, 0.5]
@@ -117,7 +118,7 @@ def test_saving_and_loading_loses_nothing(seed, trained, tmp_path):
         name: torch.randn(tensor.shape, generator=generator, dtype=torch.float64) * 10.0 ** (40 * seed - 100)
         for name, tensor in solution.surfaces.coefficients.items()
     }
-    solution = replace(solution, surfaces=replace(solution.surfaces, coefficients=noise))
+    solution = replace(solution, atlas=Atlas.of(replace(solution.surfaces, coefficients=noise)))
     again = load(solution.save(tmp_path / "lösung 1"))
     assert all(torch.equal(again.surfaces.coefficients[name], tensor) for name, tensor in noise.items())
     assert (again.record, again.family, again.surfaces.saturation) == (

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from judge import DATA
-from stored_problems import Descent, Launch, Toll
+from stored_problems import Descent, Launch, Shuttle, Toll
 
 from fourier_ocp import load, solve
 from fourier_ocp.export.sources import numpy_source
@@ -19,6 +19,7 @@ SAMPLES = {
     "version_1/paper": None,
     "version_2/segments": Toll(),
     "version_2/choices": Launch(),
+    "version_2/patches": Shuttle(),
 }
 
 
@@ -28,7 +29,7 @@ def assert_answers(answer, path, tolerance=1e-13):
     members = expected["x0"], expected["p"] if np.size(expected["p"]) else None
     for name in expected.keys() - {"x0", "p", "t"}:
         if (query := answer(name)) is not None:
-            found = query(*[expected["t"]] * (name not in ("cost", "horizon", "design")), *members)
+            found = query(*[expected["t"]] * (name in ("control", "state", "costate")), *members)
             np.testing.assert_allclose(found, expected[name], rtol=0, atol=tolerance * max(1, np.abs(found).max()))
 
 
@@ -50,7 +51,8 @@ def test_a_stored_solution_refines_and_serves_as_a_warm_start(sample, batches):
     refined, warm = solution.refine(*members), solve(solution.known_problem(), warm_start=solution)
     assert set(refined.status) == {warm.status} == {"converged"}
     # A new run would begin with a pilot, on fewer members.
-    assert batches[0][0] == warm.record["stages"][0]["members"]
+    first = warm.record["stages"][0]
+    assert batches[0][0] == first["members"] or first["patches"] == solution.metrics["patches"] > 1
     np.testing.assert_allclose(warm.cost(*members), refined.cost(), atol=1e-3 * warm.metrics["typical_cost"])
 
 

@@ -46,8 +46,8 @@ def metrics(folder):
 
 
 def assert_same(first, second, tolerance):
-    for name, tensor in load(first).surfaces.coefficients.items():
-        torch.testing.assert_close(load(second).surfaces.coefficients[name], tensor, atol=tolerance, rtol=0)
+    for one, other in zip(load(first).atlas.sheets, load(second).atlas.sheets, strict=True):
+        torch.testing.assert_close(one.coefficients, other.coefficients, atol=tolerance, rtol=0)
 
 
 @pytest.mark.parametrize("choice", CHOICES)
@@ -220,6 +220,7 @@ def test_a_run_resumes_from_every_kind_of_stage_and_every_mesh(command, trained,
     with monkeypatch.context() as patch:
         patch.setattr(checkpoint, "write", keep)
         patch.setattr("fourier_ocp.training.run.CHECKPOINT_SECONDS", 0)
+        patch.setattr("fourier_ocp.training.run.SAVING_SHARE", np.inf)
         command("train", *MESHED, "hydra.run.dir=run")
     assert {kind for kind, _ in kept} == {"pilot", "trials", "scouts", "family"}
     assert len(kept) > 5
@@ -251,9 +252,10 @@ def test_a_bad_checkpoint_is_refused_and_kept(command, tmp_path):
     "settings",
     [
         MESHED,
+        ["problem=custom", f"problem.source={ROOT}/examples/switches_and_jumps.py:TwoBerths"],
         ["problem=lq", "method=paper", "basis.M=2", "basis.N=1", "optimizer.max_iter=8", "al.ell=3"],
     ],
-    ids=["newton", "lbfgs"],
+    ids=["newton", "patches", "lbfgs"],
 )
 def test_two_processes_give_the_one_process_solution(trained, tmp_path, settings, monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")

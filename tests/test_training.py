@@ -161,7 +161,12 @@ def test_the_default_at_a_tables_lowest_orders_beats_its_best_row(problem, order
 
 @pytest.mark.parametrize(
     ("name", "expected"),
-    [("van_der_pol", "refined:"), ("lunar_lander", "from 2400 m it lands"), ("energy_budget", "covers 3.0000")],
+    [
+        ("van_der_pol", "refined:"),
+        ("lunar_lander", "from 2400 m it lands"),
+        ("energy_budget", "covers 3.0000"),
+        ("switches_and_jumps", "[-0.936"),
+    ],
 )
 def test_the_examples_run(name, expected, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")

@@ -5,5 +5,3 @@ defaults:
   - _self_
 
 problem: {kind: minimum_time}
-search: {aim: 1.0e-3}
-tol: 1.0e-2

@@ -5,5 +5,3 @@ defaults:
   - _self_
 
 problem: {kind: van_der_pol_bounded, T: 5.0}
-search: {N: 10, aim: 1.0e-3}
-tol: 1.0e-3

@@ -1,7 +1,7 @@
 """Checks a trained stage, and puts its surfaces together with their evidence."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,14 +10,16 @@ from torch import Tensor
 from fourier_ocp.adapt.objectives import MemberObjective, Objective
 from fourier_ocp.adapt.progress import Progress
 from fourier_ocp.adapt.reference import Effort, check
+from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.surfaces import Surfaces
 from fourier_ocp.check import verdict
 from fourier_ocp.check.evidence import Check, suspect_members, unseen_members
 from fourier_ocp.check.scan import require_true_gradients_along
 from fourier_ocp.check.status import Status
 from fourier_ocp.check.tables import extrapolations
-from fourier_ocp.lagrangian.iterate import Outcome
+from fourier_ocp.lagrangian.iterate import Iterate, Outcome
 from fourier_ocp.lagrangian.report import constraints
+from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.problems.model import Model
 from fourier_ocp.settings import Settings
 
@@ -32,8 +34,12 @@ STRAIN = 1e3
 
 @dataclass
 class Result:
-    surfaces: Surfaces
+    atlas: Atlas
     record: dict[str, Any]
+
+    @property
+    def surfaces(self) -> Surfaces:
+        return self.atlas.central
 
     @property
     def metrics(self) -> dict[str, Any]:
@@ -49,8 +55,8 @@ class Result:
         return list(Status).index(self.metrics["status"]), self.error
 
 
-def described(model: Model, settings: Settings, progress: Progress, surfaces: Surfaces) -> Result:
-    """With a record of what is known before any solving. Values that are not finite become 0."""
+def described(model: Model, settings: Settings, progress: Progress, atlas: Atlas) -> Result:
+    """With a record of what is known before any solving."""
     grid, message = progress.current_grid, ["This answer has not been checked.", *verdict.kinks(progress.kinked)]
     metrics = {
         "tol": settings.tol,
@@ -59,8 +65,10 @@ def described(model: Model, settings: Settings, progress: Progress, surfaces: Su
         "ell": settings.al.ell,
         "M": grid.M,
         "M_cos": grid.M_cos,
-        "segments": len(surfaces.mesh),
-        "N": [(degree + 1) // 2 for degree in surfaces.basis.degrees],
+        "segments": atlas.most_segments,
+        "patches": len(atlas.patches),
+        "branches": atlas.most_branches,
+        "N": [(degree + 1) // 2 for degree in atlas.sheets[0].basis.degrees],
         "members": 1,
         "cost": math.inf,
         "violations": {},
@@ -73,15 +81,15 @@ def described(model: Model, settings: Settings, progress: Progress, surfaces: Su
         "scales": progress.scales,
         "breaks": progress.breaks,
         "rugged": progress.rugged,
+        "patch_errors": [math.inf] * len(atlas.patches),
         "metrics": metrics | verdict.unchecked(Status.NOT_CONVERGED, " ".join(message)),
     }
-    finite = {name: tensor.nan_to_num(0, 0, 0) for name, tensor in surfaces.coefficients.items()}
-    return Result(replace(surfaces, coefficients=finite), record)
+    return Result(atlas, record)
 
 
 def unchecked(objective: Objective, progress: Progress) -> Result:
     surfaces, (cost, named) = objective.surfaces(), objective.report()
-    result = described(objective.solver.model, objective.settings, progress, surfaces)
+    result = described(objective.solver.model, objective.settings, progress, Atlas.of(surfaces.finite()))
     violations = {name: constraint.violation for name, constraint in named.items()}
     result.metrics.update(members=len(objective.members), cost=cost, violations=violations)
     finite = all(tensor.isfinite().all() for tensor in surfaces.coefficients.values())
@@ -104,11 +112,23 @@ def assess(objective: Objective, progress: Progress, result: Result) -> Check:
     require_true_gradients_along(solver.model, solver.scales, curves)
     evidence = check(solver, curves, settings.aim, progress.typical_cost, uniform, effort)
     measured = verdict.figures(solver.model, evidence, trained)
-    status, message = verdict.judge(solver.model, settings, solver.scales, diagnosis, evidence, measured)
+    status, cause = verdict.judge(solver.model, settings, solver.scales, diagnosis, evidence, measured)
+    message = f"{verdict.summary(measured, settings.tol)} {cause}".strip()
     beyond = extrapolations(solver.model, curves, settings.tol)
     result.metrics.update(measured, status=status.value, message="\n".join([message, *beyond]), extrapolations=beyond)
-    result.record["check"] = {"members": members.tolist(), "gap": evidence.gap.tolist(), "miss": evidence.miss.tolist()}
+    result.record["patch_errors"] = [known_error(evidence, diagnosis)]
+    result.record["check"] = checked_members(evidence)
     return evidence
+
+
+def checked_members(evidence: Check) -> dict[str, list[Any]]:
+    return {"members": evidence.curves.members.tolist(), "gap": evidence.gap.tolist(), "miss": evidence.miss.tolist()}
+
+
+def known_error(evidence: Check, diagnosis: verdict.Diagnosis) -> float:
+    """Infinite where the reference means nothing."""
+    sound = evidence.reference.trusted.all() and not (evidence.jumps or diagnosis.unbounded)
+    return float(evidence.error.max()) if sound else math.inf
 
 
 def _search_below(settings: Settings, progress: Progress, members: int) -> float:
@@ -121,15 +141,19 @@ def _search_below(settings: Settings, progress: Progress, members: int) -> float
 def _diagnosis(objective: Objective, progress: Progress) -> verdict.Diagnosis:
     diagnosis = verdict.Diagnosis(objective.outcome(), progress.unbounded, progress.false_minimum)
     if diagnosis.outcome == Outcome.STUCK and isinstance(objective, MemberObjective):
-        iterate = objective.iterate
-        worst = iterate[torch.where(iterate.converged, -1, iterate.violation.nan_to_num(0, 0, 0)).argmax()[None]]
-        diagnosis.failed = objective.solver.model.family.describe(worst.members[0])
-        if worst.setbacks.any() and not progress.feasible:
-            named = constraints(objective.solver.barrier, worst)
-            pulls = {name: named[name].multiplier for name in named.keys() - {"dynamics", "initial"}}
-            least = max(STRAIN, max(pulls.values(), default=0) / STRAIN)
-            diagnosis.conflicting = sorted(name for name, pull in pulls.items() if pull > least)
+        diagnosis.failed, conflicting = failure(objective.solver, objective.iterate)
+        diagnosis.conflicting = [] if progress.feasible else conflicting
     return diagnosis
+
+
+def failure(solver: MemberSolver, iterate: Iterate) -> tuple[str, list[str]]:
+    """The member that is farthest from being solved, and the constraints that conflict there."""
+    worst = iterate[torch.where(iterate.converged, -1, iterate.violation.nan_to_num(0, 0, 0)).argmax()[None]]
+    named = constraints(solver.barrier, worst)
+    pulls = {name: named[name].multiplier for name in named.keys() - {"dynamics", "initial"}}
+    least = max(STRAIN, max(pulls.values(), default=0) / STRAIN)
+    conflicting = sorted(name for name, pull in pulls.items() if pull > least and worst.setbacks.any())
+    return solver.model.family.describe(worst.members[0]), conflicting
 
 
 def _members_to_check(objective: Objective, surfaces: Surfaces, solved: bool, failed: bool) -> tuple[Tensor, int, int]:

@@ -3,18 +3,21 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
+from torch.nn.functional import pad
 
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.check.hamiltonian import parabolas
 from fourier_ocp.check.residuals import sample
-from fourier_ocp.lagrangian.iterate import Iterate
+from fourier_ocp.lagrangian.iterate import Iterate, Outcome
 from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.problems.model import Model
 
 # A drive that would reach this many sizes beyond its bound belongs to a control that enters almost linearly.
 FARTHEST = 100.0
-# The drive also undoes the barrier's push, so where that can cause a miss the barrier is this much weaker.
-WEAKER_BARRIER = 0.02
+# The push is corrected up to this often, until it is right to this many times the final κ.
+CORRECTIONS, MISMATCH = 5, 100.0
+STIFF_PENALTY, PUSH_SAMPLES = 1e7, 48
 
 
 def _has_drives(model: Model) -> bool:
@@ -22,17 +25,52 @@ def _has_drives(model: Model) -> bool:
     return model.bounded_controls and not model.equality_count
 
 
-def clip_can_miss(model: Model) -> bool:
-    """A clipped drive differs a little from the solved control. The cost hardly notices, but a constraint does."""
-    constrained = model.terminal_count or model.path_count or model.limits
-    return bool(model.family.axes and _has_drives(model) and constrained)
-
-
 def with_drives(solver: MemberSolver, iterate: Iterate) -> Curves:
-    """The members' curves, with the drive of each control in which the Hamiltonian is convex throughout."""
-    model, transcription, curves = solver.model, solver.transcription, solver.curves(iterate)
-    if not (_has_drives(model) and solver.near_bounds(iterate).any()):
-        return curves
+    """The members' curves, with the drive of each control in which the Hamiltonian is convex throughout.
+
+    On a segment with a corner the clipped drive differs from the solved control, and an unstable plant or a constraint
+    notices. So the members are solved again with that difference as a known push on their states.
+    """
+    found, transcription = solver.curves(iterate), solver.transcription
+    if not (_has_drives(solver.model) and len(rows := solver.near_bounds(iterate).nonzero()[:, 0])):
+        return found
+    pushed, known = iterate[rows], found.cost.new_zeros(())
+    for correction in range(CORRECTIONS + 1):
+        solved = solver.curves(pushed)
+        found[rows] = driven = replace(_driven(solver, pushed, solved), cost=found.cost[rows])
+        push = _push(solver, driven, solved)
+        left = ((push - known)[:, :, -1] / solver.scales.state).abs().sum(1).amax(1)
+        if correction == CORRECTIONS or not (wrong := left > MISMATCH * solver.rule.barrier).any():
+            break
+        rows, pushed, known = rows[wrong], pushed[wrong], push[wrong]
+        # Under a stiff penalty, this moves the rows' zero by the push.
+        pushed.penalty.clamp_(min=STIFF_PENALTY)
+        moved = pad(known.flatten(2), (0, transcription.rows - transcription.dynamics_rows.stop))
+        pushed.multipliers = pushed.estimate - transcription.stiffness(pushed) * moved
+        pushed.outcome.fill_(Outcome.RUNNING)
+        pushed.inner_steps.zero_()
+        solver.minimise(pushed)
+        if not (settled := pushed.gain <= solver.rule.gain + pushed.rounding).any():
+            break
+        rows, pushed, known = rows[settled], pushed[settled], known[settled]
+    return found
+
+
+def _push(solver: MemberSolver, driven: Curves, solved: Curves) -> Tensor:
+    """[members, segments, nodes, states]: what the clip adds to the states from each segment's start to its nodes."""
+    model, mesh = solver.model, solved.mesh
+    edges = model.tensor(range(PUSH_SAMPLES)) / PUSH_SAMPLES
+    places, knots = edges + 0.5 / PUSH_SAMPLES, solved.knots * solved.horizon[:, None]
+    t, x = torch.lerp(knots[:, :-1, None], knots[:, 1:, None], places), mesh.on_segments(solved.state, places)
+    p = model.split(solved.members)[1][:, None, None].expand(*t.shape, -1)
+    clipped, plain = driven.saturation(mesh.on_segments(driven.drive, places)), mesh.on_segments(solved.drive, places)
+    weights = (solver.transcription.radau.points[1:, None] - edges).clamp(0, 1 / PUSH_SAMPLES)
+    rates = model.dynamics(t, x, clipped, p) - model.dynamics(t, x, plain, p)
+    return (weights @ rates.nan_to_num(0, 0, 0)) * knots.diff()[..., None, None]
+
+
+def _driven(solver: MemberSolver, iterate: Iterate, curves: Curves) -> Curves:
+    model, transcription = solver.model, solver.transcription
     rule, bounds = transcription.rule, solver.barrier.matrix
     samples = sample(model, curves, rule.radau.count)
     curvature = parabolas(model, solver.scales, samples.at_nodes).curvature

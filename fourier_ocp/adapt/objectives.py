@@ -38,10 +38,10 @@ class Objective(ABC):
 
     @property
     def widths(self) -> list[int]:
-        """How many of the unknowns belong to the states, to the controls, to the horizon and to the choices."""
+        """How many of the unknowns belong to the states, the controls, the horizon, the choices and the junctions."""
         model = self.solver.model
         series = len(model.states) * self.functions[0], len(model.controls) * self.functions[1]
-        return [*series, int(model.free), len(model.family.free)]
+        return [*series, int(model.free), len(model.family.free), len(self.solver.grid.mesh.junctions)]
 
     @abstractmethod
     def begin(self, curves: Curves, style: Style | None) -> None:
@@ -96,11 +96,14 @@ class MemberObjective(Objective):
             transcription.segments * transcription.rule.size,
         )
         # The surfaces use family functions that are orthonormal on the members, so a fit is one product.
-        self.factors = torch.linalg.qr(basis(members))
-        self.family_values = self.factors.Q
+        self.factors = torch.linalg.qr(self._functions())
+        self.family_values = self.factors.Q.flatten(0, -2)
         # In these units a step of the same length changes a state as much as a control.
         self._state_unit = UNIT * solver.scales.state * math.sqrt(transcription.radau.count)
         self._control_unit, self._choice_unit = UNIT * solver.scales.control, UNIT * solver.scales.choice
+
+    def _functions(self) -> Tensor:
+        return self.basis(self.members)
 
     def begin(self, curves: Curves, style: Style | None) -> None:
         assert style is not None
@@ -115,18 +118,20 @@ class MemberObjective(Objective):
         parts = [part.permute(0, 3, 1, 2).flatten(1) for part in (states, controls)]
         parts += [(transcription.horizon(unknowns) / self.solver.model.horizon).log()[:, None]] * self.solver.model.free
         parts.append(transcription.offsets(unknowns) / self._choice_unit)
-        self.coefficients = self.family_values.T @ torch.cat(parts, 1).nan_to_num(0, 0, 0)
+        parts.append(transcription.shifts(unknowns))
+        values = torch.cat(parts, 1).nan_to_num(0, 0, 0).unflatten(0, self.factors.Q.shape[:-1])
+        self.coefficients = (self.factors.Q.mT @ values).flatten(0, -2)
 
     def on_segments(self, values: Tensor) -> Tensor:
         """The inverse of what `fit` does to a member: the surfaces' `values` [members, unknowns] as z."""
         transcription, model = self.transcription, self.solver.model
         counts = transcription.states, transcription.controls
-        *parts, stretch, offsets = values.split(self.widths, 1)
+        *parts, stretch, offsets, shifts = values.split(self.widths, 1)
         states, controls = (
             part.unflatten(1, (count, transcription.segments, size // transcription.segments)).permute(0, 2, 3, 1)
             for part, count, size in zip(parts, counts, self.functions, strict=True)
         )
-        border = transcription.border_of(model.horizon * stretch.sum(1).exp(), offsets * self._choice_unit)
+        border = transcription.border_of(model.horizon * stretch.sum(1).exp(), offsets * self._choice_unit, shifts)
         return transcription.pack(states * self._state_unit, controls * self._control_unit, border)
 
     def minimise(self, rows: Tensor) -> None:
@@ -171,3 +176,16 @@ class MemberObjective(Objective):
 
     def load_state_dict(self, state: dict[str, Tensor]) -> None:
         self.iterate = Iterate(**state)
+
+
+class PatchObjective(MemberObjective):
+    """The members of several sheets, one after another. Each sheet has its own rows of the coefficients."""
+
+    def __init__(self, solver: MemberSolver, bases: list[FamilyBasis], members: Tensor, settings: Settings) -> None:
+        self.bases = bases
+        super().__init__(solver, bases[0], members, settings)
+        self.most_outer_iterations = settings.al.ell
+
+    def _functions(self) -> Tensor:
+        parts = self.members.split(len(self.basis))
+        return torch.stack([basis(members) for basis, members in zip(self.bases, parts, strict=True)])

@@ -8,6 +8,7 @@ from fourier_ocp.adapt.meshing import falls_quickly, fitting_series
 from fourier_ocp.adapt.objectives import MemberObjective, Objective
 from fourier_ocp.adapt.plan import given_grid
 from fourier_ocp.adapt.progress import FAMILY
+from fourier_ocp.adapt.restarts import by_a_longer_way
 from fourier_ocp.adapt.scaling import RESCALED, guessed_scales
 from fourier_ocp.adapt.stages import Stages
 from fourier_ocp.adapt.trials import BENT_STEPS, Trials
@@ -55,6 +56,7 @@ def after_pilot(stages: Stages, pilot: MemberObjective) -> Objective:
 def after_trials(stages: Stages, trials: Trials) -> Objective | None:
     """There is nothing to go on from if every trial ran away."""
     model, settings, progress, solver = stages.model, stages.settings, stages.progress, trials.solver
+    by_a_longer_way(solver, trials.iterate, trials.distinct)
     solved = len(rows := trials.winners()) > 0
     if not solved:
         rows = trials.leaders()

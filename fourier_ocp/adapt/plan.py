@@ -22,9 +22,10 @@ from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.inputs import as_float64, by_name, has_names, require_meaningful
 from fourier_ocp.problems.model import Model
 from fourier_ocp.problems.preflight import preflight
+from fourier_ocp.problems.region import Region
 from fourier_ocp.settings import Settings, knot_fractions
 
-FIRST_MEMBERS = 500
+FIRST_MEMBERS, PATCH_MEMBERS = 500, 170
 PAPER_ORDER = 4
 MOST_TOTAL = 200
 # Operations a second that no processor passes, and the seconds at that pace beyond which a run is hopeless.
@@ -152,7 +153,7 @@ def first_orders(model: Model, settings: Settings, members: Tensor | None) -> Or
     elif basis.N is not None:
         orders = with_family_orders(orders, tuple(_per_axis("basis.N", basis.N, family)), family, settings)
     else:
-        most = min(FIRST_MEMBERS, settings.search.max_members)
+        most = min(FIRST_MEMBERS, settings.most_members)
         for N in range(PAPER_ORDER if paper else settings.search.N, 0, -1):
             orders = with_family_orders(orders, (N,) * len(family.axes), family, settings)
             if orders.functions <= most and (members is None or can_fit(orders.basis(family, basis.period), members)):
@@ -167,6 +168,16 @@ def first_orders(model: Model, settings: Settings, members: Tensor | None) -> Or
             "each axis, or lower basis.N."
         )
     return orders
+
+
+def first_patch_order(family: Family, settings: Settings) -> int:
+    orders = range(settings.search.N, 0, -1)
+    return next((N for N in orders if count_functions([2 * N] * len(family.axes), False) <= PATCH_MEMBERS), 1)
+
+
+def patch_basis(region: Region, order: int, settings: Settings) -> FamilyBasis:
+    """Those of a lower order are its first functions."""
+    return FamilyBasis.of(region, [2 * order] * len(region.axes), period=settings.basis.period)
 
 
 def _require_time(model: Model, settings: Settings, members: int) -> None:

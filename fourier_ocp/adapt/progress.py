@@ -12,6 +12,19 @@ PILOT = "pilot"  # a few members, the scouts, roughly and from one guess: enough
 TRIALS = "trials"  # one or two of them, from many guesses
 SCOUTS = "scouts"  # the scouts in earnest, while the mesh is found
 FAMILY = "family"  # all training members
+PATCHES = "patches"  # those of the new patches that share a mesh
+# The residuals' estimate aims this far below the aim.
+HEADROOM = 3.0
+ESTIMATED_MEMBERS = 128
+# Above this error a surface is no better a start than the nearest member.
+POOR = 0.03
+# Progress cuts an error to this share.
+PROGRESS = 0.7
+
+
+def falls(errors: list[float], patience: int) -> bool:
+    """Whether one of the last `patience` errors made progress."""
+    return len(errors) <= patience or min(errors[-patience:]) < PROGRESS * min(errors[:-patience])
 
 
 @dataclass
@@ -35,6 +48,7 @@ class Progress:
     chatters: bool = False  # whether such restarts have failed for a gain along an arc
     feasible: bool = False  # whether an earlier mesh had a solution for all members, with small residuals
     settled: bool = False  # whether the mesh stays as it is, since finer ones failed
+    arcs_read: bool = False  # whether junctions have been tried
     kinked: list[str] = field(default_factory=list)  # the methods that have a kink near the solution
     retries: int = 0  # stages that were repeated because members failed
     rescalings: int = 0

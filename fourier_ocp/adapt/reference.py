@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from fourier_ocp.adapt.holding import solved_freely
 from fourier_ocp.adapt.meshing import Mesher, breaks_within, coarse_grid, is_cheap, with_breaks
 from fourier_ocp.adapt.restarts import escape_false_minima, far_apart, filled_in, restart_afresh, spread_best
 from fourier_ocp.adapt.scaling import typical_cost
+from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.segment import Grid
@@ -26,6 +28,10 @@ GROUP = 8
 # How many far-apart members start afresh, with how many random controls; how many failed ones get another try.
 FAR, RANDOM_STARTS, RESCUES = 8, 4, 24
 FEW_STEPS = 60
+# A branch that takes more steps than this from nearby does not exist there.
+BRANCH_STEPS = 24
+# A branch is solved wherever its cost surface is within this many aims of the best.
+CONTEST = 30.0
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,7 @@ class Effort:
     seed: int = 0
     brief: bool = False  # after a failure, which the reference only has to describe
     chatters: bool = False  # see `escape_false_minima`
+    share: float = 1.0  # of the search, where it is spread over several checks
 
 
 def adapted(
@@ -80,14 +87,14 @@ def check(solver: MemberSolver, curves: Curves, aim: float, typical: float, unif
     rule = UpdateRule.aiming_at(min(aim, 1e-4) / 10, typical / float(scales.cost))
     finer = MemberSolver(model, finer_grid(solver, curves), scales, rule, solver.workers)
     finer = finer.with_steps(FEW_STEPS) if effort.brief else finer
-    iterate = finer.solve(curves)
+    finer, iterate = solved_freely(finer, curves, typical, aim / 10)
     nearest, rows = finer.ranking(iterate), torch.arange(len(curves), device=model.device)
     if not effort.brief:
         _rescue(finer, iterate, curves)
     errors = torch.maximum((simulation.cost - iterate.optimal_cost).abs() / typical, simulation.miss).nan_to_num(1e300)
-    if errors.max() < effort.search_below:
+    if errors.max() < effort.search_below and (far := round(FAR * effort.share)):
         suspects = torch.cat(
-            [errors.topk(min(2, len(rows))).indices, far_apart(model.family, curves.members, FAR)]
+            [errors.topk(min(2, len(rows), far // 2)).indices, far_apart(model.family, curves.members, far)]
         ).unique()
         spread_best(finer, iterate, rows, restart_afresh(finer, iterate, suspects, RANDOM_STARTS, effort.seed + 100))
     if iterate.converged[:uniform].any():
@@ -108,6 +115,29 @@ def check(solver: MemberSolver, curves: Curves, aim: float, typical: float, unif
     doubt = doubt + iterate.rounding
     reference = Reference(finer.curves(iterate), cost, doubt, trusted, other_branch, typical)
     return Check(curves, simulation, reference, jumps)
+
+
+def check_atlas(
+    solver: MemberSolver, atlas: Atlas, members: Tensor, aim: float, typical: float, effort: Effort
+) -> Check:
+    """`check`, one mesh after another. A branch that nearly answers for a member is solved there as well."""
+    branches, costs = atlas.branches_at(members)
+    winners = branches.gather(1, costs.argmin(1, keepdim=True))[:, 0]
+    groups = list(atlas.groups(members, winners))
+    parts = [
+        check(solver.on(curves), curves, aim, typical, 0, replace(effort, share=len(rows) / len(members)))
+        for rows, curves in groups
+    ]
+    found = Check.join(parts)[torch.cat([rows for rows, _ in groups]).argsort()]
+    for before, rivals, claims in zip(branches.roll(1, 1).T, branches.T, costs.T, strict=True):
+        open_rows = (
+            (rivals != winners) & (rivals != before) & (claims < costs.amin(1) + CONTEST * aim * typical)
+        ).nonzero()[:, 0]
+        for rows, curves in atlas.groups(members[open_rows], rivals[open_rows]):
+            rows, rival = open_rows[rows], solver.on(curves).with_steps(BRANCH_STEPS).solve(curves)
+            cost = torch.where(rival.converged, rival.optimal_cost, math.inf)
+            found.reference.cost[rows] = torch.minimum(found.reference.cost[rows], cost)
+    return found
 
 
 def _rescue(solver: MemberSolver, iterate: Iterate, curves: Curves) -> None:

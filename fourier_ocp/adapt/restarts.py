@@ -1,5 +1,6 @@
 """Protection from local optima: members are restarted from elsewhere, and keep the better result."""
 
+import copy
 import math
 from dataclasses import replace
 
@@ -23,6 +24,8 @@ from fourier_ocp.problems.family import Family
 NEIGHBOURS = 4
 ROUNDS, PONTRYAGIN_ROUNDS = 8, 3
 RESTART_STEPS = 75
+# A free horizon that fails is first held to at least these multiples of its guess.
+LONGER = (2.5, 8.0)
 # Optima differ when their costs do by this share.
 DISTINCT = 1e-2
 # Enough to tell one optimum from another.
@@ -102,6 +105,30 @@ def random_starts(solver: MemberSolver, drawn: Rollout, members: int, scales: Sc
     return [solver.start(curves[pair], (STIFF, SOFT)[index % 2], scales) for index, pair in enumerate(pairs)]
 
 
+def by_a_longer_way(solver: MemberSolver, rounds: Iterate, members: int) -> None:
+    """For those of `members` that no round has solved, put a solve from a long horizon in the first round.
+
+    A short horizon shrinks every defect, so Newton may end at one that is merely the least infeasible. From a
+    horizon that is long enough, it comes down along feasible paths.
+    """
+    model = solver.model
+    for factor in LONGER if model.free else ():
+        if not len(rows := (~rounds.converged.view(-1, members).any(0)).nonzero()[:, 0]):
+            return
+        held, high = copy.copy(model), model.horizon_limits[1]
+        held.horizon_limits = min(factor * model.horizon, (model.horizon + 4 * high) / 5), high
+        horizon = rounds.cost.new_full(rows.shape, held.horizon_limits[0])
+        guesses = other_guesses(model, rounds.members[rows], horizon, resting_control(model), solver.scales.state)
+        long = replace(solver, model=held).with_steps(RESTART_STEPS)
+        first = long.finish(Iterate.join([long.start(guess.curves(model), STIFF) for guess in guesses]))
+        ranking, best = long.ranking(first).view(-1, len(rows)).min(0)
+        if (solved := ranking.isfinite()).any():
+            found = solver.solve(long.curves(first[rows_of(best)[solved]]))
+            rounds[rows[solved][found.converged]] = found[found.converged]
+        if factor * model.horizon > high:
+            return
+
+
 def restart_afresh(solver: MemberSolver, iterate: Iterate, rows: Tensor, count: int, seed: int) -> Tensor:
     """From the plain guesses and `count` random ones, on a coarse grid; each member's best is then solved."""
     if not len(rows) or count < 1:
@@ -113,6 +140,7 @@ def restart_afresh(solver: MemberSolver, iterate: Iterate, rows: Tensor, count: 
     plain = other_guesses(model, members, horizon, resting_control(model), solver.scales.state)
     starts = [rough.start(guess.curves(model), STIFF) for guess in plain] + random_starts(rough, drawn, len(rows))
     found = rough.finish(Iterate.join(starts))
+    by_a_longer_way(rough, found, len(rows))
     costs, best = credible_costs(rough, found, len(rows)).min(0)
     if not (solved := costs.isfinite()).any():
         return rows[:0]
@@ -156,7 +184,7 @@ def _towards_lower_hamiltonian(solver: MemberSolver, curves: Curves) -> Iterate:
     model, transcription = solver.model, solver.transcription
     points = sample(model, curves, transcription.radau.count).at_nodes
     gain, best = sampled_gain(model, solver.scales, points)
-    fractions = transcription.node_fractions(curves.horizon)
+    fractions = transcription.node_fractions(curves.horizon, transcription.shifts_of(curves))
 
     def flown(one: Curves) -> Tensor:
         """A rough flight, which shows only how the states change."""

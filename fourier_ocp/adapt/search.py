@@ -1,23 +1,31 @@
 """Decides what follows each stage in earnest: trials, other scales, a finer mesh, higher orders, or the end."""
 
+import math
 from dataclasses import asdict
 from itertools import pairwise
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from fourier_ocp.adapt.assessment import Result, assess, described, unchecked
-from fourier_ocp.adapt.drive import clip_can_miss, with_drives
+from fourier_ocp.adapt.holding import strained
+from fourier_ocp.adapt.junctions import onto_junctions
 from fourier_ocp.adapt.meshing import Mesher
-from fourier_ocp.adapt.objectives import MemberObjective, Objective
+from fourier_ocp.adapt.objectives import MemberObjective, Objective, PatchObjective
 from fourier_ocp.adapt.opening import after_pilot, after_trials, first_stage
 from fourier_ocp.adapt.orders import wider_orders
+from fourier_ocp.adapt.patch_result import atlas_of
+from fourier_ocp.adapt.patches import Patchwork
 from fourier_ocp.adapt.plan import Orders, require_room
-from fourier_ocp.adapt.progress import FAMILY, PILOT, SCOUTS, Progress
+from fourier_ocp.adapt.progress import ESTIMATED_MEMBERS, FAMILY, HEADROOM, PILOT, POOR, SCOUTS, Progress, falls
 from fourier_ocp.adapt.restarts import adopt, escape_false_minima, from_nearest
 from fourier_ocp.adapt.rollout import standing_still
 from fourier_ocp.adapt.scaling import RESCALED
 from fourier_ocp.adapt.stages import Stages
 from fourier_ocp.adapt.trials import Trials
+from fourier_ocp.adapt.warm_start import warm_patches
+from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.segment import Grid
 from fourier_ocp.bases.surfaces import Surfaces
 from fourier_ocp.check.evidence import Check
@@ -28,14 +36,15 @@ from fourier_ocp.errors import InputError
 from fourier_ocp.lagrangian.iterate import Outcome
 from fourier_ocp.optim.members import MOVED, WARM
 
-STAGE_FIGURES = ("M", "segments", "N", "members", "status", "gap", "miss", "path_miss", "time_error", "family_error")
-# Refining ends after this many checks, or meshes, in a row that did not cut the error to this share.
-PATIENCE, MESH_PATIENCE, PROGRESS = 3, 4, 0.7
-# The residuals' estimate aims this far below the aim. Over a family it may be this much higher: the check decides.
-HEADROOM, LENIENCE = 3.0, 10.0
-ESTIMATED_MEMBERS = 128
-# Above this error a surface is no better a start than the nearest member. Far above it the first guess is in doubt.
-POOR, MISLED = 0.03, 0.3
+STAGE_FIGURES = (
+    "M", "segments", "N", "patches", "members", "status", "gap", "miss", "path_miss", "time_error", "family_error",
+)  # fmt: skip
+# Refining ends after this many checks, or meshes, in a row without progress.
+PATIENCE, MESH_PATIENCE = 3, 4
+# Over a family the residuals' estimate may be this far above its goal: the check decides.
+LENIENCE = 10.0
+# Above this error in time, the first guess is in doubt.
+MISLED = 0.3
 RETRIES = 2
 # Scales that were far too small this often have no limit.
 RESCALINGS = 4
@@ -46,6 +55,7 @@ class Search:
         self.stages, self.model, self.settings = stages, stages.model, stages.settings
         search, basis = self.settings.search, self.settings.basis
         self.mesher = Mesher(self.model, self.settings.chooses_mesh, basis.M is None, search.max_M, search.max_segments)
+        self.patchwork = Patchwork(stages, self.mesher)
         self.best: Result | None = None  # of the stages that were checked
         self.coarser: Result | None = None  # the last stage that was solved and then refined, without a check
         self.limit = ""  # what kept the search from going on
@@ -56,23 +66,44 @@ class Search:
 
     def first(self, earlier: Result | None = None) -> Objective:
         self.progress.goal = self.settings.aim / HEADROOM
-        return first_stage(self.stages, earlier)
+        objective = first_stage(self.stages, earlier)
+        if earlier is None or not (patches := warm_patches(earlier, self.model, self.settings)):
+            return objective
+        self.patchwork.patches, self.progress.tried = patches, True
+        self.coarser = described(self.model, self.settings, self.progress, atlas_of(self.model, patches))
+        return self.patchwork.next_stage(objective.solver) or objective
 
     def after(self, objective: Objective) -> Objective | None:
         """The stage that follows a finished one. Without one, `best` is the answer."""
+        if isinstance(objective, PatchObjective):
+            return self.patchwork.after(objective) or self._after_round(objective)
         if isinstance(objective, Trials):
             return after_trials(self.stages, objective) or self._after_check(objective, None)
         if not (isinstance(objective, MemberObjective) and objective.newton) or objective.outcome() == Outcome.RUNNING:
             return self._after_check(objective, None)
         return after_pilot(self.stages, objective) if self.progress.kind == PILOT else self._after_solve(objective)
 
+    def restored(
+        self, patches: list[dict[str, Any]], state: dict[str, Any], coefficients: Tensor, outer_iterations: int
+    ) -> Objective:
+        progress, self.model.breaks = self.progress, self.progress.breaks
+        objective: Objective
+        if patches:
+            objective = self.patchwork.restored(patches, state["members"])
+        else:
+            objective = self.stages.empty(progress.kind, progress.current_grid, state["members"])
+        objective.load_state_dict(state)
+        functions = len(objective.members) if patches else len(objective.basis)
+        if coefficients.shape != (functions, sum(objective.widths)):
+            raise ValueError("the surfaces differ")
+        objective.coefficients, objective.outer_iterations = coefficients, outer_iterations
+        return objective
+
     def conclude(self, objective: Objective) -> tuple[Result, Check | None]:
         """Check a stage, and keep its result if it is the best so far. There is no check of one that diverged."""
         result = unchecked(objective, self.progress)
         evidence = None if result.metrics["status"] == Status.DIVERGED else assess(objective, self.progress, result)
-        stage = {key: result.metrics[key] for key in STAGE_FIGURES} | {"outcome": objective.outcome().name.lower()}
-        stage["trusted"] = evidence is not None and bool(evidence.reference.trusted.all())
-        self.progress.stages.append(stage)
+        self._note(result, objective, trusted=evidence is not None and bool(evidence.reference.trusted.all()))
         # An earlier verdict did not know of a better branch, or that there is no minimum.
         outdated = self.best is not None and self.best.metrics["status"] == Status.CONVERGED
         outdated &= evidence is not None and bool(evidence.reference.other_branch.any())
@@ -89,7 +120,22 @@ class Search:
         model, curves = self.model, standing_still(self.model)
         self.progress.scales = {"state": [1.0] * len(model.states), "control": [1.0] * len(model.controls), "cost": 1.0}
         surfaces = Surfaces.through(self.stages.constant_basis, curves, model.horizon_limits)
-        return described(model, self.settings, self.progress, surfaces)
+        return described(model, self.settings, self.progress, Atlas.of(surfaces))
+
+    def _note(self, result: Result, objective: Objective, trusted: bool) -> None:
+        stage = {key: result.metrics[key] for key in STAGE_FIGURES} | {"outcome": objective.outcome().name.lower()}
+        self.progress.stages.append(stage | {"trusted": trusted})
+
+    def _after_round(self, objective: PatchObjective) -> Objective | None:
+        result = self.patchwork.checked(objective.solver)
+        errors = result.record["patch_errors"]
+        self._note(result, objective, trusted=max(errors) < math.inf)
+        # A part that is good counts for more than the worst error.
+        if self.best is None or result.merit <= self.best.merit or min(errors) <= self.settings.tol / SAFETY:
+            self.best = result
+        following = self.patchwork.next_round(objective.solver)
+        self.limit = self.patchwork.limit
+        return following
 
     def _after_solve(self, objective: MemberObjective) -> Objective | None:
         model, progress, solver, iterate = self.model, self.progress, objective.solver, objective.iterate
@@ -121,10 +167,12 @@ class Search:
         progress.false_minimum = excess > self.settings.aim / SAFETY
         if excess > POOR and not progress.tried and self.settings.starts != 1:
             return self.stages.trials()
+        if model.family.axes and (moving := onto_junctions(self.stages, objective)):
+            return moving
         lenient = progress.kind == FAMILY and model.family.axes and progress.goal == self.settings.aim / HEADROOM
         goal = progress.goal * (LENIENCE if lenient else 1)
         # At a kink, Newton's method crawls and the residuals stay up on any mesh.
-        stalled = not _falls(progress.estimates, 1 if progress.kinked else MESH_PATIENCE)
+        stalled = not falls(progress.estimates, 1 if progress.kinked else MESH_PATIENCE)
         stalled |= bool(progress.kinked) and not solved.all()
         progress.unbounded |= stalled and _runs_down(progress.costs, self.settings.aim * progress.typical_cost)
         retry = not solved.all() and progress.retries < RETRIES
@@ -135,6 +183,8 @@ class Search:
                 if solved.all():
                     self.coarser, progress.feasible = unchecked(objective, progress), progress.estimates[-1] < POOR
                 return self.stages.again(objective, finer)
+        if moving := onto_junctions(self.stages, objective):
+            return moving
         if progress.kind == SCOUTS and not progress.unbounded:
             style = WARM if solver.is_smooth(iterate) else MOVED
             return self.stages.family_from(solver.curves(iterate[solved]), grid, style)
@@ -159,7 +209,8 @@ class Search:
     def _estimate(self, objective: MemberObjective) -> Residuals:
         """The residuals of some solved members, which leave their false minima on the way."""
         progress, solver, iterate = self.progress, objective.solver, objective.iterate
-        rows = iterate.converged.nonzero()[:, 0]
+        fitting = iterate.converged & ~strained(solver, iterate, progress.typical_cost, progress.goal)
+        rows = (fitting if fitting.any() else iterate.converged).nonzero()[:, 0]
         rows = rows[torch.linspace(0, len(rows) - 1, min(len(rows), ESTIMATED_MEMBERS)).long()]
         if self.settings.starts == 1 or not objective.newton:
             found = residuals(self.model, self.stages.scales, solver.grid, solver.curves(iterate[rows]))
@@ -171,9 +222,6 @@ class Search:
                 progress.rugged, progress.estimates, progress.costs = True, [], []
                 self.stages.measure(solver.curves(iterate[rows]))
                 objective.fit()
-        if objective.newton and clip_can_miss(self.model) and not solver.is_smooth(iterate):
-            driven = residuals(self.model, self.stages.scales, solver.grid, with_drives(solver, iterate[rows]))
-            found.defect = torch.maximum(found.defect, driven.defect)
         progress.estimates.append(float(found.error(progress.typical_cost).max()))
         progress.costs.append(float(iterate.optimal_cost[rows].mean()))
         return found
@@ -210,6 +258,8 @@ class Search:
         if len(errors) >= settings.search.stages:
             self.limit = f"search.stages={settings.search.stages} was reached"
             return None
+        if self.patchwork.is_due(objective, evidence):
+            return self._patches(objective, evidence)
         if objective.newton:
             if (not solved or last["time_error"] > MISLED) and not progress.tried and settings.starts != 1:
                 return self.stages.trials()
@@ -219,10 +269,16 @@ class Search:
                 return self.stages.again(objective, objective.solver.grid)
         lost = not solved and (progress.kinked or (len(errors) > 1 and progress.stages[-2]["outcome"] != "converged"))
         jumps = len(errors) > 2 and min(errors[-2:]) > min(errors[:-2]) > 100 * max(last["time_error"], target)
-        if lost or jumps or not _falls(errors, 1 if progress.kinked or progress.false_minimum else PATIENCE):
+        if lost or jumps or not falls(errors, 1 if progress.kinked or progress.false_minimum else PATIENCE):
             self.limit = "finer meshes and higher orders did not help"
-            return None
-        return self._raised(objective, found or self._estimate(objective), result.surfaces)
+        elif following := self._raised(objective, found or self._estimate(objective), result.surfaces):
+            return following
+        return self._patches(objective, evidence) if solved and self.patchwork.could_help() else None
+
+    def _patches(self, objective: MemberObjective, evidence: Check) -> Objective | None:
+        following = self.patchwork.begin(objective, evidence)
+        self.limit = self.patchwork.limit or self.limit
+        return following
 
     def _raised(self, objective: MemberObjective, found: Residuals, surfaces: Surfaces) -> Objective | None:
         """A stage that is finer in time, across the family or both, as the last check's errors ask."""
@@ -251,10 +307,6 @@ class Search:
             return self.stages.begun(following, surfaces.curves(following.members), WARM)
         donors = objective.solver.curves(objective.iterate[objective.iterate.converged])
         return self.stages.begun(following, from_nearest(self.model.family, donors, following.members), MOVED)
-
-
-def _falls(errors: list[float], patience: int) -> bool:
-    return len(errors) <= patience or min(errors[-patience:]) < PROGRESS * min(errors[:-patience])
 
 
 def _runs_down(costs: list[float], least: float) -> bool:

@@ -2,19 +2,17 @@
 
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from fourier_ocp.adapt.drive import WEAKER_BARRIER, clip_can_miss
 from fourier_ocp.adapt.first_order import FirstOrderObjective
 from fourier_ocp.adapt.guess import first_guess
 from fourier_ocp.adapt.meshing import breaks_within, coarse_grid, grid_with_breaks, is_cheap
-from fourier_ocp.adapt.objectives import MemberObjective, Objective
+from fourier_ocp.adapt.objectives import MemberObjective, Objective, PatchObjective
 from fourier_ocp.adapt.paper import PaperObjective
 from fourier_ocp.adapt.plan import FIRST_MEMBERS, given_grid
-from fourier_ocp.adapt.progress import FAMILY, PILOT, SCOUTS, TRIALS, Progress
+from fourier_ocp.adapt.progress import FAMILY, PATCHES, PILOT, SCOUTS, TRIALS, Progress
 from fourier_ocp.adapt.restarts import ROUGH, filled_in, from_nearest
 from fourier_ocp.adapt.rollout import Rollout
 from fourier_ocp.adapt.scaling import solved_scales, typical_cost
@@ -167,19 +165,15 @@ class Stages:
         objective.most_outer_iterations = min(settings.al.ell, epochs) if epochs > 0 else settings.al.ell
         return objective
 
+    def for_sheets(self, grid: Grid, bases: list[FamilyBasis], members: Tensor, steps: int) -> PatchObjective:
+        self._enter(PATCHES, grid)
+        solver = self._solver().with_steps(steps)
+        return PatchObjective(replace(solver, max_iter=min(solver.max_iter, steps // 2)), bases, members, self.settings)
+
     def begun(self, objective: Objective, curves: Curves, style: Style | None) -> Objective:
         objective.begin(curves, style)
         if self.settings.al.penalty and self.progress.kind == FAMILY and isinstance(objective, MemberObjective):
             objective.iterate.penalty.fill_(self.settings.al.penalty)
-        return objective
-
-    def restored(self, state: dict[str, Any], coefficients: Tensor, outer_iterations: int) -> Objective:
-        self.model.breaks = self.progress.breaks
-        objective = self.empty(self.progress.kind, self.progress.current_grid, state["members"])
-        objective.load_state_dict(state)
-        if coefficients.shape != (len(objective.basis), sum(objective.widths)):
-            raise ValueError("the surfaces differ")
-        objective.coefficients, objective.outer_iterations = coefficients, outer_iterations
         return objective
 
     def _enter(self, kind: str, grid: Grid) -> None:
@@ -189,14 +183,12 @@ class Stages:
 
     def _solver(self) -> MemberSolver:
         progress, scales = self.progress, self.scales
-        share = min(progress.typical_cost / float(scales.cost), 1.0) * (
-            WEAKER_BARRIER if clip_can_miss(self.model) else 1
-        )
+        share = progress.typical_cost / float(scales.cost)
         rule = UpdateRule.aiming_at(min(self.settings.aim, 3 * progress.goal), share)
         solver = MemberSolver(self.model, progress.current_grid, scales, rule, self.workers)
         if progress.kind == PILOT:
             return replace(solver, rule=PILOT_RULE, max_iter=PILOT_RULE.max_steps)
-        if progress.kind == FAMILY:
+        if progress.kind in (FAMILY, PATCHES):
             return replace(solver, rule=self._configured(rule), max_iter=self.settings.optimizer.max_iter)
         return solver if progress.kind == SCOUTS else replace(solver, rule=ROUGH)
 

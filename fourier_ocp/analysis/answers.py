@@ -20,7 +20,7 @@ CHUNK_NUMBERS = 200_000
 
 def write_answers(solution: Solution, points: Path, times: int | Sequence[float], out: Path) -> int:
     """`times` lists physical times, or counts even ones over each member's horizon. Returns the number of members."""
-    family, surfaces = solution.family, solution.surfaces
+    family, atlas = solution.family, solution.atlas
     given = read_points(points, family)
     members = torch.from_numpy(given.members)
     try:
@@ -35,16 +35,16 @@ def write_answers(solution: Solution, points: Path, times: int | Sequence[float]
     for place in range(len(header)):
         while header[place] in header[:place]:
             header[place] += "_"
-    size = max(1, CHUNK_NUMBERS // max(count * len(header), len(surfaces.cost_basis) // 4))
+    size = max(1, CHUNK_NUMBERS // max(count * len(header), len(atlas.sheets[0].cost_basis) // 4))
 
     def table(rows: Tensor) -> tuple[np.ndarray, list[list[str]]]:
-        curves = surfaces.curves(members[rows])
+        curves = atlas.curves(members[rows])
         horizon = curves.horizon[:, None]
         if isinstance(times, int):
             fractions = torch.linspace(0, 1, times, dtype=torch.float64)
             t = family.start_time + horizon * fractions
         else:
-            fractions = read_fractions(times, family.start_time, curves.horizon, surfaces.free)[0]
+            fractions = read_fractions(times, family.start_time, curves.horizon, atlas.free)[0]
             t = horizon.new_tensor(times).expand(len(rows), -1)
         before = torch.cat([rows[:, None] + 1, curves.members], 1)[:, None].expand(-1, count, -1)
         after = torch.stack([curves.cost, curves.horizon], 1)[:, None].expand(-1, count, -1)

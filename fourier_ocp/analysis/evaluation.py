@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fourier_ocp.analysis import diagnostics, figures
+from fourier_ocp.analysis import diagnostics, figures, patch_figures
 from fourier_ocp.analysis.measures import Comparison, compare
 from fourier_ocp.analysis.truncation import truncation_figures
 from fourier_ocp.check.evidence import unseen_members
@@ -98,6 +98,8 @@ class Evaluation:
                 column, line = figures.line_through(family, held)
                 drawn["error_surface"] = figures.error_surface_figure(solution, column, compare(solution, line))
             drawn["error_map"] = diagnostics.error_map_figure(solution, members, gaps)
+            if len(solution.atlas.sheets) > 1 or solution.surfaces.mesh.junctions:
+                drawn["patches"] = patch_figures.patches_figure(solution, member)
         for name, values in slices.items():
             for value in values:
                 stem = "".join(letter if letter.isalnum() else "_" for letter in name)

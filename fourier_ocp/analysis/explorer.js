@@ -37,31 +37,39 @@ function saturate(drive, i) {
 }
 
 function evaluate(member) {
-  const places = DATA.axis_column.map(i => (member[i] - DATA.low[i]) / (DATA.high[i] - DATA.low[i]));
+  let patch = DATA.cuts.length - 1;
+  while (patch >= DATA.first_sheets.length - 1) patch = DATA.children[patch][+(member[DATA.cut_column[patch]] >= DATA.cuts[patch])];
+  const branches = DATA.sheets.slice(DATA.first_sheets[patch], DATA.first_sheets[patch + 1]);
+  const {axis_column: columns, axis_low: low, axis_high: high} = branches[0];
+  const places = columns.map((column, axis) => (member[column] - low[axis]) / (high[axis] - low[axis]));
   const tables = places.map((place, axis) => {
     const total = 1 - sum(places.slice(axis + 1, DATA.simplex_axes));
     return axis < DATA.simplex_axes ? jacobi(axis, 2 * place - total, total) : series(2 * place - 1, DATA.degrees, DATA.period);
   });
   const factor = (row, axis) => (axis < DATA.simplex_axes ? tables[axis][sum(row.slice(0, axis))] : tables[axis])[row[axis]];
   const functions = indices => indices.map(row => row.reduce((product, _, axis) => product * factor(row, axis), 1));
-  const values = functions(DATA.indices);
+  const values = functions(DATA.indices), costs = branches.map(branch => dot(functions(DATA.cost_indices), branch.cost));
+  const cost = Math.min(...costs), sheet = branches[costs.indexOf(cost)];
   const fractions = Array.from({length: SAMPLES + 1}, (_, i) => i / SAMPLES);
-  const horizon = clamp(dot(values, DATA.horizon), ...DATA.horizon_limits);
-  const knots = DATA.knot_shares.map((share, i) => share + DATA.knot_offsets[i] / horizon);
+  const horizon = clamp(dot(values, sheet.horizon), ...DATA.horizon_limits);
+  let latest = 0;
+  const knots = sheet.knot_shares.map((share, i) =>
+    latest = clamp(dot(values, sheet.shifts.map(row => row[i] ?? 0)) + (share + sheet.knot_offsets[i] / horizon), latest, 1));
   const curves = surface => surface[0].map((first, component) => {
     const row = first.map((_, k) => sum(values.map((value, f) => value * surface[f][component][k])));
     const size = row.length / (knots.length - 1);
     return fractions.map(fraction => {
       const segment = knots.slice(1, -1).filter(knot => fraction >= knot).length, [start, end] = knots.slice(segment);
-      return dot(series(2 * (fraction - start) / (end - start) - 1, size, DATA.time_period), row.slice(segment * size));
+      return dot(series(2 * (fraction - start) / Math.max(end - start, 1e-100) - 1, size, DATA.time_period), row.slice(segment * size));
     });
   });
   return {
     horizon,
-    cost: dot(functions(DATA.cost_indices), DATA.cost),
+    cost,
+    switches: sheet.junctions.map(knot => DATA.start_time + knots[knot] * horizon),
     t: fractions.map(fraction => DATA.start_time + fraction * horizon),
-    choices: DATA.choice_column.map((_, i) => clamp(dot(values, DATA.choice.map(row => row[i])), ...DATA.choice_limits[i])),
-    curves: [...curves(DATA.drive).map((curve, i) => curve.map(drive => saturate(drive, i))), ...curves(DATA.state)],
+    choices: DATA.choice_column.map((_, i) => clamp(dot(values, sheet.choice.map(row => row[i])), ...DATA.choice_limits[i])),
+    curves: [...curves(sheet.drive).map((curve, i) => curve.map(drive => saturate(drive, i))), ...curves(sheet.state)],
   };
 }
 
@@ -112,7 +120,8 @@ function draw() {
   const readout = document.getElementById("readout");
   const chosen = DATA.choice_column.map((column, i) =>
     `, chosen ${column < DATA.states.length ? "start of " : ""}${NAMES[column]} ${short(answer.choices[i])}`);
-  readout.textContent = `cost ${short(answer.cost)}, horizon ${short(answer.horizon)}${chosen.join("")}`;
+  const switches = answer.switches.length ? `, switches at t = ${answer.switches.map(t => short(t)).join(", ")}` : "";
+  readout.textContent = `cost ${short(answer.cost)}, horizon ${short(answer.horizon)}${chosen.join("")}${switches}`;
   Object.assign(readout.dataset, {cost: answer.cost, member: JSON.stringify(member)});
   for (const {column, slider, box} of inputs) [slider.value, box.value] = [member[column], short(member[column])];
 }

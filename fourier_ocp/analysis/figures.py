@@ -102,7 +102,7 @@ def surfaces_figure(solution: Solution, values: Mapping[str, float]) -> Figure:
     """The controls and the states over time and one axis."""
     family = solution.family
     column, members = line_through(family, values)
-    curves = solution.surfaces.curves(members)
+    curves = solution.atlas.curves(members)
     titles = [f"control {name}" for name in solution.controls] + [f"state {name}" for name in solution.states]
     heights = torch.cat([curves.control_at(TIMES), curves.state_at(TIMES)], -1).unbind(-1)
     figure, axes = panels(min(len(titles), MOST_PANELS), solid=True)
@@ -120,7 +120,7 @@ def surfaces_figure(solution: Solution, values: Mapping[str, float]) -> Figure:
 
 def error_surface_figure(solution: Solution, column: int, line: "Comparison") -> Figure:
     members = torch.from_numpy(line.members)
-    horizon, error = solution.surfaces.curves(members).horizon, np.abs(line.control - line.exact_control)
+    horizon, error = solution.atlas.curves(members).horizon, np.abs(line.control - line.exact_control)
     figure, axes = panels(min(len(solution.controls), MOST_PANELS), solid=True, size=(5.6, 4.2))
     for index, (panel, name) in enumerate(zip(axes, solution.controls, strict=False)):
         # An offset label on a 3-D axis lands on top of the title.
@@ -133,7 +133,7 @@ def error_surface_figure(solution: Solution, column: int, line: "Comparison") ->
 def control_figure(solution: Solution, one: "Comparison") -> Figure:
     """One member's control against the exact one, and the error."""
     member = torch.from_numpy(one.members)
-    curves = solution.surfaces.curves(member)
+    curves = solution.atlas.curves(member)
     t = solution.start_time + (curves.horizon[0] * TIMES).numpy()
     figure, (both, error) = panels(2)
     for index, name in enumerate(solution.controls):
@@ -156,7 +156,7 @@ def _draw_path(axes: Any, path: np.ndarray) -> None:
 
 def path_figure(solution: Solution, member: Tensor) -> Figure:
     """The path in the plane of the first two states; with one state, that and the control or the time."""
-    curves, fine = solution.surfaces.curves(member), torch.linspace(0, 1, 801, dtype=torch.float64)
+    curves, fine = solution.atlas.curves(member), torch.linspace(0, 1, 801, dtype=torch.float64)
     names, values = [*solution.states, *solution.controls], [curves.state_at(fine), curves.control_at(fine)]
     if len(names) == 1:
         names, values = ["t", *names], [solution.start_time + curves.horizon * fine[None, :, None], *values]
@@ -179,7 +179,7 @@ def polygon(axes: Any, names: Sequence[str]) -> np.ndarray:
 
 
 def simplex_figure(solution: Solution, member: Tensor) -> Figure:
-    shares = solution.surfaces.curves(member).state_at(torch.linspace(0, 1, 801, dtype=torch.float64))[0].numpy()
+    shares = solution.atlas.curves(member).state_at(torch.linspace(0, 1, 801, dtype=torch.float64))[0].numpy()
     figure, (axes,) = panels(1, size=(5.2, 4.2))
     corners = polygon(axes, solution.states)
     axes.plot(0, 0, "k+", label="even mix")
@@ -193,7 +193,7 @@ def control_picture(solution: Solution) -> np.ndarray:
     family, figure = solution.family, Figure((5.6, 4.2))
     kind, name = ("control", solution.controls[0]) if solution.controls else ("state", solution.states[0])
     column, members = line_through(family, {}) if family.axes else (0, family.centre())
-    curves = solution.surfaces.curves(members)
+    curves = solution.atlas.curves(members)
     values = curves.control_at(TIMES) if solution.controls else curves.state_at(TIMES)
     if family.axes:
         axes = figure.add_subplot(projection="3d")

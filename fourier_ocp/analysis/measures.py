@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fourier_ocp.adapt.reference import Effort, check
+from fourier_ocp.adapt.reference import Effort, check_atlas
 from fourier_ocp.analysis.exact import game_optimum, particle_optimum
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.check.hamiltonian import Points, parabolas
@@ -35,13 +35,13 @@ class Comparison:
 def compare(solution: Solution, members: Tensor, uniform: int | None = None) -> Comparison:
     """Means run over the first `uniform` members, and worst cases over all."""
     problem, aim = solution.known_problem(), min(solution.record["aim"], 1e-4)
-    solver = stored_solver(problem, solution.surfaces, solution.record, members.device)
+    solver = stored_solver(problem, solution.atlas, solution.record, members.device)
     with torch.no_grad(), single_threaded():
-        curves = solution.surfaces.curves(members)
+        curves = solution.atlas.curves(members)
         # A smooth solution's reference is cheap to make much more exact than the run's own check needed it.
         smooth = len(curves.mesh) == 1 and not solver.may_reach_limits(curves)
         aim, typical_cost = min(aim, 1e-7) if smooth else aim, stored_typical_cost(solution.record)
-        found = check(solver, curves, aim, typical_cost, uniform or len(members), Effort())
+        found = check_atlas(solver, solution.atlas, members, aim, typical_cost, Effort())
         testable = solution.metrics["method"] != "paper" and solution.controls
         hamiltonian, optimality = _optimality(solver, curves) if testable else (None, {})
     reference = found.reference.curves

@@ -6,12 +6,34 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
 from string import Template
+from typing import Any
+
+import numpy as np
 
 from fourier_ocp.analysis.evaluation import Evaluation
 from fourier_ocp.export.sources import portable_data
-from fourier_ocp.solution.solution import orders_text
+from fourier_ocp.solution.solution import Solution, orders_text
 
 ASSETS = Path(__file__).parent
+# With more coefficients than this, the explorer's keep only this many digits of each component's largest.
+MANY, DIGITS = 300_000, 7
+PATCHES = (
+    "<h2>Patches, branches and switches</h2><p>A patch is a part of the family with surfaces of its own. Where the "
+    "best control jumps, a patch holds each branch, and the cheapest answers. A switch is a time at which a control "
+    "meets or leaves a limit.</p>"
+)
+
+
+def _explorer_data(solution: Solution) -> dict[str, Any]:
+    data, sheets = portable_data(solution), solution.atlas.sheets
+    if sum(sheet.coefficients["state"].numel() for sheet in sheets) > MANY:
+        for entry, sheet, name in (
+            (*pair, name) for pair in zip(data["sheets"], sheets, strict=True) for name in ("state", "drive")
+        ):
+            if (values := sheet.coefficients[name].numpy()).size:
+                places = [DIGITS - int(np.log10(np.abs(part).max() or 1)) for part in values.swapaxes(0, 1)]
+                entry[name] = np.stack([*map(np.round, values.swapaxes(0, 1), places)], 1).tolist()
+    return data
 
 
 def _table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> str:
@@ -41,9 +63,14 @@ def report_page(evaluation: Evaluation, pictures: dict[str, bytes]) -> str:
         accuracy = "<p>The problem's file was not at hand, so these are the figures of the run's own check.</p>"
         accuracy += _table([("worst cost gap", metrics["gap"]), ("worst scaled miss", metrics["miss"])])
     violation_keys = ("name", "size", "scaled", "time", "member")
-    stage_keys = ("M", "segments", "N", "members", "gap", "miss", "status")
+    stage_keys = ("M", "segments", "N", "patches", "members", "gap", "miss", "status")
     # A name must not be able to close the script element.
-    data = json.dumps(portable_data(solution)).replace("<", "\\u003c").replace(">", "\\u003e").replace("&", "\\u0026")
+    data = (
+        json.dumps(_explorer_data(solution), separators=(",", ":"))
+        .replace("<", "\\u003c")
+        .replace(">", "\\u003e")
+        .replace("&", "\\u0026")
+    )
     return Template((ASSETS / "report.html").read_text(encoding="utf-8")).substitute(
         name=escape(solution.record["name"]),
         status=escape(solution.status),
@@ -61,6 +88,7 @@ def report_page(evaluation: Evaluation, pictures: dict[str, bytes]) -> str:
         + _table(([stage.get(key, 1) for key in stage_keys] for stage in solution.record["stages"]), stage_keys),
         decay=images("decay") + _table(evaluation.bound_rows()),
         error_map=images("error_map") or "<p>The family has a single member.</p>",
+        patches=PATCHES + images("patches") if "patches" in pictures else "",
         surfaces=images("surfaces", "slice", "phase_plane", "simplex"),
         data=data,
         script=(ASSETS / "explorer.js").read_text(encoding="utf-8"),

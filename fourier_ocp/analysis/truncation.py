@@ -19,7 +19,10 @@ def _measured(solution: Solution) -> str:
 
 
 def decay(solution: Solution) -> dict[str, np.ndarray]:
-    """The root mean square of what each order adds to the control's series, in time and across the family."""
+    """The root mean square of what each order adds to the control's series, in time and across the family.
+
+    Of several patches, it describes the one at the centre.
+    """
     basis, drive = solution.surfaces.basis, solution.surfaces.coefficients[_measured(solution)]
     # Functions that are orthonormal on the members, so that the squares add up.
     factor = torch.linalg.qr(basis(matched_members(basis)), mode="r").R / len(basis) ** 0.5
@@ -48,13 +51,13 @@ def _into_family(family: Family, fractions: Tensor) -> Tensor:
 
 def variations(solution: Solution) -> dict[str, np.ndarray]:
     """The mirrored control's total variation along time and each axis, on random lines: [lines, controls]."""
-    family, surfaces, generator = solution.family, solution.surfaces, torch.Generator().manual_seed(0)
+    family, atlas, generator = solution.family, solution.atlas, torch.Generator().manual_seed(0)
     ticks = torch.linspace(0, 1, SAMPLES, dtype=torch.float64)
     anchors = torch.rand(LINES, len(family.names) + 1, generator=generator, dtype=torch.float64)
 
     def control(fractions: Tensor, times: Tensor) -> Tensor:
-        drive, horizon = surfaces.at(_into_family(family, fractions), _measured(solution), "horizon")
-        return surfaces.saturation(surfaces.mesh.along(drive, times, horizon))
+        curves = atlas.curves(_into_family(family, fractions))
+        return curves.control_at(times) if solution.controls else curves.state_at(times)
 
     found = {"time": error_bounds.total_variation(control(anchors[:, :-1].clone(), ticks), 1)}
     for axis, name in zip(family.axes, family.axis_names, strict=True):
@@ -69,7 +72,7 @@ def truncation_figures(solution: Solution, target: float) -> dict[str, Any]:
     metrics, family, found = solution.metrics, solution.family, variations(solution)
     squares = [float(np.mean(variation**2)) for variation in found.values()]
     # For segments, the one series that has as many coefficients.
-    functions = len(solution.surfaces.mesh) * (2 * min(metrics["M"], metrics["M_cos"]) + 1)
+    functions = solution.atlas.most_segments * (2 * min(metrics["M"], metrics["M_cos"]) + 1)
     orders = [max(1, functions // 2), *metrics["N"]]
     figures = {
         "total_variation": {name: float(variation.max()) for name, variation in found.items()},

@@ -6,11 +6,14 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.saturation import Saturation
 from fourier_ocp.bases.series import series
 from fourier_ocp.problems.family import Family
+
+IN_TIME = ("state", "drive", "costate")
 
 
 @dataclass
@@ -51,15 +54,26 @@ class Curves(Rows):
     cost: Tensor  # [members]
     mesh: Mesh
     saturation: Saturation
+    shifts: Tensor | None = None  # [members, knots], where the knots differ from member to member
+
+    @property
+    def knots(self) -> Tensor:
+        """As fractions of the horizon: [knots] where those are the same, else [members, knots]."""
+        return self.mesh.fractions(self.horizon, self.shifts)
+
+    @property
+    def junction_times(self) -> Tensor:
+        """[members, junctions], counted from the start."""
+        return self.knots[..., list(self.mesh.junctions)] * self.horizon[:, None]
 
     def state_at(self, fractions: Tensor) -> Tensor:
-        return self.mesh.along(self.state, fractions, self.horizon)
+        return self.mesh.along(self.state, fractions, self.horizon, self.shifts)
 
     def control_at(self, fractions: Tensor) -> Tensor:
-        return self.saturation(self.mesh.along(self.drive, fractions, self.horizon))
+        return self.saturation(self.mesh.along(self.drive, fractions, self.horizon, self.shifts))
 
     def costate_at(self, fractions: Tensor) -> Tensor:
-        return self.mesh.along(self.costate, fractions, self.horizon)
+        return self.mesh.along(self.costate, fractions, self.horizon, self.shifts)
 
     def without_multipliers(self) -> "Curves":
         """Those of a solve that failed mean nothing."""
@@ -70,9 +84,35 @@ class Curves(Rows):
         """The same curves and choices as a start for other members. A change of initial state fades out in time."""
         members = family.with_choices(members, family.choices(self.members))
         change = (members - self.members)[:, : self.state.shape[1], None]
-        knots = self.mesh.fractions(self.horizon).unsqueeze(-2)
+        knots = self.knots.unsqueeze(-2)
         first = series(change.new_tensor(-1.0), 2, self.mesh.period)[1]
         state = self.state.unflatten(-1, (len(self.mesh), -1)).clone()
         state[..., 0] += change * (1 - (knots[..., 1:] + knots[..., :-1]) / 2)
         state[..., 1] += change * knots.diff() / (2 * first)
         return replace(self, members=members, state=state.flatten(2))
+
+    @classmethod
+    def stack(cls, parts: Sequence["Curves"]) -> "Curves":
+        """`join` for any meshes. Where they differ, shifts give all inner knots, and a shorter one starts empty."""
+        mesh, segments = parts[0].mesh, [len(part.mesh) for part in parts]
+        if any(part.mesh != mesh for part in parts):
+            mesh = Mesh.at([0] * max(segments) + [1], mesh.period)
+        series = {name: _padded([getattr(part, name) for part in parts], segments) for name in IN_TIME}
+        stacked = []
+        for index, part in enumerate(parts):
+            shifts = part.shifts
+            if mesh != part.mesh:
+                knots = pad(part.knots.expand(len(part), -1), (len(mesh) - len(part.mesh), 0))
+                shifts = knots - mesh.fractions(part.horizon)
+            own = {name: series[name][index] for name in IN_TIME}
+            stacked.append(replace(part, mesh=mesh, shifts=shifts, **own))  # type: ignore[arg-type]
+        return cls.join(stacked)
+
+
+def _padded(parts: Sequence[Tensor], segments: Sequence[int]) -> list[Tensor]:
+    """Series on `segments` each, with zeros for the segments and the functions that only others have."""
+    sizes = [part.shape[-1] // count for part, count in zip(parts, segments, strict=True)]
+    return [
+        pad(part.unflatten(-1, (count, size)), (0, max(sizes) - size, max(segments) - count, 0)).flatten(-2)
+        for part, count, size in zip(parts, segments, sizes, strict=True)
+    ]

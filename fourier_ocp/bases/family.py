@@ -87,13 +87,17 @@ class FamilyBasis:
 
     def __call__(self, members: Tensor) -> Tensor:
         """[members, columns] -> [members, functions]."""
+        return self.on(self.family.coordinates(members))
+
+    def on(self, coordinates: Tensor) -> Tensor:
+        """The same at `coordinates` [members, axes], from -1 to 1."""
         # With members along the last axis, each factor is a copy of whole rows.
-        coordinates, first = self.family.coordinates(members).T.contiguous(), self.simplex_axes
-        values = members.new_ones(1, len(members))
+        coordinates, first = coordinates.T.contiguous(), self.simplex_axes
+        values = coordinates.new_ones(1, coordinates.shape[1])
         if first:
             values = self._simplex_functions((coordinates[:first] + 1) / 2)
         if first < len(coordinates):
             table = series(coordinates[first:], max(self.degrees[first:]) + 1, self.period)
-            for rows, numbers in zip(table.unbind(1), self.indices.T[first:].to(members.device), strict=True):
+            for rows, numbers in zip(table.unbind(1), self.indices.T[first:].to(values.device), strict=True):
                 values = values * rows.index_select(0, numbers)
         return values.T

@@ -24,8 +24,10 @@ def matched_members(basis: FamilyBasis) -> Tensor:
         return family.centre()
     if has_lattice(basis):
         return _simplex_lattice(basis)
-    if not family.simplex and basis.is_full_tensor:
-        return _chebyshev_grid(basis)
+    if family.is_box and basis.is_full_tensor:
+        return _at_angles(basis, basis.indices.double() / torch.tensor(basis.degrees))
+    if family.is_box and len(basis.degrees) == 2 and len(set(basis.degrees)) == 1:
+        return _padua_points(basis)
     return _largest_volume(basis)
 
 
@@ -43,9 +45,16 @@ def _simplex_lattice(basis: FamilyBasis) -> Tensor:
     return family.at(torch.cat([shares, shares.new_zeros(len(shares), len(family.parameters))], 1))
 
 
-def _chebyshev_grid(basis: FamilyBasis) -> Tensor:
-    degrees, rate = torch.tensor(basis.degrees, dtype=torch.float64), math.pi / (2 * basis.period)
-    sigma = -torch.cos(math.pi * basis.indices.double() / degrees).nan_to_num(0.0)
+def _padua_points(basis: FamilyBasis) -> Tensor:
+    """Every other point of a Chebyshev grid: the best that is known for a total degree on a rectangle."""
+    degree = basis.degrees[0]
+    steps = torch.cartesian_prod(torch.arange(degree + 1), torch.arange(degree + 2))
+    return _at_angles(basis, steps[steps.sum(1) % 2 == 0].double() / torch.tensor([degree, degree + 1]))
+
+
+def _at_angles(basis: FamilyBasis, angles: Tensor) -> Tensor:
+    """Chebyshev's points for `angles` [members, axes], in half turns."""
+    sigma, rate = -torch.cos(math.pi * angles).nan_to_num(0.0), math.pi / (2 * basis.period)
     fractions = torch.zeros(len(basis), len(basis.family.names), dtype=torch.float64)
     fractions[:, basis.family.axes] = ((1 + torch.asin(sigma * math.sin(rate)) / rate) / 2).clamp(0, 1)
     return basis.family.at(fractions)

@@ -14,11 +14,19 @@ from fourier_ocp.bases.series import DEFAULT_PERIOD, series
 
 @dataclass(frozen=True)
 class Mesh:
-    """Knot i lies at the time offsets[i] + shares[i]·horizon. Offsets pin a knot to a break under a free horizon."""
+    """Knot i lies at the time offsets[i] + (shares[i] + shifts[i])·horizon.
+
+    Offsets pin a knot to a break under a free horizon. Shifts belong to a member, and carry its junctions: the knots
+    at which one arc of its control ends and the next begins.
+    """
 
     shares: tuple[float, ...] = (0.0, 1.0)
     offsets: tuple[float, ...] = (0.0, 0.0)
     period: float = DEFAULT_PERIOD  # of each segment's series, in lengths of that segment; infinite for polynomials
+    junctions: tuple[int, ...] = ()
+    # For each segment, the limits that its arc is held to. They are numbered in this order: the controls' lower and
+    # upper bounds, the path constraints, and the states' lower and upper bounds.
+    held: tuple[tuple[int, ...], ...] = ()
 
     @classmethod
     def at(cls, fractions: Sequence[float], period: float = math.inf) -> "Mesh":
@@ -51,21 +59,27 @@ class Mesh:
             pairs = zip(pairwise(knots), parts, strict=True)
             return (*(a + (b - a) * k / count for (a, b), count in pairs for k in range(count)), knots[-1])
 
-        return replace(self, shares=between(self.shares), offsets=between(self.offsets))
+        junctions = tuple(sum(parts[:knot]) for knot in self.junctions)
+        held = tuple(limits for limits, count in zip(self.held, parts, strict=False) for _ in range(count))
+        return Mesh(between(self.shares), between(self.offsets), self.period, junctions, held)
 
-    def fractions(self, horizon: Tensor) -> Tensor:
+    def fractions(self, horizon: Tensor, shifts: Tensor | None = None) -> Tensor:
         """The knots as fractions of `horizon` [members]: [knots] where those are the same, else [members, knots]."""
         shares = horizon.new_tensor(self.shares)
+        if shifts is not None:
+            # A fitted arc may come out with a negative length, and then has none.
+            knots = shifts + (shares + horizon.new_tensor(self.offsets) / horizon[:, None] if self.last_pin else shares)
+            return knots.clamp(0, 1).cummax(1).values
         return shares + horizon.new_tensor(self.offsets) / horizon[:, None] if self.last_pin else shares
 
     def widths(self, horizon: Tensor) -> Tensor:
         """[segments]: each one's share of the mean of `horizon` [members]."""
         return self.fractions(horizon.mean()[None]).flatten().diff()
 
-    def along(self, coefficients: Tensor, fractions: Tensor, horizon: Tensor) -> Tensor:
+    def along(self, coefficients: Tensor, fractions: Tensor, horizon: Tensor, shifts: Tensor | None = None) -> Tensor:
         """[members, components, segments·functions] at [times] or [members, times] -> [members, times, components]."""
         if len(self) > 1:
-            return piecewise(coefficients, self.fractions(horizon), fractions, self.period)
+            return piecewise(coefficients, self.fractions(horizon, shifts), fractions, self.period)
         table = series(2 * fractions - 1, coefficients.shape[-1], self.period)
         if fractions.dim() == 1:
             # With the members last, the product measures several times faster.
@@ -85,7 +99,7 @@ def locate(knots: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
     segment = torch.searchsorted(knots[..., 1:-1].detach().contiguous(), times.detach().contiguous(), right=True)
     knots = knots.expand(*times.shape[:-1], -1)
     start, end = knots.gather(-1, segment), knots.gather(-1, segment + 1)
-    return segment, 2 * (times - start) / (end - start) - 1
+    return segment, 2 * (times - start) / (end - start).clamp(min=1e-100) - 1
 
 
 def piecewise(coefficients: Tensor, knots: Tensor, times: Tensor, period: float) -> Tensor:

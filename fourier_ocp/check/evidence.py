@@ -1,13 +1,13 @@
 """The evidence: a control is simulated on members that were not trained on, and compared with their optima."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from fourier_ocp.bases.curves import Curves
+from fourier_ocp.bases.curves import Curves, Rows
 from fourier_ocp.check.simulation import Simulation, simulate
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.problems.family import Family
@@ -21,7 +21,7 @@ DENSE_INTERVALS = 1536
 
 
 @dataclass
-class Reference:
+class Reference(Rows):
     """The optima that a finer solve found. Each tensor is [members]."""
 
     curves: Curves
@@ -38,6 +38,21 @@ class Check:
     simulation: Simulation
     reference: Reference
     jumps: list[str]  # the methods with a jump that leaves the reference in doubt
+
+    def __getitem__(self, rows: Tensor) -> "Check":
+        reference = replace(self.reference[rows], curves=self.reference.curves[rows])
+        return Check(self.curves[rows], self.simulation[rows], reference, self.jumps)
+
+    @classmethod
+    def join(cls, parts: Sequence["Check"]) -> "Check":
+        """Of parts that may have different meshes. They must have the same typical cost."""
+        references = [part.reference for part in parts]
+        return cls(
+            Curves.stack([part.curves for part in parts]),
+            Simulation.join([part.simulation for part in parts]),
+            replace(Reference.join(references), curves=Curves.stack([part.curves for part in references])),
+            sorted({name for part in parts for name in part.jumps}),
+        )
 
     @property
     def gap(self) -> Tensor:

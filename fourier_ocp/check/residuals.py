@@ -76,7 +76,7 @@ class Samples(NamedTuple):
 
 def sample(model: Model, curves: Curves, nodes: int) -> Samples:
     places = radau(nodes, model.device).points
-    knots = curves.mesh.fractions(curves.horizon)[..., None]
+    knots = curves.knots[..., None]
     widths, inset = knots.diff(dim=-2), model.inset * (1 - 2 * places) * (places % 1 == 0)
     fractions = knots[..., :-1, :] + widths * places + inset
     x, drive, costate = (curves.mesh.on_segments(part, places) for part in (curves.state, curves.drive, curves.costate))
@@ -121,7 +121,7 @@ def _residuals(model: Model, scales: Scales, grid: Grid, curves: Curves) -> Resi
     slopes = fine.tensor(interpolation(fine.places, fine.places[1:], 1)) @ changes
     lagrangian = (rates[..., -1] + (points.costate * (rates[..., :-1] - slopes)).sum(-1)) @ fine.weights
     at_nodes = model.running_cost(*sample(model, curves, coarse.count).at_nodes[:4])
-    knots = curves.mesh.fractions(curves.horizon).expand(len(curves), -1)
+    knots = curves.knots.expand(len(curves), -1)
     breaches = worst_breaches(model, scales, curves, curves.state_at, knots, 3 * coarse.count).scaled
     gains = [torch.zeros_like(points.t)] * 2
     if model.controls:

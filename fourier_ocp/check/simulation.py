@@ -34,7 +34,8 @@ SMALL_MOVE = 1e-2
 # A flight is given up after this many halvings in a row that took it less than this share further.
 STALLS, HEADWAY = 8, 1e-2
 FRONTIER = 2
-SAMPLES = 2048
+# A constraint is also read at this many even times; at the second, where a flight only ranks members.
+SAMPLES, FEW_SAMPLES = 2048, 128
 PIECE_NUMBERS = 4e6
 
 
@@ -178,16 +179,18 @@ def simulate(
 
     The first member is flown again with `dense` more even knots, for narrow features that depend on the state.
     """
-    segments, cost_size = len(curves.mesh), cost_size or float(scales.cost)
-    knots = curves.mesh.split([math.ceil(curves.drive.shape[-1] / segments / 3)] * segments).fractions(curves.horizon)
-    knots = _distinct(knots.expand(len(curves), -1), model.tensor(model.breaks) / curves.horizon[:, None])
+    knots, cost_size = curves.knots.expand(len(curves), -1), cost_size or float(scales.cost)
+    pieces = math.ceil(curves.drive.shape[-1] / len(curves.mesh) / 3)
+    inner = torch.lerp(knots[:, :-1, None], knots[:, 1:, None], model.tensor(range(1, pieces)) / pieces).flatten(1)
+    knots = _distinct(knots, torch.cat([inner, model.tensor(model.breaks) / curves.horizon[:, None]], 1))
     size, parts = max(1, int(PIECE_NUMBERS / (2 * knots.shape[1] * (NODES * len(model.states)) ** 2))), []
+    samples = (SAMPLES if dense else FEW_SAMPLES) * model.watches_path
     for first in range(0, len(curves), size):
         flight = Flight(model, scales, curves[first : first + size], knots[first : first + size])
-        parts.append(_fly(flight, tolerance, cost_size))
+        parts.append(_fly(flight, tolerance, cost_size, samples))
         if dense and not first and parts[0].cost[0].isfinite():
             finer = _distinct(flight.knots[:1], model.tensor([range(dense)]) / dense)
-            parts[0][:1] = _fly(Flight(model, scales, curves[:1], finer), tolerance, cost_size)
+            parts[0][:1] = _fly(Flight(model, scales, curves[:1], finer), tolerance, cost_size, samples)
     return Simulation.join(parts)
 
 
@@ -200,7 +203,7 @@ def _distinct(knots: Tensor, further: Tensor) -> Tensor:
     return torch.where(repeated, spare, knots)[:, ~repeated.all(0)].sort(1).values
 
 
-def _fly(flight: Flight, tolerance: float, cost_size: float) -> Simulation:
+def _fly(flight: Flight, tolerance: float, cost_size: float, samples: int) -> Simulation:
     stalls, before = 0, torch.zeros_like(flight.growth)
     for halving in range(HALVINGS + 1):
         settled, steps = flight.settle(math.sqrt(tolerance) / 100)
@@ -219,14 +222,14 @@ def _fly(flight: Flight, tolerance: float, cost_size: float) -> Simulation:
         before = reached
     # Where the state blows up, that is the place to report.
     finite = flight.knots.gather(1, errors.isfinite().cumprod(1).sum(1, keepdim=True))[:, 0]
-    return _measure(flight, costs.sum(1), torch.where(finite < 1, finite, reached))
+    return _measure(flight, costs.sum(1), torch.where(finite < 1, finite, reached), samples)
 
 
-def _measure(flight: Flight, running_cost: Tensor, reached: Tensor) -> Simulation:
+def _measure(flight: Flight, running_cost: Tensor, reached: Tensor, samples: int) -> Simulation:
     model, scales, curves = flight.model, flight.scales, flight.curves
     end = curves.horizon, (flight.origin + flight.changes)[:, -1, -1], flight.parameters[:, 0, 0]
     path = worst_breaches(
-        model, scales, curves, lambda at: flight.origin[:, 0] + flight.changes_at(at), flight.knots, 2 * NODES, SAMPLES
+        model, scales, curves, lambda at: flight.origin[:, 0] + flight.changes_at(at), flight.knots, 2 * NODES, samples
     )
     worst = path.scaled.argmax(1, keepdim=True)
     breaches, scaled, times = (

@@ -85,16 +85,20 @@ def figures(model: Model, check: Check, trained: int) -> dict[str, Any]:
     }
 
 
+def summary(measured: dict[str, Any], tol: float) -> str:
+    return (
+        f"The check by simulation found a worst cost gap {measured['gap']:.1e} and scaled miss {measured['miss']:.1e}, "
+        f"against tol={tol:g}."
+    )
+
+
 def judge(
     model: Model, settings: Settings, scales: Scales, diagnosis: Diagnosis, check: Check, measured: dict[str, Any]
 ) -> tuple[Status, str]:
+    """The status; and unless it is `converged`, the cause and what to try."""
     finished = diagnosis.outcome == Outcome.CONVERGED and not diagnosis.unbounded
-    summary = (
-        f"The check by simulation found a worst cost gap {measured['gap']:.1e} and scaled miss {measured['miss']:.1e}, "
-        f"against tol={settings.tol:g}."
-    )
     if finished and SAFETY * check.error.max() <= settings.tol and check.reference.trusted.all() and not check.jumps:
-        return Status.CONVERGED, summary
+        return Status.CONVERGED, ""
 
     causes = [] if diagnosis.outcome == Outcome.RUNNING else _in_the_problem(model, scales, check, settings.tol)
     if check.jumps:
@@ -118,7 +122,7 @@ def judge(
         for v in measured["worst_violations"][:LISTED]
     )
     status = Status.INACCURATE if finished else Status.NOT_CONVERGED
-    return status, f"{summary} {' '.join(causes)} The worst violations:{listed}"
+    return status, f"{' '.join(causes)} The worst violations:{listed}"
 
 
 def kinks(methods: list[str]) -> list[str]:
@@ -184,6 +188,8 @@ def _in_the_answer(model: Model, settings: Settings, check: Check, measured: dic
     finer = (
         "Raise search.max_segments" if settings.chooses_mesh else "Raise basis.M or basis.segments, or leave both out"
     )
+    across = "Raise basis.N, or leave out basis.N and the members so that the family can be split into patches"
+    across = "Raise search.max_members and search.seconds" if settings.may_split else across
     if not check.simulation.cost[row].isfinite():
         return (
             f"The control cannot be simulated beyond {float(check.simulation.reached[row]):.0%} of the horizon at "
@@ -199,11 +205,11 @@ def _in_the_answer(model: Model, settings: Settings, check: Check, measured: dic
         branch = family.describe(members[torch.where(reference.other_branch, check.error, 0).argmax()])
         return (
             f"A better optimum lies on another branch at {branch}, so the best control may jump within the family. "
-            "Narrow or split the family, or raise `starts`."
+            f"{across}, or raise `starts`."
         )
     if family.axes and measured["family_error"] > 3 * measured["time_error"]:
         return (
-            f"The fit across the family is worst at {where}. Raise basis.N; if that does not help, the best control "
-            "has a kink or jumps between branches there: narrow the family, or use `refine`."
+            f"The fit across the family is worst at {where}, where the best control may change steeply, bend or jump. "
+            f"{across}, narrow the family, or use `refine`."
         )
     return f"The control is too coarse in time at {where}. {finer}, or shorten the horizon."

@@ -9,21 +9,39 @@ from typing import Any
 
 import numpy as np
 
+from fourier_ocp.bases.surfaces import Surfaces
 from fourier_ocp.errors import InputError
 from fourier_ocp.problems.inputs import SLACK, margins
 from fourier_ocp.solution.solution import Solution
 
 C_ARRAYS = (
-    "low", "high", "margin", "horizon_limits", "control_low", "control_high", "control_width",
-    "axis_column", "indices", "cost_indices", "horizon", "cost", "drive", "state", "knot_shares", "knot_offsets",
-    "choice_column", "choice", "choice_limits",
+    "low", "high", "margin", "horizon_limits", "control_low", "control_high", "control_width", "indices",
+    "cost_indices", "choice_column", "choice_limits", "cut_column", "cuts", "children", "first_sheets",
 )  # fmt: skip
+# The C has each of these as one array, sheet after sheet.
+SHEET_ARRAYS = (
+    "axis_column", "axis_low", "axis_high", "knot_shares", "knot_offsets", "shifts", "drive", "state", "horizon",
+    "choice", "cost",
+)  # fmt: skip
+
+
+def _sheet_data(sheet: Surfaces) -> dict[str, Any]:
+    region = sheet.basis.family
+    return {
+        "axis_column": region.axes,
+        "axis_low": [region.low[axis] for axis in region.axes],
+        "axis_high": [region.high[axis] for axis in region.axes],
+        "knot_shares": list(sheet.mesh.shares),
+        "knot_offsets": list(sheet.mesh.offsets),
+        "junctions": list(sheet.mesh.junctions),
+        **{name: sheet.coefficients[name].tolist() for name in SHEET_ARRAYS if name in sheet.coefficients},
+    }
 
 
 def portable_data(solution: Solution) -> dict[str, Any]:
     """Everything that evaluating the surfaces takes, as plain lists."""
-    surfaces, family, metrics = solution.surfaces, solution.family, solution.metrics
-    saturation = surfaces.saturation
+    atlas, family, metrics = solution.atlas, solution.family, solution.metrics
+    first, saturation, tree = atlas.sheets[0], atlas.saturation, atlas.tree
     return {
         "title": f"{solution.record['name']}, solved by fourier_ocp: {solution.status} at tol={metrics['tol']:g}",
         "states": list(solution.states),
@@ -34,23 +52,24 @@ def portable_data(solution: Solution) -> dict[str, Any]:
         "margin": margins(family),
         "slack": SLACK,
         "simplex": family.simplex,
-        "axis_column": family.axes,
         "choice_column": family.free_columns,
-        "choice_limits": surfaces.choice_limits,
+        "choice_limits": first.choice_limits,
         "start_time": family.start_time,
-        "degrees": max(surfaces.basis.degrees + surfaces.cost_basis.degrees, default=0) + 1,
-        "period": surfaces.basis.period,
-        "time_period": surfaces.mesh.period,
-        "knot_shares": list(surfaces.mesh.shares),
-        "knot_offsets": list(surfaces.mesh.offsets),
-        "simplex_axes": surfaces.basis.simplex_axes,
-        "horizon_limits": [surfaces.shortest_horizon, surfaces.horizon_limits[1]],
+        "degrees": max(first.basis.degrees + first.cost_basis.degrees, default=0) + 1,
+        "period": first.basis.period,
+        "time_period": first.mesh.period,
+        "simplex_axes": first.basis.simplex_axes,
+        "horizon_limits": [min(sheet.shortest_horizon for sheet in atlas.sheets), first.horizon_limits[1]],
         "control_low": list(saturation.low),
         "control_high": list(saturation.high),
         "control_width": list(saturation.width),
-        "indices": surfaces.basis.indices.tolist(),
-        "cost_indices": surfaces.cost_basis.indices.tolist(),
-        **{name: surfaces.coefficients[name].tolist() for name in ("drive", "state", "horizon", "choice", "cost")},
+        "indices": first.basis.indices.tolist(),
+        "cost_indices": first.cost_basis.indices.tolist(),
+        "cut_column": tree.columns.tolist(),
+        "cuts": tree.cuts.tolist(),
+        "children": tree.children.tolist(),
+        "first_sheets": atlas.first_sheets.tolist(),
+        "sheets": [_sheet_data(sheet) for sheet in atlas.sheets],
     }
 
 
@@ -67,7 +86,7 @@ def _c_number(number: float) -> str:
 
 
 def _c_array(name: str, values: Any) -> str:
-    whole = name in ("axis_column", "choice_column", "indices", "cost_indices")
+    whole = name.endswith(("column", "indices", "children", "sheets", "_at"))
     # C has no empty arrays.
     numbers = np.asarray(values, dtype=int if whole else float).ravel().tolist() or [0]
     words = [_c_number(number) for number in numbers]
@@ -84,6 +103,13 @@ def c_source(solution: Solution, name: str) -> str:
     """The functions' names start with `name`, made a C identifier."""
     data, prefix = portable_data(solution), re.sub(r"[^A-Za-z0-9_]", "_", name)
     prefix = prefix if prefix[:1].isalpha() else f"ocp_{prefix}"
+    sheets, arrays = solution.atlas.sheets, {key: data[key] for key in C_ARRAYS}
+    for key in SHEET_ARRAYS:
+        parts = [np.ravel(sheet[key]) for sheet in data["sheets"]]
+        arrays[key] = np.concatenate(parts)
+        if key in ("knot_shares", "shifts", "drive", "state"):
+            arrays[f"{key}_at"] = np.cumsum([0, *map(len, parts)])
+    terms, state_terms = (max(sheet.coefficients[key].shape[-1] for sheet in sheets) for key in ("drive", "state"))
     return _template("solution.c.txt").substitute(
         {key: data[key] for key in ("slack", "degrees", "period", "simplex_axes", "start_time")},
         prefix=prefix,
@@ -94,19 +120,20 @@ def c_source(solution: Solution, name: str) -> str:
         m=len(solution.controls),
         q=len(solution.parameters),
         columns=len(data["low"]),
-        terms=solution.surfaces.coefficients["drive"].shape[-1],
-        drive_size=max(1, solution.surfaces.coefficients["drive"][0].numel()),
+        terms=terms,
+        drive_size=max(1, terms * len(solution.controls)),
         choices=len(data["choice_column"]),
         chosen=_c_comment(", ".join(solution.family.free_names) or "none"),
-        state_terms=len(data["state"][0][0]),
-        segments=len(solution.surfaces.mesh),
+        state_terms=state_terms,
+        knots=solution.atlas.most_segments + 1,
+        patches=len(solution.atlas.patches),
         time_period=_c_number(data["time_period"]),
         simplex=int(data["simplex"]),
-        free=int(solution.surfaces.free),
-        axis_count=len(data["axis_column"]),
+        free=int(solution.atlas.free),
+        axis_count=len(solution.family.axes),
         functions=len(data["indices"]),
         cost_functions=len(data["cost_indices"]),
-        arrays="".join(_c_array(key, data[key]) for key in C_ARRAYS),
+        arrays="".join(_c_array(*pair) for pair in arrays.items()),
     )
 
 

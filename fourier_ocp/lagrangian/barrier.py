@@ -1,13 +1,17 @@
 """Bounds and slacks, as distances d > 0 that a logarithmic barrier keeps positive.
 
-The distances of a segment are G·z − limit for the bounds on states, controls and the border, and then its slacks.
+The distances of a segment are G·z − limit for the bounds on states, controls and the border, for the lengths of the
+arcs between junctions, and then its slacks.
 """
 
 import math
+from itertools import pairwise
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from fourier_ocp.lagrangian.hold import PULL, Hold
 from fourier_ocp.lagrangian.iterate import Iterate, each
 from fourier_ocp.lagrangian.transcription import Transcription
 from fourier_ocp.problems.model import bound_name
@@ -21,13 +25,15 @@ LARGEST_PUSH = 1e-2
 
 
 class Barrier:
-    def __init__(self, transcription: Transcription) -> None:
-        self.transcription, model = transcription, transcription.model
+    def __init__(self, transcription: Transcription, final: float = 0.0) -> None:
+        """`final` is the last κ, which tells how much cost is too little to matter."""
+        self.transcription, model, mesh = transcription, transcription.model, transcription.mesh
         n, m = transcription.states, transcription.controls
         controls = torch.tensordot(transcription.rule.bounded, transcription.pick_coefficients, 1)
         picks = [*transcription.pick_states[1:].unbind(1), *controls.unbind(1), *transcription.pick_border[:, None]]
         horizon = (max(model.horizon_limits[0], transcription.mesh.last_pin), model.horizon_limits[1])
         limits = [*model.state_limits, *model.control_limits, *[horizon] * model.free, *model.choice_limits]
+        limits += [(-math.inf, math.inf)] * transcription.junctions
         self.low, self.high = model.tensor(limits).T
         bounds = [
             (column, sign, limit)
@@ -47,6 +53,25 @@ class Barrier:
         places += range(transcription.interior + n, transcription.unknowns - n)
         self._all_places = torch.tensor(places, device=model.device)
         self._places = self._all_places[columns.long()]
+        self._arcs, self._rest = self._arc_lengths()
+        if count := len(self._arcs):
+            self.matrix = torch.cat([self.matrix, self._arcs @ transcription.pick_border])
+            self._limits, self._relaxed = torch.cat([self._limits, -self._rest]), pad(self._relaxed, (0, count))
+            self._origin = pad(self._origin, (0, count))
+            self._places = torch.cat([self._places, self._all_places[-1:].expand(count)])
+        described = [(column, sign < 0, len(picks[column])) for column, sign, _ in bounds]
+        self.hold = Hold(transcription, described, count, final) if mesh.held else None
+
+    def _arc_lengths(self) -> tuple[Tensor, Tensor]:
+        """[arcs, border] and [arcs]: the lengths that junctions change are this times the border, plus the rest."""
+        transcription, model, mesh = self.transcription, self.transcription.model, self.transcription.mesh
+        spans = [span for span in pairwise(transcription.anchors) if {*span} & {*mesh.junctions}]
+        first, last = ([span[side] for span in spans] for side in (0, 1))
+        knots = torch.cat([model.tensor([mesh.shares, mesh.offsets]), transcription.moves])
+        lengths = knots[:, last] - knots[:, first]
+        shares, offsets, moves = lengths[0], lengths[1], lengths[2:].T
+        matrix = transcription.border_of(shares, moves.new_zeros(len(moves), len(model.family.free)), moves)
+        return matrix, offsets + shares * (0 if model.free else model.horizon)
 
     def __len__(self) -> int:
         rows = self.transcription.slack_rows
@@ -60,6 +85,22 @@ class Barrier:
         path = iterate.row_sizes[..., self.transcription.slack_rows]
         return torch.cat([self.bound_sizes(iterate).expand(-1, path.shape[1], -1), path], -1)
 
+    def far(self, iterate: Iterate) -> Tensor:
+        """[members, segments, limits]: the distances at which the barrier is lowest."""
+        ratio = FARTHEST if self.hold is None else torch.where(self.hold.pulled, each(iterate.barrier) / PULL, FARTHEST)
+        return ratio * self.sizes(iterate)
+
+    def forced(self, iterate: Iterate) -> Tensor:
+        """See `Hold.forced`."""
+        assert self.hold is not None
+        pull = self.strength(iterate) * PULL / (each(iterate.barrier) * self.sizes(iterate))
+        return self.hold.forced(iterate.duals / pull)
+
+    def shortest_arc(self, iterate: Iterate) -> Tensor:
+        """[members]: as a share of the horizon."""
+        lengths = self.transcription.border(iterate.unknowns) @ self._arcs.T + self._rest
+        return lengths.amin(1) / self.transcription.horizon(iterate.unknowns)
+
     def floors(self, iterate: Iterate) -> Tensor:
         """[members, 1, bounds]: what G·z must stay above."""
         shifted = self._limits - self.transcription.origin(iterate.members) @ self._origin
@@ -69,7 +110,7 @@ class Barrier:
         return torch.cat([unknowns @ self.matrix.T - floors, slacks], -1)
 
     def strength(self, iterate: Iterate) -> Tensor:
-        """[members, 1, 1]: the barrier is this times Σ d/(FARTHEST·size) − log d."""
+        """[members, 1, 1]: the barrier is this times Σ d/far − log d."""
         return each(iterate.barrier * iterate.cost_size) * self.transcription.point_weight
 
     def push(self, iterate: Iterate) -> Tensor:
@@ -87,6 +128,12 @@ class Barrier:
         ends = ((end - origin).split(counts, 1) for end in (self.low + margin, self.high - margin))
         of_states, of_controls, of_border = zip(*ends, strict=True)
         border = transcription.border(unknowns).clamp(*of_border)
+        if transcription.junctions:
+            # The shifts shrink until each arc has some of the length that it has without them.
+            shifts = border[:, -transcription.junctions :]
+            changes = shifts @ self._arcs[:, -transcription.junctions :].T
+            room = (border @ self._arcs.T + self._rest - changes) * (1 - self.push(iterate)[:, None])
+            shifts /= (-changes / room).amax(1, keepdim=True).clamp(min=1)
         moved = border @ transcription.moves_start
         changes = transcription.changes(unknowns)[:, :, 1:].clamp(*((end - moved)[:, None, None] for end in of_states))
         coefficients, (low, high) = (

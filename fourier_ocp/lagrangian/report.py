@@ -34,7 +34,9 @@ def constraints(barrier: Barrier, iterate: Iterate) -> dict[str, Constraint]:
     breaches = ((barrier.floors(iterate) - iterate.unknowns @ barrier.matrix.T) / sizes).clamp(min=0)
     duals = iterate.duals[..., : len(barrier.matrix)] * sizes / unit
     if barrier.names:
-        pairs = zip(breaches.split(barrier.counts, -1), duals.split(barrier.counts, -1), strict=True)
+        pairs = zip(
+            *(part[..., : sum(barrier.counts)].split(barrier.counts, -1) for part in (breaches, duals)), strict=True
+        )
         named |= dict(zip(barrier.names, pairs, strict=True))
     for equality, rows in ((False, transcription.path_rows), (True, transcription.equality_rows)):
         names = model.names(PATH, equality)

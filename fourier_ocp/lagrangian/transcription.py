@@ -2,8 +2,9 @@
 
 A segment of length h starts at the state a, has the states X at its Radau nodes, the last of which is its end b, and
 the controls' coefficients C. Its unknowns are z = [X without b, C, b, B, a]. The border B holds all else that is free:
-the horizon, and how far each choice is from its guess. Neighbours hold equal copies of what they share. States are
-counted from the member's initial state, so a free start moves them all, and every segment knows it. The rows c = 0 are
+the horizon, how far each choice is from its guess, and each junction's shift. Neighbours hold equal copies of what they
+share. States are counted from the member's initial state, so a free start moves them all, and every segment knows it.
+The rows c = 0 are
 
     X − a − h·A·f(X, C, B)   the dynamics, in integral form
     q(X, C, B)               the path equalities, at as many points as a control has coefficients
@@ -14,11 +15,13 @@ counted from the member's initial state, so a free start moves them all, and eve
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from fourier_ocp.bases.curves import Curves
+from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.saturation import Saturation
 from fourier_ocp.bases.segment import Grid, segment_rule
 from fourier_ocp.lagrangian.iterate import Iterate, each
@@ -41,6 +44,16 @@ class Terms(NamedTuple):
     terminal: Tensor  # [members, constraints at the end]
 
 
+def _anchors(model: Model, mesh: Mesh) -> tuple[list[int], np.ndarray]:
+    """The ends, the junctions and the knots at breaks; and [junctions, knots]: how the knots between them follow."""
+    times = np.array(mesh.offsets) + np.array(mesh.shares) * max(model.horizon, 1.5 * mesh.last_pin)
+    fixed = np.array(mesh.offsets) + np.array(mesh.shares) * (math.pi if model.free else 1) * model.horizon
+    at_breaks = np.flatnonzero((np.abs(fixed[:, None] - model.breaks) < 1e-12 * model.horizon).any(1)).tolist()
+    anchors = sorted({0, len(mesh), *mesh.junctions, *at_breaks}) if mesh.junctions else []
+    moves = [np.interp(times, times[anchors], np.equal(anchors, knot)) for knot in mesh.junctions]
+    return anchors, np.reshape(moves, (-1, len(times)))
+
+
 class Transcription:
     def __init__(self, model: Model, grid: Grid) -> None:
         self.model, self.grid, self.mesh = model, grid, grid.mesh
@@ -49,7 +62,9 @@ class Transcription:
         n, m, K, P = len(model.states), len(model.controls), self.radau.count, self.rule.size
         self.segments, self.states, self.controls = len(grid.mesh), n, m
         self.interior = (K - 1) * n + P * m
-        self.shared = model.free + len(model.family.free)
+        self.junctions = len(grid.mesh.junctions)
+        self.choices = slice(model.free, model.free + len(model.family.free))
+        self.shared = self.choices.stop + self.junctions
         self.unknowns = self.interior + 2 * n + self.shared
         self.coefficients = slice((K - 1) * n, self.interior)
         self.dynamics_rows = slice(0, K * n)
@@ -61,7 +76,7 @@ class Transcription:
 
         identity = torch.eye(self.unknowns, dtype=torch.float64, device=model.device)
         inner, coefficients, end, border, start = identity.split([(K - 1) * n, P * m, n, self.shared, n])
-        columns = model.tensor([-1] * model.free + model.family.free_columns)
+        columns = model.tensor([-1] * model.free + model.family.free_columns + [-1] * self.junctions)
         self.moves_start = (columns[:, None] == torch.arange(n, device=model.device)).double()  # [border, states]
         # Each of these picks something from z, along its last axis.
         self.pick_states = torch.cat([start, inner, end]).view(K + 1, n, -1) + self.moves_start.T @ border
@@ -88,6 +103,11 @@ class Transcription:
         )
         self.time_offsets = offsets[:-1, None] + self.length_offsets * points
         self._times = self.time_offsets[:, first:], self.time_shares[:, first:]
+        self.anchors, moves = _anchors(model, grid.mesh)
+        self.moves = model.tensor(moves)
+        # [segments, points, junctions] and [segments, 1, junctions]: what a shift adds to the times and the lengths.
+        self.length_moves = self.moves.T.diff(dim=0)[:, None]
+        self.time_moves = self.moves.T[:-1, None] + self.length_moves * points[:, None]
 
         lengths = self.length_shares + self.length_offsets / max(model.horizon, 1.5 * grid.mesh.last_pin)
         self.row_weights = torch.ones(self.segments, self.rows, dtype=torch.float64, device=model.device)
@@ -98,22 +118,35 @@ class Transcription:
     def border(self, unknowns: Tensor) -> Tensor:
         return unknowns[:, 0, self.interior + self.states : self.unknowns - self.states]
 
-    def border_of(self, horizon: Tensor, offsets: Tensor) -> Tensor:
-        return torch.cat([horizon[:, None], offsets], 1) if self.model.free else offsets
+    def border_of(self, horizon: Tensor, offsets: Tensor, shifts: Tensor) -> Tensor:
+        return torch.cat([*[horizon[:, None]] * self.model.free, offsets, shifts], 1)
 
     def offsets(self, unknowns: Tensor) -> Tensor:
         """[members, choices]: from their guesses."""
-        return self.border(unknowns)[:, self.model.free :]
+        return self.border(unknowns)[:, self.choices]
+
+    def shifts(self, unknowns: Tensor) -> Tensor:
+        """[members, junctions], as times."""
+        return self.border(unknowns)[:, self.choices.stop :]
 
     def horizon(self, unknowns: Tensor) -> Tensor:
         if self.model.free:
             return self.border(unknowns)[:, 0]
         return unknowns.new_full((len(unknowns),), self.model.horizon)
 
-    def node_fractions(self, horizon: Tensor) -> Tensor:
+    def shifts_of(self, curves: Curves, times: Tensor | None = None) -> Tensor:
+        """[members, junctions]: those that put the junctions at `times`, or where `curves` have as many."""
+        if not self.junctions or (times is None and len(curves.mesh.junctions) != self.junctions):
+            return curves.members.new_zeros(len(curves), self.junctions)
+        own = self.mesh.fractions(curves.horizon)[..., list(self.mesh.junctions)]
+        return (curves.junction_times if times is None else times) - own * curves.horizon[:, None]
+
+    def node_fractions(self, horizon: Tensor, shifts: Tensor) -> Tensor:
         """[segments·points], or one such row for each member."""
         shares = self.time_shares.flatten()
-        return shares + self.time_offsets.flatten() / horizon[:, None] if self.mesh.last_pin else shares
+        if not (self.mesh.last_pin or self.junctions):
+            return shares
+        return shares + (self.time_offsets.flatten() + shifts @ self.time_moves.flatten(0, 1).T) / horizon[:, None]
 
     def pack(self, changes: Tensor, coefficients: Tensor, border: Tensor) -> Tensor:
         """z from the states at the nodes [members, segments, nodes, states], C likewise, and B [members, border]."""
@@ -133,7 +166,8 @@ class Transcription:
     def origin(self, members: Tensor) -> Tensor:
         """[members, variables]: what x, u and B are counted from."""
         origin = pad(members[:, : self.states], (0, self.controls + self.model.free))
-        return torch.cat([origin, self.model.family.choices(members)], 1) if self.model.family.free else origin
+        origin = torch.cat([origin, self.model.family.choices(members)], 1) if self.model.family.free else origin
+        return pad(origin, (0, self.junctions)) if self.junctions else origin
 
     def variables(self, members: Tensor, unknowns: Tensor) -> Tensor:
         """x, u and B: [variables, members, segments, points]. With each in one piece, torch can vectorise."""
@@ -144,12 +178,18 @@ class Transcription:
         model, K = self.model, self.radau.count
         x, u, border = (part.movedim(0, -1) for part in variables.split([self.states, self.controls, self.shared]))
         horizon = border[..., 0] if model.free else x.new_full((), model.horizon).expand(x.shape[:-1])
-        t = torch.addcmul(*self._times, horizon)
-        x0, p = model.split(model.family.with_choices(members[:, None, None], border[..., model.free :]))
+        t, length = (
+            torch.addcmul(*self._times, horizon),
+            torch.addcmul(self.length_offsets, self.length_shares, horizon),
+        )
+        if self.junctions:
+            shifts = border[..., self.choices.stop :]
+            t = t + (shifts * self.time_moves[:, -t.shape[2] :]).sum(-1)
+            length = length + (shifts * self.length_moves).sum(-1)
+        x0, p = model.split(model.family.with_choices(members[:, None, None], border[..., self.choices]))
         path = model.path_constraints(t, x, u, p)
         if model.path_count:
-            t, x, u, p, horizon = (part[:, :, -K:] for part in (t, x, u, p, horizon))
-        length = torch.addcmul(self.length_offsets, self.length_shares, horizon)
+            t, x, u, p, length = (part[:, :, -K:] for part in (t, x, u, p, length))
         rate, running_cost = model.dynamics(t, x, u, p) * length[..., None], model.running_cost(t, x, u, p) * length
         equalities = model.path_equalities(t, x, u, p)
         horizon, x0, x, p = (part[:, -1, -1] for part in (horizon, x0, x, p))
@@ -201,18 +241,23 @@ class Transcription:
             iterate.optimal_cost,
             self.mesh,
             Saturation.plain(self.model.control_limits),
+            self.shifts(iterate.unknowns) @ self.moves / self.horizon(iterate.unknowns)[:, None]
+            if self.junctions
+            else None,
         )
 
-    def start(self, curves: Curves, scales: Scales, penalty: float, barrier: float) -> Iterate:
+    def start(
+        self, curves: Curves, scales: Scales, penalty: float, barrier: float, junctions: Tensor | None = None
+    ) -> Iterate:
         """An iterate at `curves`, which may have any other mesh. It may still lie outside the bounds."""
         count, n, K, P = len(curves), self.states, self.radau.count, self.rule.size
-        horizon = curves.horizon.clamp(min=1.01 * self.mesh.last_pin)
+        horizon, shifts = curves.horizon.clamp(min=1.01 * self.mesh.last_pin), self.shifts_of(curves, junctions)
         x, u, costate = (
-            at(self.node_fractions(horizon)).unflatten(1, (self.segments, K + 1))[:, :, 1:]
+            at(self.node_fractions(horizon, shifts)).unflatten(1, (self.segments, K + 1))[:, :, 1:]
             for at in (curves.state_at, curves.control_at, curves.costate_at)
         )
         members = self.model.family.with_guesses(curves.members)
-        border = self.border_of(horizon, self.model.family.choices(curves.members - members))
+        border = self.border_of(horizon, self.model.family.choices(curves.members - members), shifts)
         unknowns = self.pack(x - curves.members[:, None, None, :n], self.rule.projection @ u, border)
         dynamics = torch.linalg.inv_ex(self.radau.integration.T).inverse * self.radau.weights @ costate
         multipliers = pad(-dynamics.flatten(2), (0, self.rows - K * n))
@@ -220,7 +265,7 @@ class Transcription:
         sizes = self.pack(
             scales.state.expand(count, self.segments, K, n),
             scales.control.expand_as(u[:, :, :P]),
-            self.border_of(horizon, scales.choice.expand(count, -1)),
+            self.border_of(horizon, scales.choice.expand(count, -1), horizon[:, None].expand_as(shifts)),
         )
         sizes[..., -n:] = scales.state
 

@@ -27,6 +27,8 @@ Style = tuple[float, float]
 STIFF, SOFT, MOVED, WARM = (1e3, 1e-1), (1e1, 1e-2), (1e4, 3e-3), (1e5, 1e-4)
 # From the interpolation of smooth solutions, where so stiff a penalty makes one outer iteration enough.
 SMOOTH = (1e8, 1e-4)
+# From a fit that is nearly right, and on the same mesh. Its barrier is the final one.
+CLOSE = (1e7, 0.0)
 # A start this many sizes from every bound needs no wide barrier.
 CLEARANCE = 0.02
 # Chunks whose Newton matrices take about this much stay in the processor's cache.
@@ -56,7 +58,7 @@ class MemberSolver:
 
     @cached_property
     def barrier(self) -> Barrier:
-        return Barrier(Transcription(self.model, self.grid))
+        return Barrier(Transcription(self.model, self.grid), self.rule.barrier)
 
     @property
     def transcription(self) -> Transcription:
@@ -82,6 +84,12 @@ class MemberSolver:
     def may_reach_limits(self, curves: Curves) -> bool:
         """For curves that were not solved here, and so have no slacks to tell by."""
         return bool(self.model.has_slacks or self.near_bounds(self.start(curves)).any())
+
+    def on(self, curves: Curves) -> "MemberSolver":
+        """The same on the grid that `curves` were solved on."""
+        order = curves.drive.shape[-1] // len(curves.mesh) // 2
+        grid = replace(self.grid, mesh=curves.mesh) if order == self.grid.order else Grid(curves.mesh, order, order)
+        return self if grid == self.grid else replace(self, grid=grid)
 
     def with_steps(self, max_steps: int) -> "MemberSolver":
         return replace(self, rule=replace(self.rule, max_steps=max_steps))
@@ -140,6 +148,10 @@ class MemberSolver:
 
     def curves(self, iterate: Iterate) -> Curves:
         return self.transcription.curves(iterate)
+
+    def resampled(self, curves: Curves, junctions: Tensor | None = None) -> Curves:
+        """On this grid, with its junctions at the times `junctions` if those are given."""
+        return self.curves(self.transcription.start(curves, self.scales, 0.0, 0.0, junctions))
 
     def ranking(self, iterate: Iterate) -> Tensor:
         """[members]: the scaled cost, or infinity for a member that is not solved."""

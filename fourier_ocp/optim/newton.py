@@ -2,7 +2,7 @@
 
 With the rows c = rows(z) + s, and the distances d = [G·z − floor, s] of `Barrier`, the merit is
 
-    cost + λ·c + ½·D·c² + β·Σ (d/far − log d)
+    cost + λ·c + ½·D·c² + β·Σ (d/far − log d) + tilt·z
 
 Let J be the rows' Jacobian, J_p its rows with slacks, W the Hessian of cost + y·c, and Σ = v/d for the duals v. A step
 solves
@@ -22,7 +22,7 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.bases.curves import Rows
-from fourier_ocp.lagrangian.barrier import FARTHEST, Barrier
+from fourier_ocp.lagrangian.barrier import Barrier
 from fourier_ocp.lagrangian.derivatives import Derivatives, derivatives, row_sizes
 from fourier_ocp.lagrangian.iterate import Iterate, each
 from fourier_ocp.optim.elimination import Factors, factorise
@@ -59,6 +59,7 @@ class Merit(Rows):
     floors: Tensor
     strength: Tensor  # β
     far: Tensor
+    tilt: Tensor | None
     barrier: Barrier
 
     def at(self, unknowns: Tensor, slacks: Tensor, known: tuple[Tensor, Tensor] | None = None) -> Point:
@@ -70,6 +71,8 @@ class Merit(Rows):
         distances = self.barrier.distances(unknowns, slacks, self.floors)
         ratios = distances / self.far
         merit = merit + self.strength[:, 0, 0] * (ratios - ratios.log()).sum((1, 2))
+        if self.tilt is not None:
+            merit = merit + (self.tilt * unknowns).sum((1, 2))
         return Point(unknowns, slacks, distances, residuals, cost, merit)
 
 
@@ -151,8 +154,11 @@ def newton_step(barrier: Barrier, iterate: Iterate, first: bool) -> Tensor:
     if first:
         calibrate(barrier, iterate, found)
     stiffness, strength = transcription.stiffness(iterate), barrier.strength(iterate)
-    far = FARTHEST * barrier.sizes(iterate)
-    merit = Merit(iterate.members, iterate.multipliers, stiffness, barrier.floors(iterate), strength, far, barrier)
+    far, tilt = barrier.far(iterate), None if barrier.hold is None else barrier.hold.tilt(iterate)
+    found = found if tilt is None else found._replace(gradient=found.gradient + tilt)
+    merit = Merit(
+        iterate.members, iterate.multipliers, stiffness, barrier.floors(iterate), strength, far, tilt, barrier
+    )
     here = merit.at(iterate.unknowns, iterate.slacks, (found.cost, found.rows))
     system, shift = _newton_system(
         barrier, iterate, found, stiffness, iterate.duals / here.distances, here.merit.isfinite()

@@ -37,6 +37,10 @@ class Family:
         return [self.names[axis] for axis in self.axes]
 
     @property
+    def is_box(self) -> bool:
+        return not self.simplex
+
+    @property
     def fixed(self) -> dict[str, float]:
         return {name: low for name, low, high in zip(self.names, self.low, self.high, strict=True) if low == high}
 

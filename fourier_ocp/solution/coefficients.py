@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from fourier_ocp.bases.family import phases
+from fourier_ocp.bases.atlas import Atlas
+from fourier_ocp.bases.family import FamilyBasis, phases
 from fourier_ocp.bases.members import matched_members
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.series import from_harmonics, series, to_harmonics
-from fourier_ocp.bases.surfaces import Surfaces
 from fourier_ocp.errors import InputError
 
 MAX_ENTRIES = 5e7
@@ -27,7 +27,7 @@ class PaperCoefficients:
     `real["sc"][component, m, n]` multiplies sin(mθ)·cos(nφ), and so on, with one letter for time and one for each
     axis. `complex[component, M + m, N + n]` multiplies exp(i(mθ + nφ)). `round_trip_error` is what the conversion
     loses, relative to the largest coefficient in the stable basis; a long period or a high order makes it large.
-    For a solution of several segments it includes what the projection onto one series loses.
+    For a solution of several segments or patches it includes what the projection onto one series loses.
     """
 
     real: dict[str, np.ndarray]
@@ -57,29 +57,31 @@ def _to_exponentials(order: int) -> np.ndarray:
     return matrix
 
 
-def _as_one_series(surfaces: Surfaces, name: str) -> tuple[torch.Tensor, float]:
-    """The least-squares fit in time, and the most that it misses at a training member, over the largest value."""
-    basis = surfaces.basis
+def _as_one_series(atlas: Atlas, basis: FamilyBasis, name: str) -> tuple[torch.Tensor, float]:
+    """The least-squares fit, and the most that it misses at the members of that fit, over the largest value."""
     members = matched_members(basis)
-    rows, horizon = surfaces.at(members, name, "horizon")
+    if len(atlas.sheets) > 1:
+        members = torch.cat([members, basis.family.sample(4 * len(basis), torch.Generator().manual_seed(0), True)])
+    curves, across = atlas.curves(members), basis(members)
     fractions = (torch.arange(PROJECTED_TIMES, dtype=torch.float64) + 0.5) / PROJECTED_TIMES
-    values, table = (
-        surfaces.mesh.along(rows, fractions, horizon).mT,
-        series(2 * fractions - 1, 2 * PROJECTED_ORDER + 1, basis.period),
-    )
-    fitted = values @ torch.linalg.pinv(table)
-    loss = (fitted @ table - values).abs().max() / values.abs().max().clamp(min=1e-300)
-    return torch.linalg.solve(basis(members), fitted.flatten(1)).view_as(fitted), float(loss)
+    values = curves.mesh.along(getattr(curves, name), fractions, curves.horizon, curves.shifts).mT
+    table = series(2 * fractions - 1, 2 * PROJECTED_ORDER + 1, basis.period)
+    fitted = torch.tensordot(torch.linalg.pinv(across), values @ torch.linalg.pinv(table), 1)
+    loss = (torch.tensordot(across, fitted, 1) @ table - values).abs().max() / values.abs().max().clamp(min=1e-300)
+    return fitted, float(loss)
 
 
-def paper_coefficients(surfaces: Surfaces, name: str) -> PaperCoefficients:
-    basis, coefficients = surfaces.basis, surfaces.coefficients[name]
-    family, period, refit_error = basis.family, basis.period, 0.0
-    if surfaces.mesh != Mesh(period=period):
-        coefficients, refit_error = _as_one_series(surfaces, name)
+def paper_coefficients(atlas: Atlas, name: str) -> PaperCoefficients:
+    surfaces, family, refit_error = atlas.sheets[0], atlas.family, 0.0
+    basis, coefficients, period = surfaces.basis, surfaces.coefficients[name], surfaces.basis.period
+    if surfaces.mesh != Mesh(period=period) or basis.family != family:
+        basis = basis if basis.family == family else FamilyBasis.of(family, basis.degrees)
+        coefficients, refit_error = _as_one_series(atlas, basis, name)
+        patches = f" and {len(atlas.patches)} patches" * (len(atlas.patches) > 1)
         warnings.warn(
-            f"This solution has {len(surfaces.mesh)} segments. These are the coefficients of the nearest single "
-            f"series, which is off by {refit_error:.1e} of the largest value. Solve with M= for a single series.",
+            f"This solution has {atlas.most_segments} segments{patches}. These are the coefficients of the nearest "
+            f"single series, which is off by {refit_error:.1e} of the largest value. Solve with "
+            f"M={' and N=' * bool(patches)} for a single series.",
             stacklevel=3,
         )
     orders = [coefficients.shape[-1] // 2, *((degree + 1) // 2 for degree in basis.degrees)]

@@ -8,11 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fourier_ocp.adapt.holding import solved_freely
 from fourier_ocp.adapt.meshing import grid_with_breaks
 from fourier_ocp.adapt.reference import Effort, adapted, check
+from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.segment import Grid
-from fourier_ocp.bases.surfaces import Surfaces
 from fourier_ocp.check.jumps import crossed_jumps
 from fourier_ocp.check.residuals import residuals
 from fourier_ocp.check.scan import with_found_breaks
@@ -90,10 +91,10 @@ class Refined:
             raise InputError(f"The member {error} was not refined. Ask the solution, or refine it too.") from None
 
 
-def stored_solver(problem: Problem, surfaces: Surfaces, record: dict[str, Any], device: torch.device) -> MemberSolver:
+def stored_solver(problem: Problem, atlas: Atlas, record: dict[str, Any], device: torch.device) -> MemberSolver:
     """A solver like the one that made the surfaces."""
     model, metrics = Model(problem, device), record["metrics"]
-    if model.family != surfaces.basis.family or list(model.controls) != record["controls"]:
+    if model.family != atlas.family or list(model.controls) != record["controls"]:
         raise InputError(
             f"{model.name} has other names or ranges, or another start_time, than the {record['name']} that was solved."
         )
@@ -107,8 +108,8 @@ def stored_solver(problem: Problem, surfaces: Surfaces, record: dict[str, Any], 
         model.breaks = sorted({*model.breaks, *record["breaks"]})
     else:
         with torch.no_grad():
-            model.breaks = with_found_breaks(model, scales, surfaces.curves(model.tensor(model.family.centre())))
-    grid = Grid(surfaces.mesh, metrics["M"], metrics["M_cos"])
+            model.breaks = with_found_breaks(model, scales, atlas.curves(model.tensor(model.family.centre())))
+    grid = Grid(atlas.sheets[0].mesh, metrics["M"], metrics["M_cos"])
     return MemberSolver(model, grid, scales, UpdateRule.aiming_at(record["aim"]), torch.get_num_threads())
 
 
@@ -118,10 +119,40 @@ def stored_typical_cost(record: dict[str, Any]) -> float:
     return typical if typical is not None and math.isfinite(typical) else record["scales"]["cost"]
 
 
+def _refined(
+    solver: MemberSolver, start: Curves, record: dict[str, Any], tol: float, checked: bool
+) -> tuple[Curves, Tensor]:
+    """For members that share a mesh. The figures are [members, 4]: outcome, whether within `tol`, gap and miss."""
+    model, scales, typical = solver.model, solver.scales, stored_typical_cost(record)
+    gap = miss = torch.full_like(start.cost, torch.nan)
+    rule = UpdateRule.aiming_at(min(tol, record["aim"]), typical / float(scales.cost))
+    solver = replace(solver, grid=grid_with_breaks(model, solver.on(start).grid, start.horizon), rule=rule)
+    solver, iterate = solved_freely(solver, start, typical, tol / 10)
+    accurate = iterate.converged
+    # No mesh makes up for a jump that the path crosses.
+    rounds = 0 if checked and crossed_jumps(model, scales, start) else ROUNDS
+    # The stored grid suits a smooth solution's other members too, but a corner moves from member to member.
+    for share in GOALS if checked else GOALS[: not solver.is_smooth(iterate)]:
+        found = residuals(model, scales, solver.grid, solver.curves(iterate))
+        solver, iterate, _ = adapted(solver, iterate, found, typical, share * tol, rounds)
+        accurate = iterate.converged
+        if checked:
+            effort = Effort(math.inf if record["rugged"] else 0.0)
+            evidence = check(solver, solver.curves(iterate), tol, typical, 0, effort)
+            gap, miss = evidence.gap, evidence.miss
+            accurate = evidence.reference.trusted & (SAFETY * evidence.error <= tol) & (not evidence.jumps)
+            if (accurate | ~iterate.converged).all() or evidence.jumps:
+                break
+            if evidence.reference.other_branch.any():
+                iterate = solver.solve(evidence.reference.curves)
+                accurate = accurate & False
+    return solver.curves(iterate), torch.stack([iterate.outcome, accurate, gap, miss], 1)
+
+
 @own_torch_modes()
 def refine(
     problem: Problem,
-    surfaces: Surfaces,
+    atlas: Atlas,
     record: dict[str, Any],
     members: Tensor,
     reply: Reply,
@@ -132,43 +163,24 @@ def refine(
     require_above("tol", tol)
     if not len(members):
         raise InputError("There are no members to refine.")
-    family, members = surfaces.basis.family, members.clone()
+    family, members = atlas.family, members.clone()
     # Newton needs no surface to be right, so a member outside the family only starts from the nearest one inside.
     require_meaningful(family, members)
     low, high = members.new_tensor([family.low, family.high])
-    solver, typical = stored_solver(problem, surfaces, record, members.device), stored_typical_cost(record)
-    model, scales = solver.model, solver.scales
-    gap = miss = torch.full_like(members[:, 0], torch.nan)
+    solver = stored_solver(problem, atlas, record, members.device)
     with torch.no_grad(), single_threaded():
-        start = surfaces.curves(members.clamp(low, high)).moved_to(family, members)
-        rule = UpdateRule.aiming_at(min(tol, record["aim"]), typical / float(scales.cost))
-        solver = replace(solver, grid=grid_with_breaks(model, solver.grid, start.horizon), rule=rule)
-        iterate = solver.solve(start)
-        accurate = iterate.converged
-        # No mesh makes up for a jump that the path crosses.
-        rounds = 0 if checked and crossed_jumps(model, scales, start) else ROUNDS
-        # The stored grid suits a smooth solution's other members too, but a corner moves from member to member.
-        for share in GOALS if checked else GOALS[: not solver.is_smooth(iterate)]:
-            found = residuals(model, scales, solver.grid, solver.curves(iterate))
-            solver, iterate, _ = adapted(solver, iterate, found, typical, share * tol, rounds)
-            accurate = iterate.converged
-            if checked:
-                evidence = check(
-                    solver, solver.curves(iterate), tol, typical, 0, Effort(math.inf if record["rugged"] else 0.0)
-                )
-                gap, miss = evidence.gap, evidence.miss
-                accurate = evidence.reference.trusted & (SAFETY * evidence.error <= tol) & (not evidence.jumps)
-                if (accurate | ~iterate.converged).all() or evidence.jumps:
-                    break
-                if evidence.reference.other_branch.any():
-                    iterate = solver.solve(evidence.reference.curves)
-                    accurate = accurate & False
-        curves = solver.curves(iterate)
+        groups = list(atlas.groups(members.clamp(low, high)))
+        found = [
+            _refined(solver, start.moved_to(family, members[rows]), record, tol, checked) for rows, start in groups
+        ]
+    order = torch.cat([rows for rows, _ in groups]).argsort()
+    curves = Curves.stack([part for part, _ in found])[order]
+    outcome, accurate, gap, miss = torch.cat([figures for _, figures in found])[order].unbind(1)
 
     names = {Outcome.NON_FINITE: Status.DIVERGED, Outcome.CONVERGED: Status.INACCURATE}
     status = [
-        Status.CONVERGED if good and outcome == Outcome.CONVERGED else names.get(outcome, Status.NOT_CONVERGED)
-        for good, outcome in zip(accurate.tolist(), iterate.outcome.tolist(), strict=True)
+        Status.CONVERGED if good and end == Outcome.CONVERGED else names.get(end, Status.NOT_CONVERGED)
+        for good, end in zip(accurate.tolist(), outcome.tolist(), strict=True)
     ]
     if failed := [row for row, entry in enumerate(status) if entry != Status.CONVERGED]:
         warnings.warn(
@@ -177,6 +189,6 @@ def refine(
             ConvergenceWarning,
             stacklevel=4,
         )
-    for sentence in extrapolations(model, curves, tol):
+    for sentence in extrapolations(solver.model, curves, tol):
         warnings.warn(sentence, ExtrapolationWarning, stacklevel=4)
-    return Refined(status, reply(gap), reply(miss), curves, family, reply, surfaces.free)
+    return Refined(status, reply(gap), reply(miss), curves, family, reply, atlas.free)

@@ -1,12 +1,15 @@
 """What a run gives back."""
 
+import math
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
+from fourier_ocp.bases.atlas import Atlas, in_order
 from fourier_ocp.bases.surfaces import Surfaces
 from fourier_ocp.check.status import Status
 from fourier_ocp.errors import InputError
@@ -33,7 +36,7 @@ class Solution:
     ignored, and may be NaN.
     """
 
-    surfaces: Surfaces
+    atlas: Atlas
     # JSON data: the problem's names and spec, the solver's scales and orders, the metrics and the history.
     record: dict[str, Any]
     problem: Problem | None = field(default=None)
@@ -53,7 +56,12 @@ class Solution:
 
     @property
     def family(self) -> Family:
-        return self.surfaces.basis.family
+        return self.atlas.family
+
+    @property
+    def surfaces(self) -> Surfaces:
+        """Those that answer for the family's centre, which most solutions have as their only ones."""
+        return self.atlas.central
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -97,6 +105,26 @@ class Solution:
         """`[members]`: the optimal cost, from its own surface. `metrics["cost_error"]` is its measured error."""
         return self._each("cost", x0, p)
 
+    def switch_times(self, x0: Any = None, p: Any = None) -> Any:
+        """`[members, switches]`: the moving times at which a control meets or leaves a limit, filled up with NaN."""
+        members, reply = self._members(x0, p)
+        times = members.new_full(
+            (len(members), max(len(sheet.mesh.junctions) for sheet in self.atlas.sheets)), math.nan
+        )
+        for rows, curves in self.atlas.groups(members):
+            times[rows, : len(curves.mesh.junctions)] = self.start_time + curves.junction_times
+        return reply(times)
+
+    def error(self, x0: Any = None, p: Any = None) -> Any:
+        """`[members]`: the worst cost gap or scaled miss that the check found in each member's patch.
+
+        It is infinite where that is unknown: outside the family, and for an answer that was not checked or solved.
+        """
+        members, reply = read_members(self.family, x0, p)
+        errors = members.new_tensor([math.inf if error is None else error for error in patch_errors(self)])
+        outside = require_meaningful(self.family, members)
+        return reply(torch.where(outside, math.inf, errors[self.atlas.tree.locate(members)]))
+
     def refine(self, x0: Any = None, p: Any = None, *, tol: float | None = None, check: bool = True) -> "Refined":
         """Run Newton from the surfaces' answer for just these members.
 
@@ -106,18 +134,18 @@ class Solution:
         from fourier_ocp.solution.refine import refine
 
         members, reply = read_members(self.family, x0, p)
-        return refine(self.known_problem(), self.surfaces, self.record, members.detach(), reply, tol, check)
+        return refine(self.known_problem(), self.atlas, self.record, members.detach(), reply, tol, check)
 
     def paper_coefficients(self, of: str = "control") -> PaperCoefficients:
         """The coefficients of plain sines and cosines, for "control" (before its bounds apply) or "state".
 
-        A solution of several segments has none of its own, and gives those of the nearest single series.
+        A solution of several segments or patches has none of its own, and gives those of the nearest single series.
         """
         if of not in ("control", "state"):
             raise InputError(f'There are coefficients of "control" and of "state", not of {of!r}.')
         if of == "control" and not self.controls:
             raise InputError('This problem has no controls. There are coefficients of "state".')
-        return paper_coefficients(self.surfaces, "drive" if of == "control" else of)
+        return paper_coefficients(self.atlas, "drive" if of == "control" else of)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write one file, at exactly `path`; into a folder, as its solution.npz."""
@@ -125,7 +153,7 @@ class Solution:
         target = target / storage.FILE_NAME if target.is_dir() else target
         if not overwrite:
             refuse_existing(target, "pass overwrite=True")
-        storage.write(target, self.surfaces, self.record)
+        storage.write(target, self.atlas, self.record)
         return target
 
     def known_problem(self) -> Problem:
@@ -145,28 +173,47 @@ class Solution:
 
     def _each(self, name: str, x0: Any, p: Any) -> Any:
         members, reply = self._members(x0, p)
-        (found,) = self.surfaces.at(members, name)
+        found = self.atlas.at(members, name)
         return reply(self.family.with_choices(members, found)[:, len(self.states) :] if name == "choice" else found)
 
     def _along(self, name: str, t: Any, x0: Any, p: Any) -> Any:
-        surfaces = self.surfaces
+        atlas = self.atlas
         members, reply = self._members(x0, p, t)
-        rows, horizon = surfaces.at(members, name, "horizon")
-        fractions, scalar = read_fractions(t, self.start_time, horizon, surfaces.free)
-        result = surfaces.mesh.along(rows, fractions, horizon)
-        result = surfaces.saturation(result, overwrite=True) if name == "drive" else result
+        groups = atlas.by_mesh(members, [name, "horizon", "shifts"])
+        places = [rows for rows, _, _ in groups]
+        horizons = in_order(places, [horizon for _, _, (_, horizon, _) in groups])
+        fractions, scalar = read_fractions(t, self.start_time, horizons, atlas.free)
+        parts = [
+            like.mesh.along(
+                series,
+                fractions[rows] if fractions.dim() > 1 else fractions,
+                horizon,
+                shifts if like.mesh.junctions else None,
+            )
+            for rows, like, (series, horizon, shifts) in groups
+        ]
+        result = in_order(places, parts)
+        result = atlas.saturation(result, overwrite=True) if name == "drive" else result
         return reply(result[:, 0] if scalar else result)
 
     def __repr__(self) -> str:
         return f"<Solution of {self.record['name']}: {self.status}, {orders_text(self)}>"
 
 
+def patch_errors(solution: Solution) -> list[float | None]:
+    """An earlier format has only the whole family's figures."""
+    figures = [solution.metrics[key] for key in ("gap", "miss")]
+    return solution.record.get("patch_errors", [None if None in figures else max(figures)])
+
+
 def orders_text(solution: Solution) -> str:
-    metrics, segments = solution.metrics, len(solution.surfaces.mesh)
-    return f"M={metrics['M']}{f' on {segments} segments' * (segments > 1)}, N={metrics['N']}"
+    metrics, atlas = solution.metrics, solution.atlas
+    segments, patches, branches = atlas.most_segments, len(atlas.patches), atlas.most_branches
+    in_time = f"M={metrics['M']}" + f" on {'up to ' * (patches > 1)}{segments} segments" * (segments > 1)
+    across = f"N={metrics['N']}" + f" on {patches} patches" * (patches > 1)
+    return f"{in_time}, {across}" + f" with up to {branches} branches" * (branches > 1)
 
 
 def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Solution:
     """Open a saved solution, or a run's folder. No code is run. `problem` lets a user's own problem be refined."""
-    surfaces, record = storage.read(Path(path).expanduser())
-    return Solution(surfaces, record, problem)
+    return Solution(*storage.read(Path(path).expanduser()), problem)

@@ -5,12 +5,14 @@ import json
 import math
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.family import FamilyBasis
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.saturation import Saturation
@@ -20,9 +22,11 @@ from fourier_ocp.errors import InputError
 from fourier_ocp.files.atomic import atomic_writer
 from fourier_ocp.files.text import read_bytes
 from fourier_ocp.problems.family import Family
+from fourier_ocp.problems.region import Region
 
 FORMAT, VERSION = "fourier_ocp.solution", 2
 FILE_NAME = "solution.npz"
+SCALARS = ("horizon", "cost")
 DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, KeyError, TypeError, IndexError, RuntimeError)
 
 
@@ -39,8 +43,30 @@ def _limits(values: list[float | None], absent: float) -> tuple[float, ...]:
     return tuple(absent if value is None else float(value) for value in values)
 
 
-def encode(surfaces: Surfaces, record: dict[str, Any]) -> bytes:
-    family, saturation = surfaces.basis.family, surfaces.saturation
+def _mesh_header(mesh: Mesh) -> dict[str, Any]:
+    knots = {"knot_shares": mesh.shares, "knot_offsets": mesh.offsets, "junctions": mesh.junctions, "held": mesh.held}
+    return knots | {"time_period": mesh.period}
+
+
+def _side_by_side(atlas: Atlas) -> tuple[list[dict[str, Any]], dict[str, Any]]:
+    """The header's patches, and the sheets' arrays joined along their last axes."""
+
+    def wide(sheet: Surfaces, name: str) -> np.ndarray:
+        array = sheet.coefficients[name].cpu().numpy()
+        return array[:, None] if name in SCALARS else array
+
+    def branch(sheet: Surfaces) -> dict[str, Any]:
+        return _mesh_header(sheet.mesh) | {"widths": {name: wide(sheet, name).shape[-1] for name in QUANTITIES}}
+
+    patches = [
+        {"low": region.low, "high": region.high, "branches": [branch(sheet) for sheet in patch]}
+        for region, patch in zip(atlas.regions, atlas.patches, strict=True)
+    ]
+    return patches, {name: np.concatenate([wide(sheet, name) for sheet in atlas.sheets], -1) for name in QUANTITIES}
+
+
+def encode(atlas: Atlas, record: dict[str, Any]) -> bytes:
+    family, surfaces, saturation = atlas.family, atlas.sheets[0], atlas.saturation
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -53,9 +79,6 @@ def encode(surfaces: Surfaces, record: dict[str, Any]) -> bytes:
         "start_time": family.start_time,
         "axes": family.axes,
         "period": surfaces.basis.period,
-        "knot_shares": surfaces.mesh.shares,
-        "knot_offsets": surfaces.mesh.offsets,
-        "time_period": surfaces.mesh.period,
         "simplex_axes": surfaces.basis.simplex_axes,
         "horizon_limits": surfaces.horizon_limits,
         "control_low": saturation.low,
@@ -63,7 +86,11 @@ def encode(surfaces: Surfaces, record: dict[str, Any]) -> bytes:
         "control_width": saturation.width,
         "record": record,
     }
-    arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in surfaces.coefficients.items()}
+    if isinstance(surfaces.basis.family, Region):
+        header["patches"], arrays = _side_by_side(atlas)
+    else:
+        header |= _mesh_header(surfaces.mesh)
+        arrays = {name: tensor.cpu().numpy() for name, tensor in surfaces.coefficients.items()}
     text = np.frombuffer(json.dumps(json_ready(header), allow_nan=False).encode(), np.uint8)
     file = io.BytesIO()
     arrays |= {"indices": surfaces.basis.indices.numpy(), "cost_indices": surfaces.cost_basis.indices.numpy()}
@@ -71,13 +98,13 @@ def encode(surfaces: Surfaces, record: dict[str, Any]) -> bytes:
     return file.getvalue()
 
 
-def write(path: Path, surfaces: Surfaces, record: dict[str, Any]) -> None:
-    data = encode(surfaces, record)
+def write(path: Path, atlas: Atlas, record: dict[str, Any]) -> None:
+    data = encode(atlas, record)
     with atomic_writer(path) as file:
         file.write(data)
 
 
-def read(path: Path) -> tuple[Surfaces, dict[str, Any]]:
+def read(path: Path) -> tuple[Atlas, dict[str, Any]]:
     if path.is_dir():
         if not (path / FILE_NAME).is_file():
             unfinished = f" Its run has not finished: continue it with resume={path}." * (path / "config.yaml").exists()
@@ -97,7 +124,7 @@ def require_version(found: Any, newest: int, label: str) -> None:
         )
 
 
-def decode(data: bytes, label: str) -> tuple[Surfaces, dict[str, Any]]:
+def decode(data: bytes, label: str) -> tuple[Atlas, dict[str, Any]]:
     foreign = InputError(f"{label} is not a fourier_ocp solution.")
     if not data.startswith(b"PK"):
         raise foreign
@@ -113,7 +140,7 @@ def decode(data: bytes, label: str) -> tuple[Surfaces, dict[str, Any]]:
                 raise foreign
             require_version(header["version"], VERSION, label)
             arrays = {name: archive[name] for name in ("indices", "cost_indices", *QUANTITIES) if name in archive}
-            return _surfaces(header, arrays), header["record"]
+            return _atlas(header, arrays), header["record"]
     except InputError:
         raise
     except (*DAMAGE, NotImplementedError, MemoryError) as error:
@@ -122,21 +149,48 @@ def decode(data: bytes, label: str) -> tuple[Surfaces, dict[str, Any]]:
 
 def _mesh(header: dict[str, Any]) -> Mesh:
     shares, offsets = (_limits(header[key], math.nan) for key in ("knot_shares", "knot_offsets"))
-    mesh = Mesh(shares, offsets, _limits([header["time_period"]], math.inf)[0])
+    junctions, held = tuple(header.get("junctions", ())), tuple(map(tuple, header.get("held", ())))
+    mesh = Mesh(shares, offsets, _limits([header["time_period"]], math.inf)[0], junctions, held)
     times = np.array(offsets) + np.array(shares) * (2 * mesh.last_pin or 1)
     ends = (shares[0], shares[-1], offsets[0], offsets[-1]) == (0, 1, 0, 0) and len(shares) == len(offsets)
-    if not (ends and (np.diff(times) > 0).all() and mesh.period > 1):
+    arcs = sorted({*junctions} & {*range(1, len(mesh))}) == list(junctions) and len(held) in (0, len(mesh))
+    if not (ends and arcs and (np.diff(times) > 0).all() and mesh.period > 1):
         raise ValueError("its knots do not divide the horizon")
     return mesh
 
 
-def _surfaces(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Surfaces:
+def _atlas(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Atlas:
     low, high = _limits(header["low"], math.nan), _limits(header["high"], math.nan)
     free = tuple((int(i), *_limits([a], -math.inf), *_limits([b], math.inf)) for i, a, b in header.get("free", ()))
     names, start = (tuple(header["states"]), tuple(header["parameters"])), float(header.get("start_time", 0))
     family = Family(*names, low, high, bool(header["simplex"]), free, start)  # type: ignore[arg-type]
+    if "patches" not in header:
+        return Atlas.of(_surfaces(family, header, arrays))
+    branches = [branch for patch in header["patches"] for branch in patch["branches"]]
+
+    def pieces(name: str) -> Iterator[np.ndarray]:
+        for piece in np.split(arrays[name], np.cumsum([branch["widths"][name] for branch in branches])[:-1], -1):
+            yield np.ascontiguousarray(piece.squeeze(1) if name in SCALARS else piece)
+
+    def sheets(patch: dict[str, Any]) -> Iterator[Surfaces]:
+        region = Region.of(family, _limits(patch["low"], math.nan), _limits(patch["high"], math.nan))
+        if not min(region.widths) > 0:
+            raise ValueError("a patch is empty")
+        for branch in patch["branches"]:
+            yield _surfaces(region, header | branch, arrays | {name: next(left[name]) for name in QUANTITIES})
+
+    left = {name: pieces(name) for name in QUANTITIES}
+    atlas = Atlas(family, tuple(tuple(sheets(patch)) for patch in header["patches"]))
+    # Building the tree also finds patches that overlap.
+    if len(atlas.tree.cuts) != 2 * len(header["record"]["patch_errors"]) - 1:
+        raise ValueError("its patches do not fit their errors")
+    return atlas
+
+
+def _surfaces(family: Family, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Surfaces:
+    low, high, free = family.low, family.high, family.free
     indices, cost_indices = arrays.pop("indices"), arrays.pop("cost_indices")
-    arrays.setdefault("choice", np.zeros((len(indices), 0)))
+    arrays = dict.fromkeys(("choice", "shifts"), np.zeros((len(indices), 0))) | arrays
     period, simplex_axes = float(header["period"]), int(header["simplex_axes"])
     mesh = Mesh(period=period) if header["version"] == 1 else _mesh(header)
     functions, controls = len(indices), len(header["record"]["controls"])
@@ -147,6 +201,7 @@ def _surfaces(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Surfaces
         "drive": (functions, controls, drive_size),
         "horizon": (functions,),
         "choice": (functions, len(free)),
+        "shifts": (functions, len(mesh) + 1 if mesh.junctions else 0),
         "cost": (len(cost_indices),),
         "terminal_multipliers": (functions, arrays["terminal_multipliers"].shape[-1]),
     }

@@ -51,7 +51,7 @@ class SurfaceModule(LightningModule):
         """A stage has surfaces of its own shape, and so an optimizer of its own."""
         self.objective, self.inner_iterations = objective, 0
         counts = len(self.model.states), len(self.model.controls)
-        *parts, horizon, choices = objective.coefficients.split(objective.widths, 1)
+        *parts, horizon, choices, shifts = objective.coefficients.split(objective.widths, 1)
         state, control = (
             Surface(part.unflatten(1, shape), objective.mask)
             for part, *shape in zip(parts, counts, objective.functions, strict=True)
@@ -61,6 +61,8 @@ class SurfaceModule(LightningModule):
             self.surfaces["horizon"] = Surface(horizon[..., None])
         if self.model.family.free:
             self.surfaces["choice"] = Surface(choices[..., None])
+        if shifts.shape[1]:
+            self.surfaces["junctions"] = Surface(shifts[..., None])
         self.optimizer = self._make_optimizer()
         if self._trainer is not None:
             self.trainer.optimizers = [self.optimizer]

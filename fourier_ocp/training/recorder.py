@@ -41,6 +41,9 @@ class Recorder:
         )
         log.info("M=%d%s%s, %d member%s", grid.M, segments, across, members, "s" * (members > 1))
 
+    def patches(self, grid: Grid, patches: int, members: int) -> None:
+        log.info("%d patches: %d members on %d segments", patches, members, len(grid.mesh))
+
     def trials(self, count: int) -> None:
         log.info("Trying %d first guesses", count)
 

@@ -11,7 +11,7 @@ import torch
 from fourier_ocp.adapt.assessment import Result
 from fourier_ocp.adapt.objectives import Objective
 from fourier_ocp.adapt.plan import Plan
-from fourier_ocp.adapt.progress import FAMILY, TRIALS, Progress
+from fourier_ocp.adapt.progress import FAMILY, PATCHES, TRIALS, Progress
 from fourier_ocp.adapt.search import Search
 from fourier_ocp.adapt.stages import Stages
 from fourier_ocp.check.status import Status
@@ -29,13 +29,13 @@ from fourier_ocp.training.module import SurfaceModule
 from fourier_ocp.training.recorder import Recorder
 from fourier_ocp.training.trainer import make_trainer, quiet_lightning, run_trainer
 
-# The stages before the family's are short, and are saved only this often.
-CHECKPOINT_SECONDS = 1.0
+# Stages other than the family's are saved only this often, and so that saving takes at most this share of the time.
+CHECKPOINT_SECONDS, SAVING_SHARE = 1.0, 0.1
 
 
 def _encoded(result: Result | None) -> torch.Tensor | None:
     """As a solution file's bytes."""
-    data = None if result is None else bytearray(storage.encode(result.surfaces, result.record))
+    data = None if result is None else bytearray(storage.encode(result.atlas, result.record))
     return None if data is None else torch.frombuffer(data, dtype=torch.uint8)
 
 
@@ -69,7 +69,8 @@ class Run:
         return time.perf_counter() - self.started
 
     def solve(self, resume: Path | None = None, warm_start: Solution | None = None) -> Solution:
-        self.started = self.saved_at = time.perf_counter()
+        self.started = time.perf_counter()
+        self.next_save = self.started + CHECKPOINT_SECONDS
         self.fit_seconds, search = None, self.search
         with torch.no_grad(), single_threaded(), quiet_lightning():
             try:
@@ -77,7 +78,7 @@ class Run:
                     module = self._resumed(resume)
                 else:
                     self.model.deadline = self.started + self.allowed
-                    earlier = None if warm_start is None else Result(warm_start.surfaces, warm_start.record)
+                    earlier = None if warm_start is None else Result(warm_start.atlas, warm_start.record)
                     module = SurfaceModule(search.first(earlier))
             except OutOfTime:
                 return self._finished(None, halted=True)
@@ -119,6 +120,8 @@ class Run:
         progress, members = self.progress, len(module.objective.members)
         if self.trainer.is_global_zero and progress.kind == FAMILY:
             self.recorder.stage(progress.current_grid, progress.current_orders, members)
+        elif self.trainer.is_global_zero and progress.kind == PATCHES:
+            self.recorder.patches(progress.current_grid, len(self.search.patchwork.patches), members)
         elif self.trainer.is_global_zero and progress.kind == TRIALS:
             self.recorder.trials(members)
 
@@ -136,7 +139,7 @@ class Run:
             "constraints": {name: constraint._asdict() for name, constraint in constraints.items()},
         }
         progress.history.append(entry)
-        if family or time.perf_counter() > self.saved_at + CHECKPOINT_SECONDS:
+        if family or time.perf_counter() > self.next_save:
             self._save(module)
         if self.trainer.is_global_zero:
             self.recorder.epoch(len(progress.history), entry, module.objective.outer_iterations if family else None)
@@ -151,13 +154,16 @@ class Run:
             "progress": vars(self.progress),
             "best": _encoded(self.search.best),
             "coarser": _encoded(self.search.coarser),
+            "patches": self.search.patchwork.state(),
             "objective": module.objective.state_dict(),
             "state_dict": dict(module.state_dict()),
             "optimizer": module.optimizer.state_dict(),
             "outer_iterations": module.objective.outer_iterations,
         }
         checkpoint.write(self.recorder.folder / checkpoint.FILE_NAME, content)
-        self.saved_at = time.perf_counter()
+        self.next_save = time.perf_counter() + max(
+            CHECKPOINT_SECONDS, (self.seconds - self.progress.seconds) / SAVING_SHARE
+        )
 
     def _resumed(self, path: Path) -> SurfaceModule:
         saved, search, settings = checkpoint.read(path, self.model.device), self.search, self.settings
@@ -177,9 +183,8 @@ class Run:
                 else:
                     search.best, search.coarser = (_decoded(saved[key], path) for key in ("best", "coarser"))
                 coefficients = torch.cat([surface.flatten(1) for surface in saved["state_dict"].values()], 1)
-                module = SurfaceModule(
-                    search.stages.restored(saved["objective"], coefficients, saved["outer_iterations"])
-                )
+                stage = saved["objective"], coefficients, saved["outer_iterations"]
+                module = SurfaceModule(search.restored(saved.get("patches", []), *stage))
                 module.optimizer.load_state_dict(saved["optimizer"])
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"{path} does not belong to this problem and these settings ({error}).") from error
@@ -202,4 +207,4 @@ class Run:
         )
         record = result.record | {"problem": self.spec, "history": progress.history, "stages": progress.stages}
         record["fingerprint"] = self.fingerprint
-        return Solution(result.surfaces.cpu(), record, self.model.problem)
+        return Solution(result.atlas.cpu(), record, self.model.problem)

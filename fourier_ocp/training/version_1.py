@@ -8,6 +8,7 @@ import torch
 from fourier_ocp.adapt.assessment import Result
 from fourier_ocp.adapt.plan import Orders
 from fourier_ocp.adapt.progress import FAMILY, Progress
+from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.saturation import Saturation
@@ -62,4 +63,4 @@ def as_warm_start(saved: dict[str, Any], model: Model, settings: Settings) -> Re
     orders = progress.current_orders
     surfaces = Surfaces.through(orders.basis(model.family, settings.basis.period), curves, model.horizon_limits)
     record = {"controls": list(model.controls), "rugged": progress.rugged, "metrics": {"M": grid.M, "N": orders.N}}
-    return Result(surfaces, record)
+    return Result(Atlas.of(surfaces), record)

@@ -1,0 +1,185 @@
+"""A family's surfaces, patch by patch. A patch has one set of surfaces for each branch, and the cheapest answers."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+
+import torch
+from torch import Tensor
+
+from fourier_ocp.bases.curves import Curves
+from fourier_ocp.bases.saturation import Saturation
+from fourier_ocp.bases.surfaces import QUANTITIES, Surfaces
+from fourier_ocp.bases.tree import Tree
+from fourier_ocp.memory import keep_freed_memory
+from fourier_ocp.problems.family import Family
+
+
+@dataclass(frozen=True, eq=False)
+class Atlas:
+    """A *sheet* is one branch of one patch. Where there are several, all have the same functions over their regions."""
+
+    family: Family
+    patches: tuple[tuple[Surfaces, ...], ...]
+
+    @classmethod
+    def of(cls, surfaces: Surfaces) -> "Atlas":
+        return cls(surfaces.basis.family, ((surfaces,),))
+
+    @cached_property
+    def sheets(self) -> list[Surfaces]:
+        return [sheet for patch in self.patches for sheet in patch]
+
+    @cached_property
+    def regions(self) -> list[Family]:
+        return [patch[0].basis.family for patch in self.patches]
+
+    @cached_property
+    def tree(self) -> Tree:
+        return Tree.around(self.regions)
+
+    @cached_property
+    def first_sheets(self) -> Tensor:
+        """[patches + 1]: where each patch's branches begin among the sheets, and where the last one's end."""
+        return torch.tensor([0, *map(len, self.patches)]).cumsum(0)
+
+    @cached_property
+    def most_branches(self) -> int:
+        return max(map(len, self.patches))
+
+    @property
+    def most_segments(self) -> int:
+        return max(len(sheet.mesh) for sheet in self.sheets)
+
+    @property
+    def central(self) -> Surfaces:
+        """The sheet that answers for the family's centre."""
+        return self.sheets[int(self.sheet_of(self.family.centre()))]
+
+    @property
+    def free(self) -> bool:
+        return self.sheets[0].free
+
+    @property
+    def saturation(self) -> Saturation:
+        return self.sheets[0].saturation
+
+    def cpu(self) -> "Atlas":
+        return Atlas(self.family, tuple(tuple(sheet.cpu() for sheet in patch) for patch in self.patches))
+
+    def branches_at(self, members: Tensor) -> tuple[Tensor, Tensor]:
+        """[members, branches]: the sheets of each member's patch, the last one repeated; and any rivals' costs."""
+        patch, first = self.tree.locate(members), self.first_sheets.to(members.device)
+        sheets = first[patch, None] + torch.arange(self.most_branches, device=patch.device)
+        sheets, costs = sheets.minimum(first[patch + 1, None] - 1), members.new_zeros(sheets.shape)
+        if self.most_branches > 1:
+            rows = (sheets[:, 0] != sheets[:, 1]).nonzero()[:, 0]
+            values = self._functions(members[rows].detach(), sheets[rows, 0])
+            costs[rows] = (self._costs.to(members.device)[sheets[rows]] * values[:, None]).sum(-1)
+        return sheets, costs
+
+    def sheet_of(self, members: Tensor) -> Tensor:
+        sheets, costs = self.branches_at(members)
+        return sheets.gather(1, costs.argmin(1, keepdim=True))[:, 0] if self.most_branches > 1 else sheets[:, 0]
+
+    def by_mesh(
+        self, members: Tensor, names: Sequence[str], sheets: Tensor | None = None
+    ) -> list[tuple[Tensor, Surfaces, list[Tensor]]]:
+        """For each mesh: the rows of the members that have it, a sheet on it, and their quantities `names`.
+
+        `sheets` [members] overrides which sheet answers.
+        """
+        if len(self.sheets) == 1 or not len(members):
+            first = self.sheets[0]
+            others = iter(first.at(members, *(name for name in names if name != "cost")) if names != ["cost"] else ())
+            found = [first.at(members, name)[0] if name == "cost" else next(others) for name in names]
+            return [(torch.arange(len(members), device=members.device), first, found)]
+        keep_freed_memory()
+        sheets = self.sheet_of(members) if sheets is None else sheets
+        ranks = self._ranks.to(members.device)[sheets]
+        order, counts = ranks.argsort(stable=True), torch.bincount(ranks, minlength=len(self.sheets)).tolist()
+        pieces = self._functions(members[order], sheets[order]).split(counts)
+        used = [(*entry, piece) for entry, piece, count in zip(self._ranked, pieces, counts, strict=True) if count]
+        groups, start = [], 0
+        for _, entries in groupby(used, lambda entry: entry[0]):
+            _, like, tables, values = zip(*entries, strict=True)
+            size = sum(map(len, values))
+            found = [_quantity(like[0], name, [table[name] for table in tables], values, size) for name in names]
+            groups.append((order[start : start + size], like[0], found))
+            start += size
+        return groups
+
+    def at(self, members: Tensor, name: str, sheets: Tensor | None = None) -> Tensor:
+        """A quantity that is no series in time."""
+        groups = self.by_mesh(members, [name], sheets)
+        return in_order([rows for rows, _, _ in groups], [found for _, _, (found,) in groups])
+
+    def groups(self, members: Tensor, sheets: Tensor | None = None) -> Iterator[tuple[Tensor, Curves]]:
+        """The rows whose sheets share a mesh, and their curves: what a solver can take at once."""
+        for rows, like, found in self.by_mesh(members, QUANTITIES, sheets) if len(members) else ():
+            yield rows, like.assembled(members[rows], found)
+
+    def curves(self, members: Tensor) -> Curves:
+        if len(self.sheets) == 1:
+            return self.sheets[0].curves(members)
+        rows, parts = zip(*self.groups(members), strict=True)
+        return Curves.stack(parts)[torch.cat(rows).argsort()]
+
+    def _functions(self, members: Tensor, sheets: Tensor) -> Tensor:
+        axes, (low, high) = self._axes.to(members.device)[sheets], self._ends.to(members.device)[sheets].unbind(1)
+        return self.sheets[0].basis.on((2 * members.gather(1, axes) - (low + high)) / (high - low))
+
+    @cached_property
+    def _axes(self) -> Tensor:
+        return torch.tensor([sheet.basis.family.axes for sheet in self.sheets])
+
+    @cached_property
+    def _ends(self) -> Tensor:
+        """[sheets, low and high, axes]."""
+        ends = [(sheet.basis.family.low, sheet.basis.family.high) for sheet in self.sheets]
+        return torch.tensor(ends, dtype=torch.float64).gather(2, self._axes[:, None].expand(-1, 2, -1))
+
+    @cached_property
+    def _costs(self) -> Tensor:
+        return torch.stack([sheet.coefficients["cost"] for sheet in self.sheets])
+
+    @cached_property
+    def _meshes(self) -> list[int]:
+        """A number for each sheet's mesh and order in time."""
+        numbers: dict[object, int] = {}
+        return [numbers.setdefault((s.mesh, s.coefficients["drive"].shape), len(numbers)) for s in self.sheets]
+
+    @cached_property
+    def _ranks(self) -> Tensor:
+        """[sheets]: each one's place in `_ranked`."""
+        return torch.tensor(self._meshes).argsort(stable=True).argsort()
+
+    @cached_property
+    def _ranked(self) -> list[tuple[int, Surfaces, dict[str, Tensor]]]:
+        """The sheets by their mesh's number, with each quantity as [the functions that it uses, numbers]."""
+
+        def tables(sheet: Surfaces) -> dict[str, Tensor]:
+            parts, count = sheet.coefficients.items(), sheet.used_functions
+            return {name: part[:count].reshape(count, part[0].numel()) for name, part in parts}
+
+        pairs = sorted(zip(self._meshes, self.sheets, strict=True), key=lambda pair: pair[0])
+        return [(number, sheet, tables(sheet)) for number, sheet in pairs]
+
+
+def _quantity(like: Surfaces, name: str, tables: list[Tensor], values: Sequence[Tensor], size: int) -> Tensor:
+    """[members, ...], from each sheet's table and its functions' `values` [members, functions]."""
+    if like.is_constant(name):
+        return like.limited(name, values[0].new_zeros(size, *like.coefficients[name].shape[1:]))
+    parts = [own[:, : len(table)] @ table.to(own.device) for table, own in zip(tables, values, strict=True)]
+    return like.limited(name, torch.cat(parts).view(size, *like.coefficients[name].shape[1:]))
+
+
+def in_order(rows: Sequence[Tensor], parts: Sequence[Tensor]) -> Tensor:
+    """One tensor from the `parts` of some `rows` each."""
+    if len(parts) == 1 and (rows[0].diff() > 0).all():
+        return parts[0]
+    joined = parts[0].new_empty(sum(map(len, rows)), *parts[0].shape[1:])
+    for own, part in zip(rows, parts, strict=True):
+        joined.index_copy_(0, own, part)
+    return joined
