@@ -21,6 +21,8 @@ SECTIONS = {
     "segments": scaling.segments,
     "accuracy": accuracy.bars,
     "published": accuracy.published,
+    "families": accuracy.families,
+    "patches": scaling.patches,
     "honesty": accuracy.honesty,
     "kills": accuracy.kills,
 }

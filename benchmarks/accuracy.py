@@ -15,6 +15,7 @@ from tests.field_problems import FIELD_PROBLEMS
 from tests.hard_problems import CartPole, CartPoleFamily
 from tests.judge import BARS, judge, references
 from tests.published_problems import PUBLISHED, the_member
+from tests.switching_problems import SWITCHING_PROBLEMS
 
 
 def _described(solution: Solution) -> list[object]:
@@ -24,13 +25,14 @@ def _described(solution: Solution) -> list[object]:
         metrics["segments"],
         metrics["M"],
         metrics["N"] or "",
+        metrics["patches"],
         f"{metrics['fit_seconds']:.1f}",
         f"{metrics['gap']:.1e}",
     ]
 
 
 def bars(out: Path, quick: bool) -> Iterator[str]:
-    columns = ("problem", "status", "segments", "M", "N", "fit seconds", "estimated gap")
+    columns = ("problem", "status", "segments", "M", "N", "patches", "fit seconds", "estimated gap")
     yield from table("Default configs", *columns, "true gap", "bar", "true miss")
     for name, (bar, _) in BARS.items():
         solution = run([f"problem={name}"])
@@ -41,14 +43,14 @@ def bars(out: Path, quick: bool) -> Iterator[str]:
         solution = solve(make())
         gap, miss = judge(make(), solution, references(name))
         yield row(name, *_described(solution), f"{gap:.1e}", f"{miss:.0e}")
-    yield from table("Hard cases, at tol=1e-4", *columns, "mean cost")
+    yield from table("Hard cases", *columns, "mean cost")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         for name, attempt in {
             "cart-pole": lambda: solve(CartPole()),
             "cart-pole, `starts=8`": lambda: solve(CartPole(), starts=8),
-            "cart-pole family": lambda: solve(CartPoleFamily(), search={"seconds": 30 if quick else 60}),
-            "`rps`, floor 0.02": lambda: run(["problem.floor=0.02"]),
+            "cart-pole family, `tol=1e-3`": lambda: solve(CartPoleFamily(), tol=1e-3),
+            "`rps`, floor 0.02, `tol=1e-3`": lambda: run(["problem.floor=0.02", "tol=1e-3", "search.aim=1e-3"]),
         }.items():
             solution = attempt()
             yield row(name, *_described(solution), f"{solution.metrics['cost']:.6g}")
@@ -63,6 +65,18 @@ def published(out: Path, quick: bool) -> Iterator[str]:
         seconds = metrics["fit_seconds"] + metrics["check_seconds"]
         figures = metrics["segments"], f"{seconds:.1f}", f"{metrics['gap']:.0e}", f"{gap:.0e}"
         yield row(f"`{make.__name__}`", problem.source, problem.optimum, solution.status, *figures)
+
+
+def families(out: Path, quick: bool) -> Iterator[str]:
+    columns = ("problem", "tol", "status", "patches", "branches", "switches", "seconds", "estimated error")
+    yield from table("Families with switches and jumps, one core", *columns, "true gap", "true miss")
+    for name, (make, tol) in SWITCHING_PROBLEMS.items():
+        solution = solve(make(), tol=tol, threads=1)
+        metrics, (gap, miss) = solution.metrics, judge(make(), solution, references(name))
+        parts = metrics["patches"], metrics["branches"], max(len(s.mesh.junctions) for s in solution.atlas.sheets)
+        seconds, error = metrics["fit_seconds"] + metrics["check_seconds"], max(metrics["gap"], metrics["miss"])
+        figures = f"{seconds:.0f}", f"{error:.0e}", f"{gap:.0e}", f"{miss:.0e}"
+        yield row(name, f"{tol:.0e}", solution.status, *parts, *figures)
 
 
 def honesty(out: Path, quick: bool) -> Iterator[str]:

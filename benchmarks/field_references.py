@@ -1,4 +1,4 @@
-"""Solves the field problems with CasADi + IPOPT and writes tests/data/field_references.json.
+"""Solves the field problems and the switching families with CasADi + IPOPT and writes tests/data/field_references.json.
 
 Run it from the repository's root: python -m benchmarks.field_references [NAME ...]
 """
@@ -17,6 +17,7 @@ import torch
 from benchmarks.peers.radau import Mesh
 from fourier_ocp import Free, Problem
 from tests.field_problems import FIELD_PROBLEMS
+from tests.switching_problems import SWITCHING_PROBLEMS
 
 OUTPUT = Path(__file__).parents[1] / "tests" / "data" / "field_references.json"
 MEMBERS, STARTS = 8, 4
@@ -42,6 +43,8 @@ class Model:
     path_sizes: tuple[float, ...] = ()
     # On a coarse mesh IPOPT would make these first states negative, which no true trajectory does.
     positive_states: int = 0
+    # Where there are several optima, a state on the way to each.
+    detours: tuple[list[float], ...] = ()
 
 
 def _reactor_dynamics(t: ca.SX, x: ca.SX, u: ca.SX, p: ca.SX) -> list[ca.SX]:
@@ -109,7 +112,38 @@ MODELS = {
         lambda t, x, u, p: u[0] ** 2 + 2 * u[1] ** 2,
         terminal_constraints=lambda t, x, p: [x[0], x[1], x[2]], terminal_sizes=(5, 2, 1),
     ),
+    "fishery": Model(
+        [1], [0.5], 1, lambda t, x, u, p: [x[0] * (1 - x[0] - u[0])], lambda t, x, u, p: (0.1 - x[0]) * u[0],
+    ),
+    "two_berths": Model(
+        [1], [1], 1, lambda t, x, u, p: [u[0]], lambda t, x, u, p: u[0] ** 2 / 2,
+        terminal_cost=lambda t, x, p: (x[0] ** 2 - 1) ** 2 + 0.1 * x[0] + 1, detours=([-1], [1]),
+    ),
+    "docking": Model(
+        [1, 1], [0.5, 0.5], 1, lambda t, x, u, p: [x[1], u[0] - u[1] - 0.2 * x[1]], lambda t, x, u, p: u[0] + u[1],
+        terminal_constraints=lambda t, x, p: [x[0], x[1]], terminal_sizes=(1, 1),
+    ),
+    "lift": Model(
+        [1, 1], [0.5], 1, lambda t, x, u, p: [x[1], u[0]], None, terminal_cost=lambda t, x, p: t,
+        terminal_constraints=lambda t, x, p: [x[0], x[1]], terminal_sizes=(1, 1),
+    ),
+    "engine": Model(
+        [2], [1], 1,
+        lambda t, x, u, p: [u[0] - 0.1 * x[0] ** 2], lambda t, x, u, p: (x[0] - 3) ** 2 + 0.2 * u[0] ** 2,
+        path_constraints=lambda t, x, u, p: [u[0] * x[0] - 3], path_sizes=(3,),
+    ),
+    "heater": Model(
+        [15, 15], [5], 10,
+        lambda t, x, u, p: [u[0] + 0.8 * (x[1] - x[0]), 0.3 * (x[0] - x[1]) + 0.1 * (5 - x[1])],
+        lambda t, x, u, p: (x[0] - 20) ** 2 + 0.05 * u[0] ** 2,
+    ),
+    "island": Model(
+        [7, 2], [7, 2], 40, lambda t, x, u, p: [u[0], u[1]], lambda t, x, u, p: u[0] ** 2 + u[1] ** 2,
+        terminal_constraints=lambda t, x, p: [x[0] - 3, x[1] - 0.6], terminal_sizes=(7, 2),
+        path_constraints=lambda t, x, u, p: [1 - x[0] ** 2 - x[1] ** 2], path_sizes=(10,), detours=([0, -2], [0, 2]),
+    ),
 }  # fmt: skip
+PROBLEMS = FIELD_PROBLEMS | {name: make for name, (make, _) in SWITCHING_PROBLEMS.items()}
 
 
 class Trajectory(NamedTuple):
@@ -222,11 +256,13 @@ def first_guesses(model: Model, x0: np.ndarray, horizon: float, rng: np.random.G
     mesh = Mesh(3, 1)
     factors = [np.ones(mesh.size), *rng.uniform(0.2, 1.8, (STARTS - 1, len(model.control_sizes), mesh.size))]
     states, sizes = np.tile(x0[:, None], mesh.size), np.array(model.control_sizes)[:, None]
-    return [Trajectory(mesh, np.vstack([states, sizes * factor]), horizon * factor.mean()) for factor in factors]
+    guesses = [Trajectory(mesh, np.vstack([states, sizes * factor]), horizon * factor.mean()) for factor in factors]
+    ways = (np.tile(np.r_[detour, model.control_sizes][:, None], mesh.size) for detour in model.detours)
+    return guesses + [Trajectory(mesh, values, horizon) for values in ways]
 
 
 def solve_references(name: str) -> list[dict[str, Any]]:
-    problem, model, rng = FIELD_PROBLEMS[name](), MODELS[name], np.random.default_rng(0)
+    problem, model, rng = PROBLEMS[name](), MODELS[name], np.random.default_rng(0)
     check_models_agree(problem, model, rng)
     search, check, final = (Transcription(problem, model, mesh) for mesh in (SEARCH_MESH, CHECK_MESH, FINAL_MESH))
     members, states = choose_members(problem, rng), len(problem.states)
@@ -270,7 +306,7 @@ def write_references(references: dict[str, list[dict[str, Any]]]) -> None:
 
 def main(names: list[str]) -> None:
     references = json.loads(OUTPUT.read_text()) if names else {}
-    for name in names or FIELD_PROBLEMS:
+    for name in names or PROBLEMS:
         references[name] = solve_references(name)
         print(f"{name}: {len(references[name])} members, costs good to {references[name][0]['accuracy']:.0e}")
         write_references(references)

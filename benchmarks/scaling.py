@@ -3,13 +3,14 @@
 import json
 import statistics
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from benchmarks.runs import median_fit, row, table
-from benchmarks.scoring import cores, process
+from benchmarks.runs import median_fit, row, run, table
+from benchmarks.scoring import cores, median_seconds, process
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.model import Model
 
@@ -79,3 +80,16 @@ def growth(out: Path, quick: bool) -> Iterator[str]:
         seconds, peak = process("evaluate.py", f"run={out / 'memory_4'}", *files)
         (out / "answers.csv").unlink()
         yield row(f"{count:,}", f"{seconds:.1f}", f"{peak:.2f}")
+
+
+def patches(out: Path, quick: bool) -> Iterator[str]:
+    """The same problem on its many patches, and on one of their highest order."""
+    many = run(["problem=van_der_pol_bounded", "tol=1e-5"])
+    one = run(["problem=van_der_pol_bounded", f"basis.N={max(many.metrics['N'])}", "search.stages=1"])
+    t, counts = np.linspace(0, 5, 101), (100, 1000, 10_000)
+    yield from table("Queries at 101 times, one core", "patches", *(f"{count:,} members" for count in counts))
+    for solution in (one, many):
+        samples = [solution.family.sample(count, torch.Generator().manual_seed(0)).numpy() for count in counts]
+        with cores(1):
+            seconds = [median_seconds(partial(solution.control, t, x0), 5 if quick else 21) for x0 in samples]
+        yield row(solution.metrics["patches"], *(f"{1e3 * each:.1f} ms" for each in seconds))
