@@ -6,6 +6,7 @@ import runpy
 import subprocess
 from dataclasses import replace
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ from switching_problems import Docking, Fishery, Lift, TwoBerths
 
 from fourier_ocp import Box, ConvergenceWarning, InputError, Problem, load, solve
 from fourier_ocp.adapt.arcs import SAMPLES, _arcs
+from fourier_ocp.analysis.truncation import decay
 from fourier_ocp.bases.tree import Tree
 from fourier_ocp.export.sources import c_source, numpy_source
 from fourier_ocp.problems.classics import MinimumTime
@@ -232,6 +234,15 @@ def test_overlapping_patches_in_a_file_are_refused(tmp_path):
     solution.atlas = replace(solution.atlas, patches=(*solution.atlas.patches[:-1], solution.atlas.patches[0]))
     with pytest.raises(InputError, match="overlap"):
         load(solution.save(tmp_path, overwrite=True))
+
+
+def test_the_decay_of_a_patch_leaves_out_its_padding():
+    solution = load(ROOT / "tests/data/version_2/patches")
+    own = solution.surfaces
+    (order,) = own.basis.degrees
+    padded = own.widened(torch.arange(2 * order + 1)[:, None])
+    wider = decay(SimpleNamespace(surfaces=padded, controls=solution.controls))
+    np.testing.assert_allclose(wider["family"], decay(solution)["family"], rtol=0.5)
 
 
 def test_members_with_different_arcs_are_refined_together():

@@ -36,7 +36,10 @@ def decay(solution: Solution) -> dict[str, np.ndarray]:
         degrees = torch.tensor(basis.degrees)
         shares = basis.indices / degrees
         shell = shares.amax(1) if basis.is_full_tensor else shares.sum(1)
-        sizes["family"] = torch.bincount((shell * degrees.max() / 2 - 1e-6).ceil().long(), squares.sum(1))
+        orders = (shell * degrees.max() / 2 - 1e-6).ceil().long()
+        # The zeros that pad a patch to the others' order would pass for a steep decay.
+        used = solution.surfaces.used_functions
+        sizes["family"] = torch.bincount(orders[:used], squares.sum(1)[:used])
     return {name: size.sqrt().numpy() for name, size in sizes.items()}
 
 
