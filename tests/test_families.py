@@ -86,6 +86,12 @@ def test_a_switch_time_is_a_surface_over_the_family_and_can_be_differentiated():
     torch.testing.assert_close(torch.autograd.grad(switches.sum(), x0)[0][:, 0], -0.5 / switches, atol=1e-3, rtol=0)
 
 
+def test_patches_start_at_a_low_order_wherever_the_search_began():
+    solution = solve(TwoBerths(), search={"N": 8})
+    first = next(stage for stage in solution.record["stages"] if stage["patches"] > 1)
+    assert (solution.status, first["N"]) == ("converged", [3])
+
+
 def test_a_given_order_keeps_one_patch_and_still_moves_its_knots():
     assert solve(Stop(), N=4).switch_times([-1.25, 0]) == pytest.approx([1.5], abs=1e-5)
     solution = quietly(TwoBerths(), N=3)

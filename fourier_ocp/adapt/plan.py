@@ -26,6 +26,7 @@ from fourier_ocp.problems.region import Region
 from fourier_ocp.settings import Settings, knot_fractions
 
 FIRST_MEMBERS, PATCH_MEMBERS = 500, 170
+PATCH_ORDER = 3
 PAPER_ORDER = 4
 MOST_TOTAL = 200
 # Operations a second that no processor passes, and the seconds at that pace beyond which a run is hopeless.
@@ -171,7 +172,8 @@ def first_orders(model: Model, settings: Settings, members: Tensor | None) -> Or
 
 
 def first_patch_order(family: Family, settings: Settings) -> int:
-    orders = range(settings.search.N, 0, -1)
+    """A high order that suits a smooth family is wasted on patches, which are cut until a low one does."""
+    orders = range(min(settings.search.N, PATCH_ORDER), 0, -1)
     return next((N for N in orders if count_functions([2 * N] * len(family.axes), False) <= PATCH_MEMBERS), 1)
 
 
