@@ -38,7 +38,7 @@ def decay(solution: Solution) -> dict[str, np.ndarray]:
         shell = shares.amax(1) if basis.is_full_tensor else shares.sum(1)
         orders = (shell * degrees.max() / 2 - 1e-6).ceil().long()
         # The zeros that pad a patch to the others' order would pass for a steep decay.
-        used = solution.surfaces.used_functions
+        used = max(drive.flatten(1).any(1).nonzero().flatten().tolist(), default=0) + 1
         sizes["family"] = torch.bincount(orders[:used], squares.sum(1)[:used])
     return {name: size.sqrt().numpy() for name, size in sizes.items()}
 
