@@ -75,6 +75,7 @@ class SearchSettings:
 class Settings:
     method: str = "spectral"
     tol: float = 1e-4
+    feedback: bool = False
     seed: int = 0
     starts: int | None = None
     warm_start: str | None = None
@@ -98,6 +99,7 @@ class Settings:
 
     def deadline(self, has_axes: bool) -> float:
         chooses = self.method != "paper" and (self.basis.M is None or (self.basis.N is None and has_axes))
+        chooses |= self.feedback
         return self.search.seconds or (SEARCH_SECONDS if chooses else math.inf)
 
     @property
@@ -207,6 +209,7 @@ def validate(settings: Settings) -> None:
         "basis.segments needs the default method and optimizer=newton: the others work on one segment.": (
             segments not in (None, 1) and not settings.newton
         ),
+        "feedback=true needs the default method and optimizer=newton.": settings.feedback and not settings.newton,
         "al.update=printed needs method=paper.": not paper and settings.al.update == "printed",
         "The solver computes in float64: leave trainer.precision at 64-true.": (
             str(settings.trainer.get("precision", "64")) not in ("64", "64-true")

@@ -11,6 +11,7 @@ from fourier_ocp.adapt.objectives import MemberObjective, Objective
 from fourier_ocp.adapt.progress import Progress
 from fourier_ocp.adapt.reference import Effort, check
 from fourier_ocp.bases.atlas import Atlas
+from fourier_ocp.bases.law import Law
 from fourier_ocp.bases.surfaces import Surfaces
 from fourier_ocp.check import verdict
 from fourier_ocp.check.evidence import Check, suspect_members, unseen_members
@@ -36,6 +37,7 @@ STRAIN = 1e3
 class Result:
     atlas: Atlas
     record: dict[str, Any]
+    law: Law | None = None
 
     @property
     def surfaces(self) -> Surfaces:
@@ -63,6 +65,7 @@ def described(model: Model, settings: Settings, progress: Progress, atlas: Atlas
         "method": settings.method,
         "optimizer": settings.optimizer.name,
         "ell": settings.al.ell,
+        "feedback": settings.feedback,
         "M": grid.M,
         "M_cos": grid.M_cos,
         "segments": atlas.most_segments,

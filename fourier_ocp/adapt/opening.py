@@ -34,6 +34,8 @@ def first_stage(stages: Stages, earlier: Result | None) -> Objective:
     if settings.method != "paper":
         progress.orders = asdict(warm_orders(earlier, progress.current_orders, model.family, settings))
         progress.rugged, grid = bool(earlier.record.get("rugged")), warm_grid(earlier, grid, settings)
+    if settings.feedback:
+        return stages.scouts_from(curves, stages.with_breaks(grid, curves), WARM)
     objective = stages.empty(FAMILY, stages.with_breaks(grid, curves))
     return stages.begun(objective, warm_curves(earlier, model, objective.members), WARM)
 
@@ -50,7 +52,8 @@ def after_pilot(stages: Stages, pilot: MemberObjective) -> Objective:
         stages.scan(curves)
     if settings.chooses_mesh and not (len(curves.mesh) == 1 and falls_quickly(curves, stages.scales)):
         return stages.scouts_from(curves, stages.segments(curves), WARM)
-    return stages.family_from(curves, stages.with_breaks(given_grid(model, settings, curves.horizon), curves), SMOOTH)
+    following = stages.scouts_from if settings.feedback else stages.family_from
+    return following(curves, stages.with_breaks(given_grid(model, settings, curves.horizon), curves), SMOOTH)
 
 
 def after_trials(stages: Stages, trials: Trials) -> Objective | None:

@@ -20,6 +20,7 @@ from fourier_ocp.memory import require_memory
 from fourier_ocp.problems.base import Problem
 from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.inputs import as_float64, by_name, has_names, require_meaningful
+from fourier_ocp.problems.lawful import require_law
 from fourier_ocp.problems.model import Model
 from fourier_ocp.problems.preflight import preflight
 from fourier_ocp.problems.region import Region
@@ -69,6 +70,11 @@ class Plan:
             )
         members = given_members(model, settings)
         preflight(model)
+        if settings.feedback:
+            require_law(model)
+            orders = Orders((0,) * len(model.family.axes), False)
+            require_room(model, settings, *_first_sizes(settings), orders, members)
+            return cls(model.problem, orders, members)
         orders = first_orders(model, settings, members)
         return cls(model.problem, orders, members)
 

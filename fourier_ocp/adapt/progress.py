@@ -13,6 +13,9 @@ TRIALS = "trials"  # one or two of them, from many guesses
 SCOUTS = "scouts"  # the scouts in earnest, while the mesh is found
 FAMILY = "family"  # all training members
 PATCHES = "patches"  # those of the new patches that share a mesh
+# A feedback law has these, in turns, in place of the last two:
+LESSON = "lesson"  # members that it is fitted to
+EXAM = "exam"  # members that it is flown from
 # The residuals' estimate aims this far below the aim.
 HEADROOM = 3.0
 ESTIMATED_MEMBERS = 128

@@ -12,6 +12,7 @@ from fourier_ocp.adapt.restarts import escape_false_minima, far_apart, filled_in
 from fourier_ocp.adapt.scaling import typical_cost
 from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.curves import Curves
+from fourier_ocp.bases.law import Law
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.segment import Grid
 from fourier_ocp.check.evidence import Check, Reference, simulate_closely
@@ -78,12 +79,23 @@ def finer_grid(solver: MemberSolver, curves: Curves) -> Grid:
     return Grid(mesh.split([2] * len(mesh)), grid.order, grid.order)
 
 
-def check(solver: MemberSolver, curves: Curves, aim: float, typical: float, uniform: int, effort: Effort) -> Check:
-    """Gaps are relative to the mean optimal cost of the first `uniform` members, or without any to `typical`."""
+def check(
+    solver: MemberSolver,
+    curves: Curves,
+    aim: float,
+    typical: float,
+    uniform: int,
+    effort: Effort,
+    law: Law | None = None,
+) -> Check:
+    """Gaps are relative to the mean optimal cost of the first `uniform` members, or without any to `typical`.
+
+    A `law` is flown in place of the control of `curves`.
+    """
     model, scales, chatters = solver.model, solver.scales, effort.chatters
     if jumps := crossed_jumps(model, scales, curves):
         effort = Effort(brief=True)
-    simulation = simulate_closely(model, scales, curves, aim, typical)
+    simulation = simulate_closely(model, scales, curves, aim, typical, law)
     rule = UpdateRule.aiming_at(min(aim, 1e-4) / 10, typical / float(scales.cost))
     finer = MemberSolver(model, finer_grid(solver, curves), scales, rule, solver.workers)
     finer = finer.with_steps(FEW_STEPS) if effort.brief else finer

@@ -2,21 +2,25 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from fourier_ocp.bases.curves import Curves, Rows
+from fourier_ocp.bases.law import Law
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.saturation import Saturation
-from fourier_ocp.problems.differences import state_slopes
+from fourier_ocp.problems.differences import closed_loop_slopes, state_slopes
 from fourier_ocp.problems.model import HUGE, Model
 
 LEAST_STEPS, MOST_STEPS = 10, 400
 IMPLICIT_STEPS = 48
 # Newton steps for the first implicit step, in which the fast modes settle. Each later one gets a single step.
 FIRST_CORRECTIONS = 12
+# The weight of the Jacobian at which the rule of `steered` damps stiff modes.
+ROS2, SHORTEST_STEP = 1 - math.sqrt(0.5), 1e-14
 
 
 @dataclass
@@ -115,6 +119,34 @@ def roll_out(model: Model, members: Tensor, u: Tensor, horizon: Tensor, stiff: b
             x = torch.addcmul(x, h, (first + fourth).add_(second + third, alpha=2), value=1 / 6)
         path.append(x)
     return Rollout(members, torch.stack(path, 1), u, horizon)
+
+
+def steered(model: Model, law: Law, members: Tensor, mesh: Mesh, sizes: Tensor, start: float = 0.0) -> Curves:
+    """Under `law`, from `members` at the fraction `start`, by a linearly implicit rule of second order (ROS2).
+
+    The steps follow the law's segments and those of `mesh`. None goes further than the states' `sizes`, so a law that
+    fails still gives finite curves.
+    """
+    knots = mesh.split([2] * len(mesh)).fractions(model.tensor([model.horizon])), law.knots / model.horizon
+    fractions = torch.cat([*knots, (knots[1][1:] + knots[1][:-1]) / 2]).clamp(start, 1).sort().values
+    fractions = fractions[torch.cat([fractions.diff() > SHORTEST_STEP, fractions[-1:] > 0])]
+    (x, p), identity = model.split(members), torch.eye(len(sizes), dtype=sizes.dtype, device=sizes.device)
+    times = (model.horizon * fractions).expand(len(members), -1).T
+    states, controls, inset = [x], [], model.inset * model.horizon
+    for now, end in pairwise(times):
+        h, (u, gain) = (end - now)[:, None], law.with_gain(now + inset, x, p)
+        rate, jacobian = closed_loop_slopes(model, now + inset, x, u, p, gain, sizes)
+        factors = torch.linalg.lu_factor_ex(identity - ROS2 * h[..., None] * jacobian)[:2]
+        first = torch.linalg.lu_solve(*factors, rate[..., None])[..., 0]
+        ahead = x + (h * first).clamp(-sizes, sizes)
+        rate = model.dynamics(end - inset, ahead, law(end - inset, ahead, p), p)
+        second = torch.linalg.lu_solve(*factors, (rate - 2 * first)[..., None])[..., 0]
+        x = x + (h * (1.5 * first + 0.5 * second)).nan_to_num(0, 0, 0).clamp(-sizes, sizes)
+        states.append(x)
+        controls.append(u)
+    u = torch.stack([*controls, law(times[-1], x, p)], 1)
+    curves = Rollout(members, torch.stack(states, 1), u, x.new_full((len(x),), model.horizon)).curves(model)
+    return replace(curves, mesh=Mesh.at(fractions.tolist()))
 
 
 def flight(model: Model, members: Tensor, controls: Callable[[Tensor], Tensor], horizon: Tensor) -> Rollout:

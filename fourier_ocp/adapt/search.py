@@ -11,6 +11,7 @@ from torch import Tensor
 from fourier_ocp.adapt.assessment import Result, assess, described, unchecked
 from fourier_ocp.adapt.holding import strained
 from fourier_ocp.adapt.junctions import onto_junctions
+from fourier_ocp.adapt.law_check import outdoes
 from fourier_ocp.adapt.meshing import Mesher
 from fourier_ocp.adapt.objectives import MemberObjective, Objective, PatchObjective
 from fourier_ocp.adapt.opening import after_pilot, after_trials, first_stage
@@ -18,9 +19,21 @@ from fourier_ocp.adapt.orders import wider_orders
 from fourier_ocp.adapt.patch_result import atlas_of
 from fourier_ocp.adapt.patches import Patchwork
 from fourier_ocp.adapt.plan import Orders, require_room
-from fourier_ocp.adapt.progress import ESTIMATED_MEMBERS, FAMILY, HEADROOM, PILOT, POOR, SCOUTS, Progress, falls
+from fourier_ocp.adapt.progress import (
+    ESTIMATED_MEMBERS,
+    EXAM,
+    FAMILY,
+    HEADROOM,
+    LESSON,
+    PILOT,
+    POOR,
+    SCOUTS,
+    Progress,
+    falls,
+)
 from fourier_ocp.adapt.restarts import adopt, escape_false_minima, from_nearest
 from fourier_ocp.adapt.rollout import standing_still
+from fourier_ocp.adapt.rounds import Rounds
 from fourier_ocp.adapt.scaling import RESCALED
 from fourier_ocp.adapt.stages import Stages
 from fourier_ocp.adapt.trials import Trials
@@ -39,6 +52,7 @@ from fourier_ocp.optim.members import MOVED, WARM
 STAGE_FIGURES = (
     "M", "segments", "N", "patches", "members", "status", "gap", "miss", "path_miss", "time_error", "family_error",
 )  # fmt: skip
+LAW_FIGURES = ("median_gap", "law_functions", "law_degree")
 # Refining ends after this many checks, or meshes, in a row without progress.
 PATIENCE, MESH_PATIENCE = 3, 4
 # Over a family the residuals' estimate may be this far above its goal: the check decides.
@@ -56,6 +70,7 @@ class Search:
         search, basis = self.settings.search, self.settings.basis
         self.mesher = Mesher(self.model, self.settings.chooses_mesh, basis.M is None, search.max_M, search.max_segments)
         self.patchwork = Patchwork(stages, self.mesher)
+        self.rounds = Rounds(stages, self.mesher)
         self.best: Result | None = None  # of the stages that were checked
         self.coarser: Result | None = None  # the last stage that was solved and then refined, without a check
         self.limit = ""  # what kept the search from going on
@@ -67,7 +82,11 @@ class Search:
     def first(self, earlier: Result | None = None) -> Objective:
         self.progress.goal = self.settings.aim / HEADROOM
         objective = first_stage(self.stages, earlier)
-        if earlier is None or not (patches := warm_patches(earlier, self.model, self.settings)):
+        if (
+            earlier is None
+            or self.settings.feedback
+            or not (patches := warm_patches(earlier, self.model, self.settings))
+        ):
             return objective
         self.patchwork.patches, self.progress.tried = patches, True
         self.coarser = described(self.model, self.settings, self.progress, atlas_of(self.model, patches))
@@ -77,6 +96,9 @@ class Search:
         """The stage that follows a finished one. Without one, `best` is the answer."""
         if isinstance(objective, PatchObjective):
             return self.patchwork.after(objective) or self._after_round(objective)
+        if self.progress.kind in (LESSON, EXAM):
+            assert isinstance(objective, MemberObjective)
+            return self._after_law_stage(objective)
         if isinstance(objective, Trials):
             return after_trials(self.stages, objective) or self._after_check(objective, None)
         if not (isinstance(objective, MemberObjective) and objective.newton) or objective.outcome() == Outcome.RUNNING:
@@ -113,7 +135,7 @@ class Search:
 
     def so_far(self, objective: Objective | None) -> Result:
         """The best result without any more work. Before the first stage, that is to stand still."""
-        if (kept := self.best or self.coarser) is not None:
+        if (kept := self.best or self.rounds.pending or self.coarser) is not None:
             return kept
         if objective is not None:
             return unchecked(objective, self.progress)
@@ -123,8 +145,8 @@ class Search:
         return described(model, self.settings, self.progress, Atlas.of(surfaces))
 
     def _note(self, result: Result, objective: Objective, trusted: bool) -> None:
-        stage = {key: result.metrics[key] for key in STAGE_FIGURES} | {"outcome": objective.outcome().name.lower()}
-        self.progress.stages.append(stage | {"trusted": trusted})
+        stage = {key: result.metrics[key] for key in STAGE_FIGURES + LAW_FIGURES * (result.law is not None)}
+        self.progress.stages.append(stage | {"outcome": objective.outcome().name.lower(), "trusted": trusted})
 
     def _after_round(self, objective: PatchObjective) -> Objective | None:
         result = self.patchwork.checked(objective.solver)
@@ -135,6 +157,18 @@ class Search:
             self.best = result
         following = self.patchwork.next_round(objective.solver)
         self.limit = self.patchwork.limit
+        return following
+
+    def _after_law_stage(self, objective: MemberObjective) -> Objective | None:
+        if self.progress.kind == LESSON:
+            following = self.rounds.after_lesson(objective)
+        else:
+            exam = self.rounds.examined(objective)
+            self._note(exam.result, objective, exam.trusted)
+            if self.best is None or outdoes(exam.result, self.best):
+                self.best = exam.result
+            following = self.rounds.after_exam(exam)
+        self.limit = self.rounds.limit
         return following
 
     def _after_solve(self, objective: MemberObjective) -> Objective | None:
@@ -167,7 +201,7 @@ class Search:
         progress.false_minimum = excess > self.settings.aim / SAFETY
         if excess > POOR and not progress.tried and self.settings.starts != 1:
             return self.stages.trials()
-        if model.family.axes and (moving := onto_junctions(self.stages, objective)):
+        if model.family.axes and not self.settings.feedback and (moving := onto_junctions(self.stages, objective)):
             return moving
         lenient = progress.kind == FAMILY and model.family.axes and progress.goal == self.settings.aim / HEADROOM
         goal = progress.goal * (LENIENCE if lenient else 1)
@@ -183,6 +217,8 @@ class Search:
                 if solved.all():
                     self.coarser, progress.feasible = unchecked(objective, progress), progress.estimates[-1] < POOR
                 return self.stages.again(objective, finer)
+        if self.settings.feedback and not progress.unbounded:
+            return self.rounds.first(objective)
         if moving := onto_junctions(self.stages, objective):
             return moving
         if progress.kind == SCOUTS and not progress.unbounded:

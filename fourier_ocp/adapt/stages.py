@@ -12,7 +12,7 @@ from fourier_ocp.adapt.meshing import breaks_within, coarse_grid, grid_with_brea
 from fourier_ocp.adapt.objectives import MemberObjective, Objective, PatchObjective
 from fourier_ocp.adapt.paper import PaperObjective
 from fourier_ocp.adapt.plan import FIRST_MEMBERS, given_grid
-from fourier_ocp.adapt.progress import FAMILY, PATCHES, PILOT, SCOUTS, TRIALS, Progress
+from fourier_ocp.adapt.progress import EXAM, FAMILY, LESSON, PATCHES, PILOT, SCOUTS, TRIALS, Progress
 from fourier_ocp.adapt.restarts import ROUGH, filled_in, from_nearest
 from fourier_ocp.adapt.rollout import Rollout
 from fourier_ocp.adapt.scaling import solved_scales, typical_cost
@@ -35,6 +35,8 @@ from fourier_ocp.settings import Settings
 PILOT_RULE, PILOT_STYLE = UpdateRule(tolerance=2e-2, barrier=1e-3, gain=1e-2, max_steps=20), (2e3, 1e-3)
 # A large penalty slows first-order optimizers down more than it helps them.
 MAX_PENALTIES = {"lbfgs": 2e4, "cg": 2e4, "gd": 1e3, "adam": 1e3}
+# A law's flight is so good a guess that a member which needs more steps than this is better started from another.
+ROUND_STEPS = 30
 
 
 @dataclass
@@ -48,6 +50,8 @@ class Stages:
 
     @cached_property
     def scout_basis(self) -> FamilyBasis:
+        if self.settings.feedback:
+            return self.constant_basis
         axes, most = len(self.model.family.axes), max(min(self.functions, FIRST_MEMBERS) / 6, 10)
         degree = max(d for d in (1, 2, 3, 4) if d == 1 or count_functions([d] * axes, False) <= most)
         return FamilyBasis.of(self.model.family, [degree] * axes)
@@ -58,12 +62,14 @@ class Stages:
 
     @cached_property
     def scouts(self) -> Tensor:
-        family, members = self.model.family, matched_members(self.scout_basis)
-        if family.axes:
-            # The last member is the one that is probed, and so should be typical.
-            typical = torch.lerp(family.centre(), family.sample(1, torch.Generator().manual_seed(0)), 0.8)
-            members = torch.cat([members, typical])
-        return self.model.tensor(members)
+        family = self.model.family
+        centre, drawn = family.centre(), family.sample(1, torch.Generator().manual_seed(0))
+        if self.settings.feedback:
+            # A law reaches the other members better than any guess does. At the centre itself, nothing may move.
+            return self.model.tensor(torch.lerp(centre, drawn, 0.25))
+        # The last member is the one that is probed, and so should be typical.
+        typical = [torch.lerp(centre, drawn, 0.8)] * bool(family.axes)
+        return self.model.tensor(torch.cat([matched_members(self.scout_basis), *typical]))
 
     @cached_property
     def guess(self) -> tuple[Rollout, Tensor]:
@@ -117,7 +123,7 @@ class Stages:
         return objective
 
     def scouts_from(self, donors: Curves, grid: Grid, style: Style) -> Objective:
-        objective = self.empty(SCOUTS if self.model.family.axes else FAMILY, grid)
+        objective = self.empty(SCOUTS if self.model.family.axes or self.settings.feedback else FAMILY, grid)
         return self.begun(objective, from_nearest(self.model.family, donors, objective.members), style)
 
     def family_from(self, scouts: Curves, grid: Grid, style: Style) -> Objective:
@@ -151,6 +157,9 @@ class Stages:
         if kind == TRIALS:
             assert members is not None
             return Trials(solver, self.constant_basis, members, settings)
+        if kind in (LESSON, EXAM):
+            assert members is not None
+            return MemberObjective(solver, self.constant_basis, members, settings)
         if kind != FAMILY:
             return MemberObjective(solver, self.scout_basis, self.scouts, settings)
         basis = self.progress.current_orders.basis(self.model.family, settings.basis.period)
@@ -190,6 +199,11 @@ class Stages:
             return replace(solver, rule=PILOT_RULE, max_iter=PILOT_RULE.max_steps)
         if progress.kind in (FAMILY, PATCHES):
             return replace(solver, rule=self._configured(rule), max_iter=self.settings.optimizer.max_iter)
+        if progress.kind in (LESSON, EXAM):
+            # The multipliers make up for what is left of the rows, and the sweep is one more Newton step.
+            loose = min(self.settings.aim, 1e-3) / 30 * min(share, 1.0)
+            rule = replace(rule, tolerance=max(rule.tolerance, loose / 3), gain=max(rule.gain, loose))
+            return replace(solver, rule=rule).with_steps(ROUND_STEPS)
         return solver if progress.kind == SCOUTS else replace(solver, rule=ROUGH)
 
     def _configured(self, rule: UpdateRule) -> UpdateRule:

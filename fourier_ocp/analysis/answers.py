@@ -12,7 +12,7 @@ from fourier_ocp.files.output import write_numbers
 from fourier_ocp.files.points import read_points
 from fourier_ocp.problems.inputs import require_meaningful
 from fourier_ocp.solution.queries import read_fractions, warn_outside
-from fourier_ocp.solution.solution import Solution
+from fourier_ocp.solution.solution import Solution, warn_first_guess
 
 # About this many numbers are in memory at a time, besides the members themselves.
 CHUNK_NUMBERS = 200_000
@@ -28,6 +28,7 @@ def write_answers(solution: Solution, points: Path, times: int | Sequence[float]
     except InputError as error:
         raise InputError(f"{points}: {error}") from None
     warn_outside(family, members, outside)
+    warn_first_guess(solution)
     count = times if isinstance(times, int) else len(times)
     header = ["row", *(f"{name}_0" for name in family.states), *family.parameters, "t", *solution.controls]
     header += [*family.states, "cost", "horizon", "extrapolated", *given.other_headings]

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
+from torch import Tensor
 
-from fourier_ocp.analysis import diagnostics, figures, patch_figures
+from fourier_ocp.analysis import closed_loop, diagnostics, figures, patch_figures
 from fourier_ocp.analysis.measures import Comparison, compare
 from fourier_ocp.analysis.truncation import truncation_figures
 from fourier_ocp.check.evidence import unseen_members
@@ -74,6 +76,20 @@ class Evaluation:
         rows += [(f"total variation along {name}", f"{size:.3g}") for name, size in bounds["total_variation"].items()]
         return [*rows, (f"orders that guarantee MSE {bounds['target_mse']:g}", str(bounds["orders_for_target"]))]
 
+    def _closed_loop(self, member: Tensor) -> dict[str, Figure]:
+        solution, checked = self.solution, self.solution.record.get("check", {"gap": [], "uniform": 0})
+        uniform, others = np.split(np.array(checked["gap"], dtype=float), [checked["uniform"]])
+        drawn = {}
+        if self.comparison is not None:
+            more, rest = np.split(self.comparison.gap, [max(1, len(self.comparison.gap) // 2)])
+            uniform, others = np.r_[uniform, more], np.r_[others, rest]
+            drawn = {
+                "loop_paths": closed_loop.paths_figure(solution),
+                "loop_push": closed_loop.push_figure(solution, member),
+            }
+        samples = {"drawn uniformly": uniform, "on or near the boundary": others}
+        return drawn | {"loop_spread": closed_loop.spread_figure(solution, samples)}
+
     def pictures(self, at: Mapping[str, float], slices: Mapping[str, Sequence[float]]) -> dict[str, bytes]:
         """PNG files by name. `at` picks the member, and each value in `slices` adds the surfaces there."""
         solution, family = self.solution, self.solution.family
@@ -84,6 +100,8 @@ class Evaluation:
             drawn["simplex"] = figures.simplex_figure(solution, member)
         if self.comparison is not None and solution.controls:
             drawn["control"] = figures.control_figure(solution, compare(solution, member))
+        if solution.law is not None:
+            drawn |= self._closed_loop(member)
         if family.axes:
             held = {name: value for name, value in at.items() if name != family.axis_names[0]}
             drawn["surfaces"] = figures.surfaces_figure(solution, held)
@@ -94,7 +112,7 @@ class Evaluation:
             )
             if self.comparison is not None:
                 members, gaps = np.vstack([members, self.comparison.members]), np.r_[gaps, self.comparison.gap]
-            if self.comparison is not None and solution.controls:
+            if self.comparison is not None and solution.controls and solution.law is None:
                 column, line = figures.line_through(family, held)
                 drawn["error_surface"] = figures.error_surface_figure(solution, column, compare(solution, line))
             drawn["error_map"] = diagnostics.error_map_figure(solution, members, gaps)

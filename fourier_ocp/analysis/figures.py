@@ -136,8 +136,9 @@ def control_figure(solution: Solution, one: "Comparison") -> Figure:
     curves = solution.atlas.curves(member)
     t = solution.start_time + (curves.horizon[0] * TIMES).numpy()
     figure, (both, error) = panels(2)
+    source = "from the surface" if solution.law is None else "in closed loop"
     for index, name in enumerate(solution.controls):
-        both.plot(t, one.control[0, :, index], color=f"C{index}", label=label(f"{name}, from the surface"))
+        both.plot(t, one.control[0, :, index], color=f"C{index}", label=label(f"{name}, {source}"))
         both.plot(t, one.exact_control[0, :, index], "k--", linewidth=1, label=None if index else "reference")
         error.plot(t, np.abs(one.control - one.exact_control)[0, :, index], color=f"C{index}")
     both.set(xlabel="t", title="control")

@@ -7,13 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fourier_ocp.adapt.reference import Effort, check_atlas
+from fourier_ocp.adapt.reference import Effort, check, check_atlas
+from fourier_ocp.adapt.rollout import steered
 from fourier_ocp.analysis.exact import game_optimum, particle_optimum
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.check.hamiltonian import Points, parabolas
 from fourier_ocp.optim.members import MemberSolver, single_threaded
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.particle import Particle
+from fourier_ocp.solution.flying import fly
 from fourier_ocp.solution.refine import stored_solver, stored_typical_cost
 from fourier_ocp.solution.solution import Solution
 
@@ -33,7 +35,7 @@ class Comparison:
 
 
 def compare(solution: Solution, members: Tensor, uniform: int | None = None) -> Comparison:
-    """Means run over the first `uniform` members, and worst cases over all."""
+    """Means run over the first `uniform` members, and worst cases over all. A feedback law is flown."""
     problem, aim = solution.known_problem(), min(solution.record["aim"], 1e-4)
     solver = stored_solver(problem, solution.atlas, solution.record, members.device)
     with torch.no_grad(), single_threaded():
@@ -41,11 +43,17 @@ def compare(solution: Solution, members: Tensor, uniform: int | None = None) -> 
         # A smooth solution's reference is cheap to make much more exact than the run's own check needed it.
         smooth = len(curves.mesh) == 1 and not solver.may_reach_limits(curves)
         aim, typical_cost = min(aim, 1e-7) if smooth else aim, stored_typical_cost(solution.record)
-        found = check_atlas(solver, solution.atlas, members, aim, typical_cost, Effort())
-        testable = solution.metrics["method"] != "paper" and solution.controls
+        if (law := solution.law) is None:
+            found = check_atlas(solver, solution.atlas, members, aim, typical_cost, Effort())
+            control = curves.control_at(FRACTIONS).numpy()
+        else:
+            plan = steered(solver.model, law, members, solver.grid.mesh, solver.scales.state)
+            found = check(solver, plan, solution.record["aim"], typical_cost, 0, Effort(), law)
+            control = fly(problem, solution.atlas, solution.record, law, members, len(FRACTIONS)).control.numpy()
+        testable = solution.metrics["method"] != "paper" and solution.controls and law is None
         hamiltonian, optimality = _optimality(solver, curves) if testable else (None, {})
     reference = found.reference.curves
-    control, exact = curves.control_at(FRACTIONS).numpy(), reference.control_at(FRACTIONS).numpy().copy()
+    exact = reference.control_at(FRACTIONS).numpy().copy()
     optimal, source = found.reference.cost.numpy().copy(), "a finer solve"
 
     if type(problem) in (Particle, CirculantGame):

@@ -12,7 +12,7 @@ import numpy as np
 
 from fourier_ocp.analysis.evaluation import Evaluation
 from fourier_ocp.export.sources import portable_data
-from fourier_ocp.solution.solution import Solution, orders_text
+from fourier_ocp.solution.solution import Solution, is_first_guess, orders_text
 
 ASSETS = Path(__file__).parent
 # With more coefficients than this, the explorer's keep only this many digits of each component's largest.
@@ -21,6 +21,15 @@ PATCHES = (
     "<h2>Patches, branches and switches</h2><p>A patch is a part of the family with surfaces of its own. Where the "
     "best control jumps, a patch holds each branch, and the cheapest answers. A switch is a time at which a control "
     "meets or leaves a limit.</p>"
+)
+CLOSED_LOOP = {
+    "loop_spread": "The gap is the cost under the feedback law less the optimal cost, over the mean optimal cost. Each "
+    "curve should reach 100% to the left of the red line.",
+    "loop_paths": "The law reads the state at every moment. Dotted lines are the controls' bounds.",
+    "loop_push": "The state is moved in mid-flight, which the law knows nothing of. The red path should recover.",
+}
+FIRST_GUESS = (
+    "<p>This shows the open-loop surfaces, which are only a first guess. The status is about the feedback law.</p>"
 )
 
 
@@ -63,7 +72,10 @@ def report_page(evaluation: Evaluation, pictures: dict[str, bytes]) -> str:
         accuracy = "<p>The problem's file was not at hand, so these are the figures of the run's own check.</p>"
         accuracy += _table([("worst cost gap", metrics["gap"]), ("worst scaled miss", metrics["miss"])])
     violation_keys = ("name", "size", "scaled", "time", "member")
-    stage_keys = ("M", "segments", "N", "patches", "members", "gap", "miss", "status")
+    stage_keys = ["M", "segments", "N", "patches", "members", "gap", "miss", "status"]
+    if solution.law is not None:
+        stage_keys = ["law_functions", "law_degree", "members", "gap", "median_gap", "status"]
+    loop = "".join(f"<p>{text}</p>{images(name)}" for name, text in CLOSED_LOOP.items() if name in pictures)
     # A name must not be able to close the script element.
     data = (
         json.dumps(_explorer_data(solution), separators=(",", ":"))
@@ -80,6 +92,8 @@ def report_page(evaluation: Evaluation, pictures: dict[str, bytes]) -> str:
             f"method={metrics['method']}, {orders_text(solution)}, {metrics['members']} training members, "
             f"fitted in {metrics['fit_seconds']:.2f} s"
         ),
+        closed_loop="<h2>In closed loop</h2>" * bool(loop) + loop,
+        first_guess=FIRST_GUESS * is_first_guess(solution),
         accuracy=accuracy + images("control", "error_surface"),
         violations=_table(
             ([entry[key] for key in violation_keys] for entry in metrics["worst_violations"]), violation_keys

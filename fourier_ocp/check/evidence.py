@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.bases.curves import Curves, Rows
+from fourier_ocp.bases.law import Law
 from fourier_ocp.check.simulation import Simulation, simulate
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.problems.family import Family
@@ -69,8 +70,10 @@ class Check:
         return torch.maximum(self.gap, self.miss)
 
 
-def simulate_closely(model: Model, scales: Scales, curves: Curves, aim: float, typical_cost: float) -> Simulation:
-    return simulate(model, scales, curves, min(aim, 1e-4) / 20, typical_cost, DENSE_INTERVALS)
+def simulate_closely(
+    model: Model, scales: Scales, curves: Curves, aim: float, typical_cost: float, law: Law | None = None
+) -> Simulation:
+    return simulate(model, scales, curves, min(aim, 1e-4) / 20, typical_cost, DENSE_INTERVALS, law)
 
 
 def unseen_members(family: Family, count: int, seed: int) -> Tensor:

@@ -6,6 +6,7 @@ interval's nodes and a its start,
     (I − h·A⊗J)·ΔX = −(X − a − h·A·f) + Δa,
 
 and Δa is the ΔX at the end of the interval before. Each member's worst intervals are halved until its error is small.
+Under a feedback law, f and J are those of the closed loop, and the plan is only the first guess.
 """
 
 import math
@@ -16,13 +17,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from fourier_ocp.bases.curves import Curves, Rows
+from fourier_ocp.bases.law import Law
 from fourier_ocp.bases.mesh import piecewise
 from fourier_ocp.bases.segment import gauss, interpolation, radau
 from fourier_ocp.check.breaches import end_breaches, worst_breaches
 from fourier_ocp.check.residuals import damped
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.transcription import ROUNDING
-from fourier_ocp.problems.differences import state_slopes
+from fourier_ocp.problems.differences import closed_loop_slopes, state_slopes
 from fourier_ocp.problems.model import INSET, Model
 
 NODES = 6
@@ -49,6 +51,7 @@ class Simulation(Rows):
     drift: Tensor  # [members]: the largest scaled distance between the simulated state and the planned one
     drift_time: Tensor  # [members]: when that was
     growth: Tensor  # [members]: by how much the plant magnifies a scaled error at its start
+    path: Tensor  # [members, times, states], at the fractions of the horizon that were asked for
 
     @property
     def miss(self) -> Tensor:
@@ -58,8 +61,8 @@ class Simulation(Rows):
 class Flight:
     """The states of some members under their controls, on intervals of their own."""
 
-    def __init__(self, model: Model, scales: Scales, curves: Curves, knots: Tensor) -> None:
-        self.model, self.scales, self.curves, self.knots = model, scales, curves, knots
+    def __init__(self, model: Model, scales: Scales, curves: Curves, knots: Tensor, law: Law | None) -> None:
+        self.model, self.scales, self.curves, self.knots, self.law = model, scales, curves, knots, law
         self.radau = radau(NODES, model.device)
         self.origin, self.parameters = (part[:, None, None] for part in model.split(curves.members))
         self.rounding = (ROUNDING * self.origin.abs() / scales.state).amax((1, 2, 3))[:, None]
@@ -83,9 +86,19 @@ class Flight:
 
     def arguments(self, places: Tensor, changes: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         fractions = self.fractions(places)
-        u = self.curves.control_at(fractions.flatten(1)).unflatten(1, fractions.shape[1:])
-        t = fractions * self.curves.horizon[:, None, None]
-        return t, self.origin + changes, u, self.parameters.expand(*t.shape, -1)
+        t, x = fractions * self.curves.horizon[:, None, None], self.origin + changes
+        p = self.parameters.expand(*t.shape, -1)
+        if self.law is not None:
+            return t, x, self.law(t, x, p), p
+        return t, x, self.curves.control_at(fractions.flatten(1)).unflatten(1, fractions.shape[1:]), p
+
+    def linearised(self, t: Tensor, u: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        """The rates at the nodes, and their Jacobian. A law replaces `u`."""
+        x, sizes = self.origin + self.changes, self.scales.state
+        if self.law is None:
+            return state_slopes(self.model, t, x, u, p, sizes)
+        u, gain = self.law.with_gain(t, x, p)
+        return closed_loop_slopes(self.model, t, x, u, p, gain, sizes)
 
     def changes_at(self, fractions: Tensor) -> Tensor:
         coefficients = (self.radau.to_series(math.inf) @ self.with_starts()).permute(0, 3, 1, 2).flatten(2)
@@ -99,7 +112,7 @@ class Flight:
         stale = True
         for _ in range(NEWTON_STEPS):
             if stale:
-                rates, jacobian = state_slopes(self.model, t, self.origin + self.changes, u, p, sizes)
+                rates, jacobian = self.linearised(t, u, p)
                 steps = jacobian * (self.lengths[..., None] * sizes / sizes[:, None])
                 # Built transposed, which is the layout that LAPACK works in.
                 matrix = (steps.permute(0, 1, 2, 4, 3).contiguous()[..., None, :] * -A.T[:, None, :, None]).flatten(4)
@@ -108,7 +121,8 @@ class Flight:
                 factors = torch.linalg.lu_factor_ex(matrix)[:2]
                 carried = torch.linalg.lu_solve(*factors, starts)
             else:
-                rates = self.model.dynamics(t, self.origin + self.changes, u, p)
+                x = self.origin + self.changes
+                rates = self.model.dynamics(t, x, u if self.law is None else self.law(t, x, p), p)
             defects = (self.changes - self.with_starts()[:, :, :1] - self.lengths * (A @ rates)) / sizes
             own = torch.linalg.lu_solve(*factors, -defects.flatten(2)[..., None])
             ends = _compose(torch.cat([carried[:, :, -n:], own[:, :, -n:]], -1))
@@ -142,7 +156,8 @@ class Flight:
     def halve(self, chosen: Tensor, settled: Tensor) -> None:
         """The intervals `chosen` [members, count]. Those that had not settled start from the plan again."""
         middles = (self.knots.gather(1, chosen) + self.knots.gather(1, chosen + 1)) / 2
-        finer = Flight(self.model, self.scales, self.curves, torch.cat([self.knots, middles], 1).sort(1).values)
+        knots = torch.cat([self.knots, middles], 1).sort(1).values
+        finer = Flight(self.model, self.scales, self.curves, knots, self.law)
         fractions = finer.fractions(self.radau.points[1:])
         known = fractions <= self.knots.gather(1, settled.sum(1, keepdim=True))[..., None]
         carried = self.changes_at(fractions.flatten(1)).view_as(finer.changes)
@@ -173,24 +188,35 @@ def _hides_growth(steps: Tensor) -> Tensor:
 
 @torch.no_grad()
 def simulate(
-    model: Model, scales: Scales, curves: Curves, tolerance: float, cost_size: float | None = None, dense: int = 0
+    model: Model,
+    scales: Scales,
+    curves: Curves,
+    tolerance: float,
+    cost_size: float | None = None,
+    dense: int = 0,
+    law: Law | None = None,
+    at: Tensor | None = None,
 ) -> Simulation:
-    """`tolerance` bounds the error relative to the scales and `cost_size`.
+    """`tolerance` bounds the error relative to the scales and `cost_size`. The path is kept at the fractions `at`.
 
     The first member is flown again with `dense` more even knots, for narrow features that depend on the state.
     """
     knots, cost_size = curves.knots.expand(len(curves), -1), cost_size or float(scales.cost)
     pieces = math.ceil(curves.drive.shape[-1] / len(curves.mesh) / 3)
     inner = torch.lerp(knots[:, :-1, None], knots[:, 1:, None], model.tensor(range(1, pieces)) / pieces).flatten(1)
-    knots = _distinct(knots, torch.cat([inner, model.tensor(model.breaks) / curves.horizon[:, None]], 1))
+    corners = model.tensor(model.breaks + ([] if law is None else law.knots.tolist())) / curves.horizon[:, None]
+    # A flight may begin on the way.
+    knots = _distinct(knots, torch.cat([inner, corners.maximum(knots[:, :1])], 1))
+    at = knots[:, :0] if at is None else at.expand(len(curves), -1)
     size, parts = max(1, int(PIECE_NUMBERS / (2 * knots.shape[1] * (NODES * len(model.states)) ** 2))), []
     samples = (SAMPLES if dense else FEW_SAMPLES) * model.watches_path
     for first in range(0, len(curves), size):
-        flight = Flight(model, scales, curves[first : first + size], knots[first : first + size])
-        parts.append(_fly(flight, tolerance, cost_size, samples))
+        rows = slice(first, first + size)
+        flight = Flight(model, scales, curves[rows], knots[rows], law)
+        parts.append(_fly(flight, tolerance, cost_size, samples, at[rows]))
         if dense and not first and parts[0].cost[0].isfinite():
-            finer = _distinct(flight.knots[:1], model.tensor([range(dense)]) / dense)
-            parts[0][:1] = _fly(Flight(model, scales, curves[:1], finer), tolerance, cost_size, samples)
+            finer = _distinct(flight.knots[:1], (model.tensor([range(dense)]) / dense).maximum(knots[:1, :1]))
+            parts[0][:1] = _fly(Flight(model, scales, curves[:1], finer, law), tolerance, cost_size, samples, at[:1])
     return Simulation.join(parts)
 
 
@@ -203,7 +229,7 @@ def _distinct(knots: Tensor, further: Tensor) -> Tensor:
     return torch.where(repeated, spare, knots)[:, ~repeated.all(0)].sort(1).values
 
 
-def _fly(flight: Flight, tolerance: float, cost_size: float, samples: int) -> Simulation:
+def _fly(flight: Flight, tolerance: float, cost_size: float, samples: int, at: Tensor) -> Simulation:
     stalls, before = 0, torch.zeros_like(flight.growth)
     for halving in range(HALVINGS + 1):
         settled, steps = flight.settle(math.sqrt(tolerance) / 100)
@@ -222,10 +248,10 @@ def _fly(flight: Flight, tolerance: float, cost_size: float, samples: int) -> Si
         before = reached
     # Where the state blows up, that is the place to report.
     finite = flight.knots.gather(1, errors.isfinite().cumprod(1).sum(1, keepdim=True))[:, 0]
-    return _measure(flight, costs.sum(1), torch.where(finite < 1, finite, reached), samples)
+    return _measure(flight, costs.sum(1), torch.where(finite < 1, finite, reached), samples, at)
 
 
-def _measure(flight: Flight, running_cost: Tensor, reached: Tensor, samples: int) -> Simulation:
+def _measure(flight: Flight, running_cost: Tensor, reached: Tensor, samples: int, at: Tensor) -> Simulation:
     model, scales, curves = flight.model, flight.scales, flight.curves
     end = curves.horizon, (flight.origin + flight.changes)[:, -1, -1], flight.parameters[:, 0, 0]
     path = worst_breaches(
@@ -241,4 +267,5 @@ def _measure(flight: Flight, running_cost: Tensor, reached: Tensor, samples: int
     drift, node = ((flight.changes - flight.planned()) / scales.state).abs().amax(-1).flatten(1).max(1)
     drift_time = flight.fractions(flight.radau.points[1:]).flatten(1).gather(1, node[:, None])[:, 0] * curves.horizon
     cost = torch.where(finished, cost, math.inf)
-    return Simulation(cost, reached, breaches, scaled, times, drift, drift_time, flight.growth)
+    states = torch.where((at <= reached[:, None])[..., None], flight.origin[:, 0] + flight.changes_at(at), math.nan)
+    return Simulation(cost, reached, breaches, scaled, times, drift, drift_time, flight.growth, states)

@@ -102,11 +102,7 @@ def judge(
 
     causes = [] if diagnosis.outcome == Outcome.RUNNING else _in_the_problem(model, scales, check, settings.tol)
     if check.jumps:
-        causes = [
-            f"The solution meets a jump in {' and '.join(check.jumps)} whose place depends on a state or a Free "
-            "parameter. Derivatives cannot see what moving it would gain, so the answer may be far from the optimum. "
-            "Round the jump, as with tanh(z/ε)."
-        ]
+        causes = [crossed(check.jumps)]
     elif finished and diagnosis.false_minimum:
         causes.append(
             "The answer is no minimum: at some times a quite different control would lower the Hamiltonian, and "
@@ -123,6 +119,14 @@ def judge(
     )
     status = Status.INACCURATE if finished else Status.NOT_CONVERGED
     return status, f"{' '.join(causes)} The worst violations:{listed}"
+
+
+def crossed(jumps: list[str]) -> str:
+    return (
+        f"The solution meets a jump in {' and '.join(jumps)} whose place depends on a state or a Free parameter. "
+        "Derivatives cannot see what moving it would gain, so the answer may be far from the optimum. Round the "
+        "jump, as with tanh(z/ε)."
+    )
 
 
 def kinks(methods: list[str]) -> list[str]:
@@ -146,7 +150,7 @@ def _in_the_problem(model: Model, scales: Scales, check: Check, tol: float) -> l
     if (growth := float(check.simulation.growth.max())) > UNSTABLE and check.simulation.drift.max() > tol:
         causes.append(
             f"The plant is unstable: over the horizon it magnifies an error {growth:.0e} times, so no control can be "
-            "flown in open loop. Shorten the horizon, or put a stabilising feedback into the dynamics."
+            "flown in open loop. Use feedback=true for a law that can, or shorten the horizon."
         )
     return causes
 

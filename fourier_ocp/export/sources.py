@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from fourier_ocp.bases.law import TERMS, Law
 from fourier_ocp.bases.surfaces import Surfaces
 from fourier_ocp.errors import InputError
 from fourier_ocp.problems.inputs import SLACK, margins
-from fourier_ocp.solution.solution import Solution
+from fourier_ocp.solution.solution import Solution, is_first_guess
 
 C_ARRAYS = (
     "low", "high", "margin", "horizon_limits", "control_low", "control_high", "control_width", "indices",
@@ -52,6 +53,7 @@ def portable_data(solution: Solution) -> dict[str, Any]:
         "margin": margins(family),
         "slack": SLACK,
         "simplex": family.simplex,
+        "first_guess": is_first_guess(solution),
         "choice_column": family.free_columns,
         "choice_limits": first.choice_limits,
         "start_time": family.start_time,
@@ -73,12 +75,28 @@ def portable_data(solution: Solution) -> dict[str, Any]:
     }
 
 
+def _law_data(law: Law) -> dict[str, Any]:
+    earlier, factors = law.monomials.recipes.tolist()
+    return {
+        "column": law.family.inputs,
+        "earlier_indices": earlier,
+        "factor_indices": factors,
+        "centre": law.centre.unflatten(1, (-1, TERMS)).tolist(),
+        "coefficients": law.surface.coefficients.unflatten(2, (-1, TERMS)).movedim(2, 0).tolist(),
+        **{name: getattr(law, name).tolist() for name in ("knots", "extent", "reach")},
+    }
+
+
 def _template(name: str) -> Template:
     return Template((Path(__file__).parent / name).read_text(encoding="utf-8"))
 
 
 def numpy_source(solution: Solution) -> str:
-    return _template("solution.py.txt").substitute(data=repr(json.dumps(portable_data(solution))))
+    source, law = _template("solution.py.txt").substitute(data=repr(json.dumps(portable_data(solution)))), solution.law
+    if law is None:
+        return source
+    data = json.dumps(_law_data(law) | {"ends": law.monomials.ends})
+    return source + _template("feedback.py.txt").substitute(data=repr(data))
 
 
 def _c_number(number: float) -> str:
@@ -99,6 +117,27 @@ def _c_comment(text: str) -> str:
     return re.sub(r"[^\w ,.:=+()\[\]-]", "_", text)
 
 
+def _c_feedback(solution: Solution, prefix: str) -> dict[str, str]:
+    notes, declaration, code, law = "", "", "", solution.law
+    if law is not None:
+        notes = (
+            "\n *\n * `feedback` gives the control for the current state x. It returns 1 for a state far from those"
+            "\n * that it was fitted on."
+        )
+        declaration = f"\nint {prefix}_feedback(double t, const double *x, const double *p, double *u);"
+        code = _template("feedback.c.txt").substitute(
+            prefix=prefix,
+            inputs=len(law.extent),
+            functions=len(law.monomials),
+            segments=law.segments,
+            terms=TERMS,
+            arrays="".join(_c_array(f"law_{name}", values) for name, values in _law_data(law).items()),
+        )
+    if is_first_guess(solution):
+        notes += "\n *\n * The functions of x0 are only a first guess here, and not within tol, so they never return 0."
+    return {"feedback_notes": notes, "feedback_declaration": declaration, "feedback": code}
+
+
 def c_source(solution: Solution, name: str) -> str:
     """The functions' names start with `name`, made a C identifier."""
     data, prefix = portable_data(solution), re.sub(r"[^A-Za-z0-9_]", "_", name)
@@ -112,6 +151,8 @@ def c_source(solution: Solution, name: str) -> str:
     terms, state_terms = (max(sheet.coefficients[key].shape[-1] for sheet in sheets) for key in ("drive", "state"))
     return _template("solution.c.txt").substitute(
         {key: data[key] for key in ("slack", "degrees", "period", "simplex_axes", "start_time")},
+        **_c_feedback(solution, prefix),
+        first_guess=int(data["first_guess"]),
         prefix=prefix,
         PREFIX=prefix.upper(),
         title=_c_comment(data["title"]),

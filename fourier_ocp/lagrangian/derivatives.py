@@ -5,7 +5,9 @@ second derivatives. Matrix products then carry those to the unknowns.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -48,17 +50,22 @@ def _weights(transcription: Transcription, estimate: Tensor, terms: Terms) -> li
     ]
 
 
-def _pointwise(transcription: Transcription, iterate: Iterate) -> tuple[Terms, Terms, Tensor]:
-    """The terms, their slopes and the Lagrangian's curvature, with the variables along a further last axis."""
-    variables, count = transcription.variables(iterate.members, iterate.unknowns), len(iterate)
-    d = len(variables)
+def pointwise(
+    function: Callable[[Tensor], Sequence[Tensor]], variables: Tensor, weigh: Callable[[Any], list[Tensor]]
+) -> tuple[list[Tensor], list[Tensor], Tensor]:
+    """The terms that `function` gives, their slopes, and the curvature of their weighted sum.
+
+    `variables` is [variables, members, segments, points], and `function` gets copies of the members one after another.
+    The derivatives have the variables along a further last axis.
+    """
+    d, count = variables.shape[:2]
     passes = math.ceil(d / min(max(math.sqrt(OVERHEAD * d / variables[0].numel()), 1), d))
     copies = math.ceil(d / passes)
     with torch.enable_grad():
         leaf = variables.repeat(1, copies, 1, 1).requires_grad_()
-        terms = transcription.terms(iterate.members.repeat(copies, 1), leaf)
+        terms = function(leaf)
         # Differentiating by the weights as well yields the slopes in the same passes.
-        weights = [weight.requires_grad_() for weight in _weights(transcription, iterate.estimate, terms)]
+        weights = [weight.requires_grad_() for weight in weigh(terms)]
         (first,) = _backward(list(terms), weights, [leaf], create_graph=True)
         first = first.unflatten(1, (copies, count))
     seeds = torch.eye(d, passes * copies, dtype=leaf.dtype, device=leaf.device)[..., None, None, None]
@@ -69,12 +76,17 @@ def _pointwise(transcription: Transcription, iterate: Iterate) -> tuple[Terms, T
         return torch.cat(parts).unflatten(0, (passes * copies, count))[:d].nan_to_num_(0, 0, 0).movedim(0, -1)
 
     second = by_variable([parts[0].movedim(0, -1) for parts in found])
-    slopes = Terms(*(by_variable([parts[index + 1] for parts in found]) for index in range(len(terms))))
-    return Terms(*(term.detach()[:count] for term in terms)), slopes, second
+    slopes = [by_variable([parts[index + 1] for parts in found]) for index in range(len(terms))]
+    return [term.detach()[:count] for term in terms], slopes, second
 
 
 def derivatives(transcription: Transcription, iterate: Iterate) -> Derivatives:
-    terms, slopes, second = _pointwise(transcription, iterate)
+    values, changes, second = pointwise(
+        lambda leaf: transcription.terms(iterate.members.repeat(leaf.shape[1] // len(iterate), 1), leaf),
+        transcription.variables(iterate.members, iterate.unknowns),
+        partial(_weights, transcription, iterate.estimate),
+    )
+    terms, slopes = Terms(*values), Terms(*changes)
     radau, pick = transcription.radau, transcription.pick
     at_nodes, at_end = pick[-radau.count :], pick[-1]
 

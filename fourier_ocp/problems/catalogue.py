@@ -21,6 +21,7 @@ CLASSICS = {
     "orbit_raising": "OrbitRaising",
     "minimum_time": "MinimumTime",
 }
+VEHICLES = {"quadrotor": "Quadrotor", "satellite": "Satellite"}
 
 
 @dataclass
@@ -77,7 +78,7 @@ def validate_problem(spec: Mapping[str, Any]) -> None:
             raise InputError(f"problem.target must be [position, velocity], not {spec['target']}.")
     elif spec["kind"] == "custom":
         split_source(spec["source"])
-    elif spec["kind"] not in CLASSICS:
+    elif spec["kind"] not in CLASSICS | VEHICLES:
         raise InputError(f"Unknown kind of problem {spec['kind']!r}.")
 
 
@@ -96,10 +97,12 @@ def build_problem(spec: Mapping[str, Any]) -> Problem:
     kind, arguments = spec["kind"], {key: value for key, value in spec.items() if key != "kind"}
     if kind == "custom":
         return _custom_problem(*split_source(spec["source"]), spec["args"])
-    from fourier_ocp.problems import classics, game, particle
+    from fourier_ocp.problems import classics, game, particle, vehicles
 
     if kind in CLASSICS:
         return getattr(classics, CLASSICS[kind])(**arguments)
+    if kind in VEHICLES:
+        return getattr(vehicles, VEHICLES[kind])(**arguments)
     return (game.CirculantGame if kind == "game" else particle.Particle)(**arguments)
 
 

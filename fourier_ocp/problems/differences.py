@@ -41,6 +41,18 @@ def state_slopes(model: Model, t: Tensor, x: Tensor, u: Tensor, p: Tensor, sizes
     return slopes(dynamics, x, sizes)
 
 
+def closed_loop_slopes(
+    model: Model, t: Tensor, x: Tensor, u: Tensor, p: Tensor, gain: Tensor, sizes: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The same where the control follows the states, by `gain` [..., controls, states]."""
+
+    def dynamics(moved: Tensor) -> Tensor:
+        times, parameters = alike(moved, t, p)
+        return model.dynamics(times, moved, u + torch.einsum("...ij,c...j->c...i", gain, moved - x), parameters)
+
+    return slopes(dynamics, x, sizes)
+
+
 def end_slopes(
     model: Model, function: Callable[..., Tensor], horizon: Tensor, members: Tensor, x: Tensor, sizes: Tensor
 ) -> tuple[Tensor, Tensor]:

@@ -32,6 +32,11 @@ class Family:
         dependent = len(self.states) - 1 if self.simplex else None
         return [i for i in range(len(self.names)) if self.low[i] < self.high[i] and i != dependent]
 
+    @cached_property
+    def inputs(self) -> list[int]:
+        """The columns that a feedback law reads: all states, and the parameters that vary."""
+        return [*range(len(self.states)), *(axis for axis in self.axes if axis >= len(self.states))]
+
     @property
     def axis_names(self) -> list[str]:
         return [self.names[axis] for axis in self.axes]
@@ -93,13 +98,13 @@ class Family:
             fractions[:, : len(self.states)] = weights / weights.sum(1, keepdim=True)
         return self.at(fractions)
 
-    def sample_boundary(self, count: int, generator: torch.Generator) -> Tensor:
-        """Random members on the corners, edges and faces, where a fit errs most."""
+    def sample_boundary(self, count: int, generator: torch.Generator, corners: bool = False) -> Tensor:
+        """Random members on the corners, edges and faces, where a fit errs most; or on the `corners` alone."""
         members = self.sample(count, generator, near_boundary=True)
         low, high = members.new_tensor([self.low, self.high])
         fractions = ((members - low) / (high - low)).nan_to_num(0.0)
         chance = torch.rand(count, 1, generator=generator, dtype=torch.float64)
-        moved = torch.rand(fractions.shape, generator=generator, dtype=torch.float64) < chance
+        moved = torch.rand(fractions.shape, generator=generator, dtype=torch.float64) < chance + corners
         snapped = torch.where(moved, fractions.round(), fractions)
         if self.simplex:
             n = len(self.states)

@@ -28,7 +28,7 @@ class Model:
         declarations.require_declarations(problem)
         self.problem, self.device = problem, torch.device(device)
         self.name = type(problem).__name__
-        # All long work calls the problem's methods, so the deadline, on `time.perf_counter`, is kept there.
+        # Nearly all long work calls the problem's methods, so the deadline, on `time.perf_counter`, is kept there.
         self.deadline = math.inf
         self.states = declarations.read_names(problem.states, "states", least=1)
         self.controls = declarations.read_names(problem.controls, "controls", least=0)
@@ -69,6 +69,10 @@ class Model:
             for sign, limit in zip((-1.0, 1.0), pair, strict=True)
             if math.isfinite(limit)
         ]
+
+    def keep_time(self) -> None:
+        if time.perf_counter() > self.deadline:
+            raise OutOfTime
 
     @contextmanager
     def untimed(self) -> Iterator[None]:
@@ -174,6 +178,18 @@ class Model:
         values = self.path_equalities(t, x, u, p), self.path_equalities(t, x, 1.1 * u.flip(0) + 0.1, p)
         return (values[0] == values[1]).all(0).tolist()
 
+    @property
+    def linear_controls(self) -> list[str]:
+        """Those that enter both the dynamics and the running cost linearly, or not at all."""
+        t, x, u, p = self._generic_points()
+        steps = torch.diag((self.control_high - self.control_low).clamp(max=1) / 4)
+        u = u.clamp(self.control_low + steps.diagonal(), self.control_high - steps.diagonal())
+        found = []
+        for name, step in zip(self.controls, steps, strict=True):
+            values = torch.stack([self.rates(t, x, u + side * step, p) for side in (-1, 0, 1)])
+            found += [name] * bool((values.diff(n=2, dim=0).abs() <= 1e-14 * values.abs().amax(0)).all())
+        return found
+
     @cached_property
     def angles(self) -> dict[int, float]:
         """The unbounded controls that are angles, in radians or degrees, with the size of a full turn."""
@@ -200,12 +216,18 @@ class Model:
         """The initial states and the parameters."""
         return members[..., : len(self.states)], members[..., len(self.states) :]
 
+    def split_inputs(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The states and all parameters, from the columns `Family.inputs`."""
+        n, columns = len(self.states), self.family.inputs
+        p = self.tensor(self.family.low[n:]).repeat(*inputs.shape[:-1], 1)
+        p[..., [column - n for column in columns[n:]]] = inputs[..., n:]
+        return inputs[..., :n], p
+
     def parameters_along(self, members: Tensor, times: int) -> Tensor:
         return self.split(members)[1][:, None].expand(-1, times, -1)
 
     def _call(self, name: str, t: Tensor, *others: Tensor) -> Tensor:
-        if time.perf_counter() > self.deadline:
-            raise OutOfTime
+        self.keep_time()
         method = self.methods[name]
         try:
             return method(t, *others)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from fourier_ocp.errors import ExtrapolationWarning, InputError
 from fourier_ocp.problems.family import Family
-from fourier_ocp.problems.inputs import SLACK, as_float64, by_name, has_names
+from fourier_ocp.problems.inputs import SLACK, as_float64, by_name, has_names, require_meaningful
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ def device_of(*arguments: Any) -> torch.device:
     return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))
 
 
-def read_members(family: Family, x0: Any, p: Any, *others: Any) -> tuple[Tensor, Reply]:
+def read_members(family: Family, x0: Any, p: Any, *others: Any, state_label: str = "x0") -> tuple[Tensor, Reply]:
     """[members, columns]. A single x0 or p serves for all rows of the other. Choices get their guesses."""
     arguments = [
         part for given in (x0, p, *others) for part in (given.values() if isinstance(given, Mapping) else [given])
@@ -40,7 +40,7 @@ def read_members(family: Family, x0: Any, p: Any, *others: Any) -> tuple[Tensor,
     # One table may hold both.
     p = x0 if p is None and family.parameters and has_names(x0) else p
     parts = []
-    for label, value, names in (("x0", x0, family.states), ("p", p, family.parameters)):
+    for label, value, names in ((state_label, x0, family.states), ("p", p, family.parameters)):
         if value is None:
             if any(name not in fixed for name in names):
                 raise InputError(f"Give {label}, with a value for each of {list(names)}.")
@@ -58,7 +58,9 @@ def read_members(family: Family, x0: Any, p: Any, *others: Any) -> tuple[Tensor,
         parts.append(as_float64(tensor, label, device))
     counts = {len(part) for part in parts if part.dim() == 2}
     if len(counts - {1}) > 1:
-        raise InputError(f"x0 has {len(parts[0])} rows but p has {len(parts[1])}. Give one of each for every member.")
+        raise InputError(
+            f"{state_label} has {len(parts[0])} rows but p has {len(parts[1])}. Give one of each for every member."
+        )
     count = min(counts - {1}, default=1)
     members = torch.cat([parts[0].expand(count, n), parts[1].expand(count, len(family.parameters))], 1)
     return members, Reply(as_tensor, not counts)
@@ -76,6 +78,28 @@ def warn_outside(family: Family, members: Tensor, outside: Tensor) -> None:
             f"{family.describe(members[outside][0])}. The answer there is an extrapolation, and is not checked.",
             ExtrapolationWarning,
             stacklevel=5,
+        )
+
+
+def outside_parameters(family: Family, members: Tensor) -> Tensor:
+    """`require_meaningful` for a feedback law, which takes any state."""
+    if not family.parameters:
+        return torch.zeros_like(members[:, 0], dtype=torch.bool)
+    n = len(family.states)
+    return require_meaningful(
+        family, torch.cat([family.centre().to(members)[:, :n].expand(len(members), -1), members[:, n:]], 1)
+    )
+
+
+def warn_far(family: Family, t: Tensor, points: Tensor, far: Tensor) -> None:
+    """`points` [..., columns] are the states and parameters at the times `t`."""
+    if far.any():
+        warnings.warn(
+            f"{int(far.sum())} of {far.numel()} states are far from those that the feedback law was fitted on, such as "
+            f"{family.describe(points[far][0])} at t={float(t.detach()[far][0]):.6g}. The answer there is an "
+            "extrapolation, and is not checked.",
+            ExtrapolationWarning,
+            stacklevel=3,
         )
 
 

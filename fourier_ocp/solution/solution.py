@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,19 +11,22 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.bases.atlas import Atlas, in_order
+from fourier_ocp.bases.law import Law
 from fourier_ocp.bases.surfaces import Surfaces
-from fourier_ocp.check.status import Status
-from fourier_ocp.errors import InputError
+from fourier_ocp.check.status import SAFETY, Status
+from fourier_ocp.errors import ConvergenceWarning, InputError
 from fourier_ocp.files.atomic import refuse_existing
 from fourier_ocp.problems.base import Problem
 from fourier_ocp.problems.catalogue import build_problem
 from fourier_ocp.problems.family import Family
-from fourier_ocp.problems.inputs import require_meaningful
+from fourier_ocp.problems.inputs import as_float64, require_meaningful
+from fourier_ocp.settings import require_whole
 from fourier_ocp.solution import storage
 from fourier_ocp.solution.coefficients import PaperCoefficients, paper_coefficients
-from fourier_ocp.solution.queries import Reply, read_fractions, read_members, warn_outside
+from fourier_ocp.solution.queries import Reply, outside_parameters, read_fractions, read_members, warn_far, warn_outside
 
 if TYPE_CHECKING:
+    from fourier_ocp.solution.flying import Simulated
     from fourier_ocp.solution.refine import Refined
 
 
@@ -40,6 +44,7 @@ class Solution:
     # JSON data: the problem's names and spec, the solver's scales and orders, the metrics and the history.
     record: dict[str, Any]
     problem: Problem | None = field(default=None)
+    law: Law | None = None  # from `feedback=true`
 
     @property
     def status(self) -> Status:
@@ -103,7 +108,63 @@ class Solution:
 
     def cost(self, x0: Any = None, p: Any = None) -> Any:
         """`[members]`: the optimal cost, from its own surface. `metrics["cost_error"]` is its measured error."""
+        warn_first_guess(self)
         return self._each("cost", x0, p)
+
+    def feedback(self, t: Any, x: Any, p: Any = None) -> Any:
+        """`[members, controls]`, within the bounds, from the current states `x`. `t` is one time, or one for each."""
+        if self.law is None:
+            cause = "ended before it had fitted one" if self.metrics.get("feedback") else "was not asked for one"
+            raise InputError(f"This solution has no feedback law: its run {cause}. A law needs feedback=true.")
+        points, reply = read_members(self.family, x, p, t, state_label="x")
+        law, times, n = self.law.on(points.device), as_float64(t, "t", points.device), len(self.states)
+        if times.dim() > 1 or (times.dim() and len(points) not in (1, len(times))):
+            raise InputError(
+                f"t must be one time, or one for each of the {len(points)} members, not {list(times.shape)}."
+            )
+        if times.dim():
+            points, reply = points.expand(len(times), -1), Reply(reply.as_tensor, False)
+        times = times.expand(len(points))
+        elapsed = read_fractions(times, self.start_time, law.knots[-1:], False)[0] * law.knots[-1]
+        control, far = law.with_distance(elapsed, points[:, :n], points[:, n:])
+        warn_far(self.family, times, points, far | outside_parameters(self.family, points))
+        return reply(control)
+
+    def simulate(self, x0: Any = None, p: Any = None, *, times: int = 201) -> "Simulated":
+        """Fly under the true dynamics, in closed loop if there is a feedback law. The paths have `times` even times.
+
+        The result has `t`, `state`, `control`, `cost` and `miss`, and is not differentiable.
+        """
+        from fourier_ocp.solution.flying import Simulated, fly
+
+        require_whole("times", times, least=2)
+        if self.law is None:
+            warn_first_guess(self)
+        members, reply = self._members(x0, p) if self.law is None else read_members(self.family, x0, p)
+        if not len(members):
+            raise InputError("There are no members to simulate.")
+        family, law, outside = (
+            self.family,
+            self.law and self.law.on(members.device),
+            outside_parameters(self.family, members),
+        )
+        found = fly(self.known_problem(), self.atlas, self.record, law, members.detach(), times)
+        if law is not None:
+            t, held = (
+                found.t.expand(len(members), -1),
+                members.detach()[:, None, len(self.states) :].expand(-1, times, -1),
+            )
+            far = law.with_distance(t - self.start_time, found.state, held)[1] | outside[:, None]
+            warn_far(family, t, torch.cat([found.state, held], -1), far)
+        if (failed := ~found.cost.isfinite()).any():
+            warnings.warn(
+                f"{int(failed.sum())} of {len(failed)} simulations blew up or left the range in which the methods are "
+                f"defined, such as that from {family.describe(members[failed][0])}. Their cost is infinite.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        grid = reply if self.atlas.free else Reply(reply.as_tensor, False)
+        return Simulated(grid(found.t), *map(reply, (found.state, found.control, found.cost, found.miss)))
 
     def switch_times(self, x0: Any = None, p: Any = None) -> Any:
         """`[members, switches]`: the moving times at which a control meets or leaves a limit, filled up with NaN."""
@@ -145,6 +206,7 @@ class Solution:
             raise InputError(f'There are coefficients of "control" and of "state", not of {of!r}.')
         if of == "control" and not self.controls:
             raise InputError('This problem has no controls. There are coefficients of "state".')
+        warn_first_guess(self)
         return paper_coefficients(self.atlas, "drive" if of == "control" else of)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
@@ -153,7 +215,7 @@ class Solution:
         target = target / storage.FILE_NAME if target.is_dir() else target
         if not overwrite:
             refuse_existing(target, "pass overwrite=True")
-        storage.write(target, self.atlas, self.record)
+        storage.write(target, self.atlas, self.record, self.law)
         return target
 
     def known_problem(self) -> Problem:
@@ -177,6 +239,7 @@ class Solution:
         return reply(self.family.with_choices(members, found)[:, len(self.states) :] if name == "choice" else found)
 
     def _along(self, name: str, t: Any, x0: Any, p: Any) -> Any:
+        warn_first_guess(self, stacklevel=4)
         atlas = self.atlas
         members, reply = self._members(x0, p, t)
         groups = atlas.by_mesh(members, [name, "horizon", "shifts"])
@@ -200,6 +263,23 @@ class Solution:
         return f"<Solution of {self.record['name']}: {self.status}, {orders_text(self)}>"
 
 
+def is_first_guess(solution: Solution) -> bool:
+    """Whether the surfaces over the initial state are a by-product of a feedback law, and miss `tol`."""
+    metrics = solution.metrics
+    gap = metrics.get("open_loop_gap")
+    return bool(metrics.get("feedback")) and (gap is None or SAFETY * gap > metrics["tol"])
+
+
+def warn_first_guess(solution: Solution, stacklevel: int = 3) -> None:
+    if is_first_guess(solution):
+        warnings.warn(
+            "This solution's status is about its feedback law. Its open-loop surfaces are only a first guess, and are "
+            "not within tol. Use `feedback` or `simulate`, or `refine` for an open-loop optimum.",
+            ConvergenceWarning,
+            stacklevel=stacklevel,
+        )
+
+
 def patch_errors(solution: Solution) -> list[float | None]:
     """An earlier format has only the whole family's figures."""
     figures = [solution.metrics[key] for key in ("gap", "miss")]
@@ -208,6 +288,8 @@ def patch_errors(solution: Solution) -> list[float | None]:
 
 def orders_text(solution: Solution) -> str:
     metrics, atlas = solution.metrics, solution.atlas
+    if (law := solution.law) is not None:
+        return f"a feedback law of {law.size_text}"
     segments, patches, branches = atlas.most_segments, len(atlas.patches), atlas.most_branches
     in_time = f"M={metrics['M']}" + f" on {'up to ' * (patches > 1)}{segments} segments" * (segments > 1)
     across = f"N={metrics['N']}" + f" on {patches} patches" * (patches > 1)
@@ -216,4 +298,5 @@ def orders_text(solution: Solution) -> str:
 
 def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Solution:
     """Open a saved solution, or a run's folder. No code is run. `problem` lets a user's own problem be refined."""
-    return Solution(*storage.read(Path(path).expanduser()), problem)
+    atlas, record, law = storage.read(Path(path).expanduser())
+    return Solution(atlas, record, problem, law)

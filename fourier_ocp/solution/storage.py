@@ -14,6 +14,7 @@ import torch
 
 from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.family import FamilyBasis
+from fourier_ocp.bases.law import Law
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.saturation import Saturation
 from fourier_ocp.bases.surfaces import QUANTITIES, Surfaces
@@ -23,6 +24,7 @@ from fourier_ocp.files.atomic import atomic_writer
 from fourier_ocp.files.text import read_bytes
 from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.region import Region
+from fourier_ocp.solution import law_storage
 
 FORMAT, VERSION = "fourier_ocp.solution", 2
 FILE_NAME = "solution.npz"
@@ -65,7 +67,7 @@ def _side_by_side(atlas: Atlas) -> tuple[list[dict[str, Any]], dict[str, Any]]:
     return patches, {name: np.concatenate([wide(sheet, name) for sheet in atlas.sheets], -1) for name in QUANTITIES}
 
 
-def encode(atlas: Atlas, record: dict[str, Any]) -> bytes:
+def encode(atlas: Atlas, record: dict[str, Any], law: Law | None) -> bytes:
     family, surfaces, saturation = atlas.family, atlas.sheets[0], atlas.saturation
     header = {
         "format": FORMAT,
@@ -94,17 +96,18 @@ def encode(atlas: Atlas, record: dict[str, Any]) -> bytes:
     text = np.frombuffer(json.dumps(json_ready(header), allow_nan=False).encode(), np.uint8)
     file = io.BytesIO()
     arrays |= {"indices": surfaces.basis.indices.numpy(), "cost_indices": surfaces.cost_basis.indices.numpy()}
+    arrays |= {} if law is None else law_storage.law_arrays(law)
     np.savez(file, header=text, **arrays)
     return file.getvalue()
 
 
-def write(path: Path, atlas: Atlas, record: dict[str, Any]) -> None:
-    data = encode(atlas, record)
+def write(path: Path, atlas: Atlas, record: dict[str, Any], law: Law | None) -> None:
+    data = encode(atlas, record, law)
     with atomic_writer(path) as file:
         file.write(data)
 
 
-def read(path: Path) -> tuple[Atlas, dict[str, Any]]:
+def read(path: Path) -> tuple[Atlas, dict[str, Any], Law | None]:
     if path.is_dir():
         if not (path / FILE_NAME).is_file():
             unfinished = f" Its run has not finished: continue it with resume={path}." * (path / "config.yaml").exists()
@@ -124,7 +127,7 @@ def require_version(found: Any, newest: int, label: str) -> None:
         )
 
 
-def decode(data: bytes, label: str) -> tuple[Atlas, dict[str, Any]]:
+def decode(data: bytes, label: str) -> tuple[Atlas, dict[str, Any], Law | None]:
     foreign = InputError(f"{label} is not a fourier_ocp solution.")
     if not data.startswith(b"PK"):
         raise foreign
@@ -140,7 +143,8 @@ def decode(data: bytes, label: str) -> tuple[Atlas, dict[str, Any]]:
                 raise foreign
             require_version(header["version"], VERSION, label)
             arrays = {name: archive[name] for name in ("indices", "cost_indices", *QUANTITIES) if name in archive}
-            return _atlas(header, arrays), header["record"]
+            atlas, record = _atlas(header, arrays), header["record"]
+            return atlas, record, law_storage.read_law(atlas, archive) if "law_functions" in record["metrics"] else None
     except InputError:
         raise
     except (*DAMAGE, NotImplementedError, MemoryError) as error:

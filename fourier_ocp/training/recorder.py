@@ -9,6 +9,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities import rank_zero_only
 
 from fourier_ocp.adapt.plan import Orders
+from fourier_ocp.bases.law import Law
 from fourier_ocp.bases.segment import Grid
 from fourier_ocp.check.status import Status
 from fourier_ocp.files.atomic import write_text
@@ -43,6 +44,12 @@ class Recorder:
 
     def patches(self, grid: Grid, patches: int, members: int) -> None:
         log.info("%d patches: %d members on %d segments", patches, members, len(grid.mesh))
+
+    def law(self, law: Law, members: int, flown: bool) -> None:
+        if flown:
+            log.info("Testing a feedback law of %s, from %d starts", law.size_text, members)
+        else:
+            log.info("Solving %d members for the feedback law", members)
 
     def trials(self, count: int) -> None:
         log.info("Trying %d first guesses", count)

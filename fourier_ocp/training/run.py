@@ -11,7 +11,7 @@ import torch
 from fourier_ocp.adapt.assessment import Result
 from fourier_ocp.adapt.objectives import Objective
 from fourier_ocp.adapt.plan import Plan
-from fourier_ocp.adapt.progress import FAMILY, PATCHES, TRIALS, Progress
+from fourier_ocp.adapt.progress import EXAM, FAMILY, LESSON, PATCHES, TRIALS, Progress
 from fourier_ocp.adapt.search import Search
 from fourier_ocp.adapt.stages import Stages
 from fourier_ocp.check.status import Status
@@ -35,7 +35,7 @@ CHECKPOINT_SECONDS, SAVING_SHARE = 1.0, 0.1
 
 def _encoded(result: Result | None) -> torch.Tensor | None:
     """As a solution file's bytes."""
-    data = None if result is None else bytearray(storage.encode(result.atlas, result.record))
+    data = None if result is None else bytearray(storage.encode(result.atlas, result.record, result.law))
     return None if data is None else torch.frombuffer(data, dtype=torch.uint8)
 
 
@@ -122,6 +122,8 @@ class Run:
             self.recorder.stage(progress.current_grid, progress.current_orders, members)
         elif self.trainer.is_global_zero and progress.kind == PATCHES:
             self.recorder.patches(progress.current_grid, len(self.search.patchwork.patches), members)
+        elif self.trainer.is_global_zero and progress.kind in (LESSON, EXAM):
+            self.recorder.law(self.search.rounds.law, members, flown=progress.kind == EXAM)
         elif self.trainer.is_global_zero and progress.kind == TRIALS:
             self.recorder.trials(members)
 
@@ -155,6 +157,8 @@ class Run:
             "best": _encoded(self.search.best),
             "coarser": _encoded(self.search.coarser),
             "patches": self.search.patchwork.state(),
+            "pending": _encoded(self.search.rounds.pending),
+            "rounds": self.search.rounds.state(),
             "objective": module.objective.state_dict(),
             "state_dict": dict(module.state_dict()),
             "optimizer": module.optimizer.state_dict(),
@@ -182,6 +186,7 @@ class Run:
                     search.stages.scan(search.stages.guess[0].curves(self.model))
                 else:
                     search.best, search.coarser = (_decoded(saved[key], path) for key in ("best", "coarser"))
+                    search.rounds.restore(saved.get("rounds", {}), _decoded(saved.get("pending"), path))
                 coefficients = torch.cat([surface.flatten(1) for surface in saved["state_dict"].values()], 1)
                 stage = saved["objective"], coefficients, saved["outer_iterations"]
                 module = SurfaceModule(search.restored(saved.get("patches", []), *stage))
@@ -207,4 +212,6 @@ class Run:
         )
         record = result.record | {"problem": self.spec, "history": progress.history, "stages": progress.stages}
         record["fingerprint"] = self.fingerprint
-        return Solution(result.atlas.cpu(), record, self.model.problem)
+        return Solution(
+            result.atlas.cpu(), record, self.model.problem, result.law and result.law.on(torch.device("cpu"))
+        )

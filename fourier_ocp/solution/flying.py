@@ -1,0 +1,55 @@
+"""A solution under the true dynamics: its feedback law if it has one, and otherwise its open-loop control."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fourier_ocp.adapt.rollout import even_grid, steered
+from fourier_ocp.bases.atlas import Atlas
+from fourier_ocp.bases.law import Law
+from fourier_ocp.check.simulation import simulate
+from fourier_ocp.modes import own_torch_modes
+from fourier_ocp.optim.members import single_threaded
+from fourier_ocp.problems.base import Problem
+from fourier_ocp.solution.refine import stored_solver, stored_typical_cost
+
+
+@dataclass(frozen=True, eq=False)
+class Simulated:
+    """Where a state blows up, the paths are NaN from there on, and `cost` and `miss` are infinite."""
+
+    t: Any  # [times]; under a free horizon [members, times]
+    state: Any  # [members, times, states]
+    control: Any  # [members, times, controls]
+    cost: Any  # [members]
+    miss: Any  # [members]: the worst scaled breach of a constraint
+
+
+@own_torch_modes()
+def fly(
+    problem: Problem,
+    atlas: Atlas,
+    record: dict[str, Any],
+    law: Law | None,
+    members: Tensor,
+    times: int = 201,
+    start: float = 0.0,
+) -> Simulated:
+    """At even times. A `law` may take over at the fraction `start` of the horizon, from the states in `members`."""
+    solver = stored_solver(problem, atlas, record, members.device)
+    model, scales = solver.model, solver.scales
+    fractions = start + (1 - start) * even_grid(model, times)
+    with torch.no_grad(), single_threaded():
+        plan = (
+            atlas.curves(members)
+            if law is None
+            else steered(model, law, members, solver.grid.mesh, scales.state, start)
+        )
+        tolerance = min(record["aim"], 1e-5) / 10
+        flown = simulate(model, scales, plan, tolerance, stored_typical_cost(record), law=law, at=fractions)
+        t = plan.horizon[:, None] * fractions
+        p = model.parameters_along(members, times)
+        control = plan.control_at(fractions) if law is None else law(t, flown.path, p)
+    return Simulated(model.family.start_time + (t if atlas.free else t[0]), flown.path, control, flown.cost, flown.miss)
