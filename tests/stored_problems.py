@@ -104,3 +104,34 @@ class Shuttle(Problem):
 
     def terminal_constraints(self, t, x, p):
         return torch.stack([x[..., 0] ** 2 - 1, x[..., 1]], -1)
+
+
+class Steered(Problem):
+    """An unstable plant with a late start. Its running cost is made so that `value` solves Bellman's equation."""
+
+    states, controls, horizon, start_time = ("x", "v"), ("u",), 2.0, 1.0
+    initial, parameters = Box(x=(-1.0, 1.0), v=(-0.5, 0.5)), Box(pull=(1.0, 2.0), mass=1.0)
+    limit = 1.2
+    bounds = {"u": (-limit, limit)}
+
+    def dynamics(self, t, x, u, p):
+        return torch.stack([x[..., 1], (p[..., 0] * x[..., 0].sin() / 2 + u[..., 0]) / p[..., 1]], -1)
+
+    def running_cost(self, t, x, u, p):
+        best, pushed = self.law(x, p), 2 * self.slide(x, p)
+        by_position = 2 * x[..., 0] + pushed * p[..., 0] * x[..., 0].cos()
+        rates = self.dynamics(t, x, best, p)
+        return (u - best)[..., 0] * (u + best)[..., 0] / 2 - by_position * rates[..., 0] - pushed * rates[..., 1]
+
+    def terminal_cost(self, t, x, p):
+        return self.value(x, p)
+
+    @staticmethod
+    def slide(x, p):
+        return x[..., 1] + p[..., 0] * x[..., 0].sin()
+
+    def value(self, x, p):
+        return x[..., 0] ** 2 + self.slide(x, p) ** 2
+
+    def law(self, x, p):
+        return (-2 * self.slide(x, p)).clamp(-self.limit, self.limit)[..., None]

@@ -261,7 +261,7 @@ def test_an_unstable_plant_is_named():
         def running_cost(self, t, x, u, p):
             return x[..., 0] ** 2 + u[..., 0] ** 2
 
-    with pytest.warns(ConvergenceWarning, match="plant is unstable"):
+    with pytest.warns(ConvergenceWarning, match=r"plant is unstable.*feedback=true"):
         solve(Unstable(), search={"stages": 1})
 
 

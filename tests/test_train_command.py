@@ -48,6 +48,8 @@ def metrics(folder):
 def assert_same(first, second, tolerance):
     for one, other in zip(load(first).atlas.sheets, load(second).atlas.sheets, strict=True):
         torch.testing.assert_close(one.coefficients, other.coefficients, atol=tolerance, rtol=0)
+    if (law := load(first).law) is not None:
+        torch.testing.assert_close(law.state_dict(), load(second).law.state_dict(), atol=100 * tolerance, rtol=0)
 
 
 @pytest.mark.parametrize("choice", CHOICES)
@@ -254,8 +256,9 @@ def test_a_bad_checkpoint_is_refused_and_kept(command, tmp_path):
         MESHED,
         ["problem=custom", f"problem.source={ROOT}/examples/switches_and_jumps.py:TwoBerths"],
         ["problem=lq", "method=paper", "basis.M=2", "basis.N=1", "optimizer.max_iter=8", "al.ell=3"],
+        ["problem=van_der_pol", "feedback=true", "search.aim=1e-3", "tol=1e-3"],
     ],
-    ids=["newton", "patches", "lbfgs"],
+    ids=["newton", "patches", "lbfgs", "feedback"],
 )
 def test_two_processes_give_the_one_process_solution(trained, tmp_path, settings, monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.adapt.assessment import Result, checked_members
-from fourier_ocp.adapt.law_mesh import places, shares
+from fourier_ocp.adapt.law_mesh import places
 from fourier_ocp.adapt.optima import Optima
 from fourier_ocp.adapt.reference import Effort, check
 from fourier_ocp.adapt.restarts import far_apart
@@ -35,25 +35,28 @@ EXACTNESS = 20.0
 CONFIRMED = 4
 # Surfaces whose states are further than this many sizes from the optimal ones are not worth flying.
 ROUGH = 0.02
-# A later law has more members behind it, so it is kept unless its median gap is this many times worse.
+# A later law has more members behind it, so it is kept unless its median gap nears tol and is this much worse.
 SETBACK = 2.0
 
 
 def outdoes(result: Result, best: Result) -> bool:
     if Status.CONVERGED in (result.metrics["status"], best.metrics["status"]):
         return result.merit <= best.merit
-    return result.metrics["median_gap"] <= SETBACK * (best.metrics["median_gap"] or math.inf)
+    median = best.metrics["median_gap"]
+    return result.metrics["median_gap"] <= SETBACK * max(
+        math.inf if median is None else median, best.metrics["tol"] / 4
+    )
 
 
 def expected_gaps(model: Model, law: Law, optimal: Curves, curvature: Tensor) -> Tensor:
     """[members], in units of cost: from the law's errors along the paths, and a typical H_uu. It is no evidence."""
-    knots = law.knots / model.horizon
-    fractions = places(knots)
-    fractions[:, 0], fractions[:, -1] = fractions[:, 0] + model.inset, fractions[:, -1] - model.inset
+    # The law errs most between the times at which it was fitted.
+    ends = places(law.knots / model.horizon)
+    fractions, curvature = (ends[:, 1:] + ends[:, :-1]) / 2, (curvature[:, 1:] + curvature[:, :-1]) / 2
     t, p = model.horizon * fractions.flatten(), model.parameters_along(optimal.members, fractions.numel())
     x, u = optimal.state_at(fractions.flatten()), optimal.control_at(fractions.flatten())
     rates = (curvature.flatten(0, 1) * (law(t.expand(len(x), -1), x, p) - u).square() / 2).sum(-1)
-    return (rates @ shares(law.knots).flatten()).nan_to_num(nan=math.inf)
+    return (model.horizon * rates @ ends.diff().flatten()).nan_to_num(nan=math.inf)
 
 
 @dataclass
@@ -133,6 +136,9 @@ class Exam:
         passed = len(rows) == len(optima) and self._passes(evidence, rows, tol)
         gaps = torch.where(self._wild, self.optima.expected, math.nan).index_copy(0, rows, gap)
         largest, row = gaps.nan_to_num(0, math.inf).max(0)
+        # The worst gap is a bound, with its doubt. The others describe the law, and are as they were measured.
+        found = torch.where(gap.isfinite(), gap - reference.doubt, math.inf).clamp(min=0)
+        gaps[rows] = found
         worst, usual = float(largest), gaps[: self.uniform if len(rows) == len(optima) else min(FEW, self.uniform)]
         hopeless = bool(evidence.jumps or (reference.other_branch.any() and not passed))
         self.final = hopeless or (passed and self._passes(evidence, rows, settings.aim))
@@ -150,15 +156,25 @@ class Exam:
             cause = _cause(model, evidence, lost, optima.curves.members[row], worst, tol)
             message = " ".join([message, *[within] * (len(usual) > 1), cause])
         beyond = extrapolations(model, evidence.curves[reference.trusted], tol) if reference.trusted.any() else []
+        if passed:
+            self._cover(reference.curves)
         status = Status.CONVERGED if passed else Status.INACCURATE if self.trusted else Status.NOT_CONVERGED
         result.metrics.update(
             measured, status=status.value, message="\n".join([message, *beyond]), extrapolations=beyond
         )
         result.record["patch_errors"] = [math.inf if evidence.jumps else worst]
         result.record["check"] = checked_members(evidence) | {
-            "gap": gap.tolist(),
+            "gap": found.tolist(),
             "uniform": int((rows < self.uniform).sum()),
         }
+
+    def _cover(self, curves: Curves) -> None:
+        """A law may pass far beyond its lessons, and need not warn where it has."""
+        model, law = self.solver.model, self.result.law
+        assert law is not None
+        at = places(law.knots / model.horizon)
+        points = torch.cat([curves.state_at(at.flatten()), model.parameters_along(curves.members, at.numel())], -1)
+        law.cover(points[..., model.family.inputs].unflatten(1, at.shape))
 
     def _open_loop(self, reference: Reference, promising: bool) -> dict[str, Any]:
         """The errors of the surfaces over the initial state. They are flown only where they might meet `tol`."""

@@ -5,7 +5,8 @@ An error e in a control costs H_uu·e²/2 a second, so the samples are weighted 
 
 import math
 from functools import cached_property
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, groupby
+from operator import itemgetter
 
 import torch
 from torch import Tensor
@@ -28,15 +29,17 @@ STEPS = 2
 # A step multiplies the functions by between these two. Each needs this many sampled numbers at any one time.
 LEAST_GROWTH, GROWTH, NUMBERS_EACH = 1.2, 1.8, 4.0
 # A unit change of a coefficient counts as the first share of the target. All times together may leave the second.
-RIDGE, ENOUGH = 0.03, 0.3
+RIDGE, ENOUGH = 0.01, 1.0
+# Slopes are rougher than values, so they count less as the members come to outnumber the functions: see `Cloud.step`.
+STEP, LEAST_STEP, STEP_POWER = 0.13, 0.01, 1.5
 # A drive this share of the control's size beyond its bound has half the weight.
 DEEP = 0.1
 # A member's weight grows by this power of how it stands out, up to this much. At this many targets it is given up.
 LAWSON, MOST_EMPHASIS, HOPELESS = 0.3, 30.0, 100.0
 # A state in which the paths hardly differ is given this share of its size.
 LEAST_EXTENT = 0.05
-# A state is far beyond the first multiple of the samples' extent at its time, and the second of that at any time.
-NEAR_NOW, NEAR_EVER = 1.2, 0.6
+# A state within this share of the samples' extent is never far from them, even where they have come together.
+NEAR = 0.6
 
 
 class LawFit:
@@ -68,7 +71,7 @@ class LawFit:
             if step == STEPS or gaps.max() < self.target / 30:
                 break
             monomials = self._wider(law, highest)
-            if monomials is law.monomials and gaps.max() < self.target:
+            if monomials is law.monomials and (step or gaps.max() < self.target):
                 break
             self.emphasis = self._stressed(gaps)
         return law, gaps, self._stressed(gaps)
@@ -88,11 +91,12 @@ class LawFit:
         values = self.z.new_zeros(len(times), len(monomials), len(model.controls))
         enough = ENOUGH * self.target / len(times) / len(self.z) / len(self._groups)
         for group in self._groups:
-            clouds = [self._cloud(time, group) for time in times]
+            clouds = (
+                [self._cloud(time, group, len(monomials)) for time in own] for _, own in groupby(times, itemgetter(0))
+            )
             values[..., group] = marching_fit(monomials, clouds, self.ridge, enough, model.keep_time)
         values = (values[numbers] / self.unit).permute(2, 3, 0, 1)
-        now, ever = self.z.abs().amax((0, 2)), NEAR_EVER if monomials.degree > 1 else NEAR_NOW
-        return Law(
+        law = Law(
             model.family,
             self.saturation,
             monomials,
@@ -100,8 +104,10 @@ class LawFit:
             knots=self.knots * model.horizon,
             centre=to_series(self.samples.inputs[0].permute(2, 0, 1)).flatten(1),
             extent=self.extent,
-            reach=(NEAR_NOW * now).clamp(min=ever),
+            reach=torch.full_like(self.z[0, :, 0], NEAR if monomials.degree > 1 else 2 * NEAR),
         )
+        law.cover(self.samples.inputs)
+        return law
 
     def _stressed(self, gaps: Tensor) -> Tensor:
         """Lawson's rule, which leads from the least mean to the least worst. A hopeless member must not spoil all."""
@@ -123,7 +129,7 @@ class LawFit:
         known = at_places(law.surface.coefficients.unflatten(2, (-1, TERMS))).permute(2, 3, 0, 1) * self.unit
         scores = self.z.new_zeros(len(candidates))
         for group in self._groups:
-            clouds = [left_over(old, known[time][:, group], self._cloud(time, group)) for time in times]
+            clouds = [left_over(old, known[time][:, group], self._cloud(time, group, room)) for time in times]
             errors = torch.stack([cloud.weights @ cloud.targets[:, 0].square().sum(1) for cloud in clouds])
             clouds = [clouds[time] for time in errors.topk(min(WORST_TIMES, len(clouds))).indices.tolist()]
             scores += promise(candidates, clouds, self.ridge, self.model.keep_time)
@@ -132,11 +138,11 @@ class LawFit:
     @cached_property
     def _times(self) -> tuple[list[tuple[int, int]], Tensor]:
         """The segment and place of each time, of which neighbours share one unless at a break; and their numbers."""
-        model, ends = self.model, self.knots[1:, None] * self.model.horizon
-        cut = ((ends - model.tensor([*model.breaks, model.horizon])).abs().amin(1) < 1e-9 * model.horizon).tolist()
-        times = [(segment, place) for segment in range(len(ends)) for place in range(TERMS - (not cut[segment]))]
-        firsts = torch.tensor([times.index((segment, 0)) for segment in range(len(ends))])
-        return times, (firsts[:, None] + torch.arange(TERMS)).to(model.device)
+        model, starts = self.model, self.knots[:-1, None] * self.model.horizon
+        cut = ((starts - model.tensor([0.0, *model.breaks])).abs().amin(1) < 1e-9 * model.horizon).tolist()
+        times = [(segment, place) for segment in range(len(starts)) for place in range(not cut[segment], TERMS)]
+        seconds = torch.tensor([times.index((segment, 1)) for segment in range(len(starts))])
+        return times, (seconds[:, None] - 1 + torch.arange(TERMS)).to(model.device)
 
     @cached_property
     def _groups(self) -> list[list[int]]:
@@ -145,12 +151,13 @@ class LawFit:
         shared = [control for control, alone in enumerate(saturates) if not alone]
         return [shared] * bool(shared) + [[control] for control, alone in enumerate(saturates) if alone]
 
-    def _cloud(self, time: tuple[int, int], controls: list[int]) -> Cloud:
+    def _cloud(self, time: tuple[int, int], controls: list[int], functions: int) -> Cloud:
         (segment, place), unit = time, self.unit[controls]
         parts = self.samples.drive, self.samples.gain, self.price, self.depth
         drive, gain, price, depth = (part[:, segment, place, controls] for part in parts)
         # A knot stands for the end of one segment and the start of the next.
-        share = self.shares[time] * (2 if place == 0 < segment else 1) / len(drive)
+        share = self.shares[time] * (2 if place == TERMS - 1 else 1) / len(drive)
         weights = share * self.emphasis * (price / unit**2 / (1 + (depth / DEEP).square())).mean(1)
         targets = torch.cat([drive[:, None], (gain * self.extent).mT], 1) * unit
-        return Cloud(self.z[:, segment, place].T, weights, targets)
+        step = max(LEAST_STEP, STEP * min(1, functions / len(drive)) ** STEP_POWER)
+        return Cloud(self.z[:, segment, place].T, weights, targets, step)

@@ -15,7 +15,7 @@ from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.optim.riccati import sweep
 from fourier_ocp.problems.model import Model
 
-FIRST_SEGMENTS, MOST_SEGMENTS, HALVINGS = 4, 64, 12
+FIRST_SEGMENTS, MOST_SEGMENTS, HALVINGS = 4, 128, 30
 # The cost errs by the square of the control's error, of which the series in time may take this share.
 SHARE = 0.1
 # The sampled times must follow the paths to this share of their size, or a law would be flown where it was not fitted.
@@ -64,7 +64,9 @@ def law_knots(model: Model, scales: Scales, curves: Curves, aim: float) -> Tenso
         excess = torch.maximum(_tails(gain[:1]), _tails(drive[:1])) / goal
         excess = excess.maximum(_tails(found.inputs[..., :n] / scales.state) / PATH_ERROR)
         room = MOST_SEGMENTS + len(model.breaks) - len(excess)
-        worst = excess.topk(max(0, min(room, int((excess > 1).sum())))).indices
+        # The worst go first, in case the room runs out.
+        poor = excess > max(1.0, float(excess.max()) / 2**TERMS)
+        worst = excess.topk(max(0, min(room, int(poor.sum())))).indices
         if not len(worst):
             break
         knots = torch.cat([knots, (knots[worst] + knots[worst + 1]) / 2]).sort().values

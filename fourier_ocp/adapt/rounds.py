@@ -37,8 +37,6 @@ from fourier_ocp.optim.riccati import Samples, sweep
 
 # A lesson is built around this many of the worst members. An exam repeats this many, and as many that had no optimum.
 WORST, REPEATED = 8, 4
-# A member on which the law is this many times better than the aim has nothing to teach.
-KNOWN = 4.0
 MESH_MEMBERS, PATIENCE, HIGHEST_OPEN_DEGREE = 4, 4, 12
 STATE = ("knots", "members", "emphasis", "worst", "lost")
 
@@ -90,7 +88,7 @@ class Rounds:
             solved = optima.reference.curves[optima.usable]
             few = solved[:: max(1, len(solved) // MESH_MEMBERS)]
             self.knots = law_knots(model, self.stages.scales, few, settings.aim)
-        self._learn(optima, (optima.expected > settings.aim / KNOWN) | first)
+        self._learn(optima)
         if self.samples is None:
             self.limit = "no optimum was found near the family's centre"
             return None
@@ -105,9 +103,12 @@ class Rounds:
         return self._begun(EXAM, optima.grid, drawn, self._repeated())
 
     def examined(self, objective: MemberObjective) -> Exam:
-        assert self.pending is not None
         uniform = max(1, law_members.drawn_count(self.model.family) // 2)
         optima, unseen = self._optima(objective, uniform), len(objective.members) - len(self._repeated())
+        # The open-loop surfaces come from these members, less some on which they are only tested.
+        if (fitted := optima.usable.nonzero()[uniform // 3 :, 0]).numel():
+            self.pending = self._described(self.law, optima.reference.curves[fitted])
+        assert self.pending is not None
         return Exam.of(objective.solver, self.stages, self.pending, optima, uniform, unseen)
 
     def after_exam(self, exam: Exam) -> Objective | None:
@@ -116,9 +117,7 @@ class Rounds:
         optima, number = exam.optima, len(self.stages.progress.stages)
         new = torch.arange(len(optima.expected), device=self.model.device) < exam.unseen
         self.lost = self.lost[REPEATED:]
-        self._learn(optima, new)
-        if optima.usable.any():
-            self.pending = self._described(self.law, optima.reference.curves[optima.usable])
+        self._learn(optima)
         missed = optima.reference.curves.members[
             torch.where(optima.usable & new, optima.expected, 0).argsort(descending=True)[:WORST]
         ]
@@ -148,18 +147,18 @@ class Rounds:
         stages, search = self.stages.progress.stages, self.settings.search
         if len(stages) >= search.stages:
             self.limit = f"search.stages={search.stages} was reached"
-        elif len(self.members) >= self.settings.most_members:
-            self.limit = f"search.max_members={self.settings.most_members} was reached"
+        elif len(self.members) >= self.settings.most_members_in_all:
+            self.limit = f"search.max_members={self.settings.most_members_in_all} was reached"
         elif not any(falls([stage[key] for stage in stages], PATIENCE) for key in ("gap", "median_gap")):
             self.limit = "more members and higher degrees did not help"
         return bool(self.limit)
 
-    def _learn(self, optima: Optima, wanted: Tensor) -> None:
+    def _learn(self, optima: Optima) -> None:
         members = optima.reference.curves.members
         self.lost = torch.cat([self.lost, members[~optima.reference.trusted]])
         # Corners come up again and again.
         fresh = (distances(self.model.family, members, self.members) > 0).all(1)
-        if (wanted := wanted & optima.usable & fresh).any():
+        if (wanted := optima.usable & fresh).any():
             rows, new = optima.samples(self.model, self.stages.scales, places(self.knots), wanted)
             if len(rows):
                 self.members = torch.cat([self.members, members[rows]])

@@ -14,7 +14,7 @@ from fourier_ocp.solution.flying import Simulated, fly
 from fourier_ocp.solution.solution import Solution
 
 PATHS, MOST_STATES, MOST_CONTROLS = 12, 6, 3
-# The push comes at this share of the horizon, and moves each state by this share of its fitted range.
+# The push comes at this share of the horizon, and moves each state by this share of its largest swing.
 PUSH_TIME, PUSH = 0.4, 0.25
 
 
@@ -59,7 +59,7 @@ def push_figure(solution: Solution, member: Tensor) -> Figure:
         flights.append((pushed, {"color": "tab:red", "label": "pushed"}))
     figure, axes = _path_panels(solution, flights)
     axes[0].legend()
-    figure.suptitle(f"a push at t = {float(calm.t[moment]):.4g}, by {PUSH:.0%} of each state's range")
+    figure.suptitle(f"a push at t = {float(calm.t[moment]):.4g}, by {PUSH:.0%} of each state's largest swing")
     return figure
 
 

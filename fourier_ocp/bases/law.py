@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from fourier_ocp.bases.mesh import locate
 from fourier_ocp.bases.monomials import Monomials
 from fourier_ocp.bases.saturation import Saturation
-from fourier_ocp.bases.series import series
+from fourier_ocp.bases.series import chebyshev_points, series
 from fourier_ocp.bases.surface import Surface
 from fourier_ocp.problems.family import Family
 
@@ -17,6 +17,8 @@ from fourier_ocp.problems.family import Family
 TERMS = 5
 BUFFERS = ("knots", "centre", "extent", "reach")
 PIECE_NUMBERS = 300_000
+# A state is far beyond this multiple of the distance that known paths have from the centre.
+MARGIN = 1.5
 
 
 class Law(nn.Module):
@@ -53,6 +55,12 @@ class Law(nn.Module):
             return self
         buffers = {name: getattr(self, name).to(device) for name in BUFFERS}
         return Law(self.family, self.saturation, self.monomials, self.surface.coefficients.to(device), **buffers)
+
+    def cover(self, inputs: Tensor) -> None:
+        """Widen the reach to paths [members, segments, places, inputs] at each segment's Chebyshev points."""
+        terms = series(chebyshev_points(TERMS, math.inf).to(inputs), TERMS, math.inf)
+        centre = (self.centre.unflatten(1, (self.segments, -1)) @ terms).permute(1, 2, 0)
+        self.reach = self.reach.maximum(MARGIN * (inputs - centre).abs().amax((0, 2)) / self.extent)
 
     def forward(self, t: Tensor, x: Tensor, p: Tensor) -> Tensor:
         """[...], [..., states] and [..., parameters] -> [..., controls]. `t` counts from the start."""

@@ -116,6 +116,7 @@ def _print_rows(title: str, rows: list[tuple[str, str]]) -> None:
 def _judge(solution: "Solution", run: Path, config: EvaluateConfig) -> None:
     from fourier_ocp.analysis.evaluation import Evaluation
     from fourier_ocp.analysis.report import report_page
+    from fourier_ocp.solution.solution import is_first_guess
     from fourier_ocp.solution.storage import json_ready
 
     if not all(map(math.isfinite, config.at.values())):
@@ -133,7 +134,8 @@ def _judge(solution: "Solution", run: Path, config: EvaluateConfig) -> None:
         _print_rows(
             f"On {measures['members']} unseen members, against {measures['reference']}:", evaluation.measure_rows()
         )
-    _print_rows(f"Truncation of the {'control' if solution.controls else 'state'}:", evaluation.bound_rows())
+    if not is_first_guess(solution):
+        _print_rows(f"Truncation of the {'control' if solution.controls else 'state'}:", evaluation.bound_rows())
     if evaluation.contradiction:
         log.warning("Warning: %s", evaluation.contradiction)
     results = {"status": solution.status, **measures, "error_bounds": evaluation.bounds}

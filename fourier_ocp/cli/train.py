@@ -134,7 +134,7 @@ def _summarise(solution: "Solution", folder: Path) -> None:
         "fit": f"{metrics['fit_seconds']:.2f} s, {metrics['outer_iterations']} outer iterations",
         "files": folder,
     }
-    log.info("\n%s", "\n".join(f"{name:<11} {value}" for name, value in lines.items()))
+    log.info("\n%s", "\n".join(f"{name:<11} {value}" for name, value in lines.items() if value))
     if solution.status != "converged":
         log.warning("%s: %s", solution.status, solution.message)
     else:
