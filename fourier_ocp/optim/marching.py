@@ -18,8 +18,8 @@ from fourier_ocp.bases.monomials import Monomials
 
 # Powers of a high degree are nearly dependent, so a normal matrix's diagonal grows by this share.
 JITTER = 1e-13
-# A time leaves its segment's common polynomial in this many steps, held back by this weight on the other times' points.
-RELEASES, TIE = 2, 0.3
+# The weights of the other times' points. The next is tried unless a step leaves this share of the sum of squares.
+TIES, STALLED = (0.3, 0.03, 3e-3, 3e-4), 0.85
 BLOCK = 160
 
 
@@ -73,25 +73,44 @@ def _factor(matrix: Tensor, ridge: float) -> Tensor:
     return torch.linalg.cholesky_ex(matrix).L
 
 
-def _least_squares(monomials: Monomials, clouds: Sequence[Cloud], ridge: float) -> list[Tensor]:
-    """For each of neighbouring times. The affine terms are eliminated, and the others drawn to those that suit all."""
-    a, affine, matrices, rights = monomials.ends[1], [], [], []
-    for cloud in clouds:
-        matrix, right = _normal_equations(monomials, cloud)
+class _Reduced(NamedTuple):
+    """One time's normal equations for the terms c beyond the affine ones, which are `offset − tied·c`."""
+
+    matrix: Tensor
+    right: Tensor
+    squares: Tensor  # what c = 0 leaves
+    offset: Tensor
+    tied: Tensor
+
+    @classmethod
+    def of(cls, monomials: Monomials, cloud: Cloud) -> "_Reduced":
+        (matrix, right), a = _normal_equations(monomials, cloud), monomials.ends[1]
         matrix.diagonal().mul_(1 + JITTER)
         factor = torch.linalg.cholesky_ex(matrix[:a, :a]).L
         tied, offset = torch.cholesky_solve(matrix[:a, a:], factor), torch.cholesky_solve(right[:a], factor)
-        affine.append((tied, offset))
-        matrices.append(matrix[a:, a:].addmm_(matrix[a:, :a], tied, alpha=-1))
-        rights.append(right[a:] - matrix[a:, :a] @ offset)
-    pooled, found = reduce(torch.add, matrices), []
-    common = torch.cholesky_solve(reduce(torch.add, rights), _factor(pooled.clone(), ridge))
-    for (tied, offset), matrix, right in zip(affine, matrices, rights, strict=True):
-        factor, own = _factor(matrix.add(pooled, alpha=TIE / len(clouds)), ridge), common
-        for _ in range(RELEASES):
-            own = own + torch.cholesky_solve(right - matrix @ own, factor)
-        found.append(torch.cat([offset - tied @ own, own]))
-    return found
+        slopes = cloud.step**2 * cloud.weights @ cloud.targets[:, 1:].square().sum((1, 2))
+        squares = _squares(cloud).sum() + slopes - (offset * right[:a]).sum()
+        reduced = matrix[a:, a:].addmm_(matrix[a:, :a], tied, alpha=-1)
+        return cls(reduced, right[a:] - matrix[a:, :a] @ offset, squares, offset, tied)
+
+    def released(self, own: Tensor, pooled: Tensor, ridge: float) -> Tensor:
+        """Steps from `own` that are held back by the `pooled` matrix, less and less while that pays."""
+        for tie in TIES:
+            factor, left = _factor(self.matrix.add(pooled, alpha=tie), ridge), []
+            for _ in range(2):
+                own = own + torch.cholesky_solve(self.right - self.matrix @ own, factor)
+                left.append(self.squares - (own * (2 * self.right - self.matrix @ own)).sum())
+            if left[1] >= STALLED * left[0]:
+                break
+        return torch.cat([self.offset - self.tied @ own, own])
+
+
+def _least_squares(monomials: Monomials, clouds: Sequence[Cloud], ridge: float) -> list[Tensor]:
+    """For each of neighbouring times, from the polynomial that suits them all but for its affine terms."""
+    times = [_Reduced.of(monomials, cloud) for cloud in clouds]
+    pooled, right = (reduce(torch.add, parts) / len(times) for parts in zip(*(time[:2] for time in times), strict=True))
+    common = torch.cholesky_solve(right, _factor(pooled.clone(), ridge / len(times)))
+    return [time.released(common, pooled, ridge) for time in times]
 
 
 def _squares(cloud: Cloud) -> Tensor:
@@ -99,10 +118,8 @@ def _squares(cloud: Cloud) -> Tensor:
 
 
 def _curved(monomials: Monomials, clouds: list[Cloud]) -> float:
-    """The weighted sum of squares that the affine terms leave."""
-    affine = monomials.ladder[0]
-    left = map(partial(left_over, affine), _least_squares(affine, clouds, 0.0), clouds)
-    return sum(float(_squares(cloud).sum()) for cloud in left)
+    """The sum of squares that the affine terms leave."""
+    return sum(float(_Reduced.of(monomials.ladder[0], cloud).squares) for cloud in clouds)
 
 
 def marching_fit(
