@@ -11,11 +11,12 @@ from pathlib import Path
 # The peers' linear algebra would otherwise start threads that fight over one core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks import accuracy, comparison, scaling
+from benchmarks import accuracy, comparison, feedback, scaling
 
 SECTIONS = {
     "peers": comparison.peers,
     "queries": comparison.queries,
+    "feedback": feedback.laws,
     "startup": scaling.startup,
     "scaling": scaling.growth,
     "segments": scaling.segments,

@@ -1,4 +1,5 @@
 import ctypes
+import re
 import runpy
 import shutil
 import subprocess
@@ -7,8 +8,10 @@ import numpy as np
 import pytest
 import torch
 from commands import ROOT
+from judge import DATA
 
 from fourier_ocp import load
+from fourier_ocp.export.sources import c_source
 
 PROBLEMS = {
     "simplex": ["problem=rps"],
@@ -82,3 +85,10 @@ def test_the_c_export_links_from_cpp(trained, command, tmp_path):
         f"int main() {{ double x0[] = {{{x0}}}, T; return ocp_horizon(x0, nullptr, &T) + (T < 1.99 || T > 2.01); }}\n"
     )
     subprocess.run("gcc -c ocp.c && g++ main.cpp ocp.o -o main && ./main", shell=True, check=True)
+
+
+def test_no_file_name_makes_the_c_exports_own_names_collide():
+    names = set(re.findall(r"\w+", c_source(load(DATA / "version_2" / "feedback"), "own")))
+    endings = tuple(name[3:] for name in names if name.lower().startswith("own_"))
+    assert {"_TERMS", "_feedback"} <= set(endings)
+    assert [name for name in names if name.endswith(endings) and not name.lower().startswith("own_")] == []

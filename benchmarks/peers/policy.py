@@ -1,26 +1,26 @@
 """A neural feedback policy, trained by differentiating through the simulation."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor, nn
 
-from fourier_ocp.problems.game import CirculantGame
+from fourier_ocp import Problem
 from fourier_ocp.problems.model import Model
 
-STEPS, BATCH, WIDTH = 16, 128, 48
+BATCH, WIDTH = 128, 48
+# From a time and states [members, states] to controls [members, controls].
+Feedback = Callable[[float, Tensor], Tensor]
 
 
-def policy_costs(game: CirculantGame, policy: nn.Module, x: Tensor, steps: int) -> Tensor:
+def policy_costs(problem: Problem, policy: Feedback, x: Tensor, steps: int) -> Tensor:
     """The closed loop's cost from each row of `x`, by classical Runge-Kutta."""
-    n, h = len(game.states), game.T / steps
+    h, none = problem.horizon / steps, x[:, :0]
 
     def rate(t: float, y: Tensor) -> Tensor:
-        shares, times = y[:, :n], y.new_full((len(y), 1), t)
-        u = policy(torch.cat([2 * times / game.T - 1, 4 * (shares - 1 / n)], 1))
-        point = times[:, 0], shares, u, shares[:, :0]
-        return torch.cat([game.dynamics(*point), game.running_cost(*point)[:, None]], 1)
+        point = y.new_full((len(y),), t), y[:, :-1], policy(t, y[:, :-1]), none
+        return torch.cat([problem.dynamics(*point), problem.running_cost(*point)[:, None]], 1)
 
     y = torch.cat([x, x.new_zeros(len(x), 1)], 1)
     for step in range(steps):
@@ -28,21 +28,42 @@ def policy_costs(game: CirculantGame, policy: nn.Module, x: Tensor, steps: int) 
         second = rate((step + 0.5) * h, y + h / 2 * first)
         third = rate((step + 0.5) * h, y + h / 2 * second)
         y = y + h / 6 * (first + 2 * (second + third) + rate((step + 1) * h, y + h * third))
-    return y[:, n]
+    if problem.terminal_cost is None:
+        return y[:, -1]
+    return y[:, -1] + problem.terminal_cost(y.new_full((len(y),), problem.horizon), y[:, :-1], none)
 
 
-def train_policy(game: CirculantGame, seconds: float) -> Iterator[tuple[float, nn.Module]]:
-    """Yields the training time and the policy after each of a few shares of `seconds`."""
+def train_policy(
+    problem: Problem, seconds: float, steps: int = 16, base: Feedback | None = None
+) -> Iterator[tuple[float, Feedback]]:
+    """Yields the training time and the policy after each of a few shares of `seconds`. It may correct a `base`."""
     torch.manual_seed(0)
-    layers = nn.Linear(len(game.states) + 1, WIDTH), nn.SiLU(), nn.Linear(WIDTH, WIDTH), nn.SiLU(), nn.Linear(WIDTH, 1)
-    policy, family, generator = nn.Sequential(*layers).double(), Model(game).family, torch.Generator().manual_seed(0)
-    optimizer, spent = torch.optim.Adam(policy.parameters()), 0.0
+    family, generator = Model(problem).family, torch.Generator().manual_seed(0)
+    first, last = nn.Linear(len(problem.states) + 1, WIDTH), nn.Linear(WIDTH, len(problem.controls))
+    network, centre = (
+        nn.Sequential(first, nn.SiLU(), nn.Linear(WIDTH, WIDTH), nn.SiLU(), last).double(),
+        family.centre(),
+    )
+
+    if base:
+        nn.init.zeros_(last.weight)
+        nn.init.zeros_(last.bias)
+    gain = 4.0 if family.simplex else 1.0
+
+    def policy(t: float, x: Tensor) -> Tensor:
+        u = network(torch.cat([x.new_full((len(x), 1), 2 * t / problem.horizon - 1), gain * (x - centre)], 1))
+        return u + base(t, x) if base else u
+
+    optimizer, spent = torch.optim.Adam(network.parameters()), 0.0
     for share in (0.03, 0.1, 0.3, 1.0):
         while spent < share * seconds:
             started = time.perf_counter()
             optimizer.param_groups[0]["lr"] = 1e-2 * (1 - spent / seconds) ** 2 + 1e-5
             optimizer.zero_grad()
-            policy_costs(game, policy, family.sample(BATCH, generator, near_boundary=True), STEPS).mean().backward()
-            optimizer.step()
+            costs = policy_costs(problem, policy, family.sample(BATCH, generator, near_boundary=True), steps)
+            # A flight that runs away must not drown the others.
+            costs.clamp(max=20 * float(costs.detach().nanmedian())).mean().backward()
+            if nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
+                optimizer.step()
             spent += time.perf_counter() - started
         yield spent, policy
