@@ -48,7 +48,8 @@ def train_policy(
     if base:
         nn.init.zeros_(last.weight)
         nn.init.zeros_(last.bias)
-    gain = 4.0 if family.simplex else 1.0
+    # Each is the best of a few that were tried.
+    gain, rate = (4.0, 1e-2) if family.simplex else (1.0, 0.1)
 
     def policy(t: float, x: Tensor) -> Tensor:
         u = network(torch.cat([x.new_full((len(x), 1), 2 * t / problem.horizon - 1), gain * (x - centre)], 1))
@@ -58,7 +59,7 @@ def train_policy(
     for share in (0.03, 0.1, 0.3, 1.0):
         while spent < share * seconds:
             started = time.perf_counter()
-            optimizer.param_groups[0]["lr"] = 1e-2 * (1 - spent / seconds) ** 2 + 1e-5
+            optimizer.param_groups[0]["lr"] = rate * (1 - spent / seconds) ** 2 + 1e-5
             optimizer.zero_grad()
             costs = policy_costs(problem, policy, family.sample(BATCH, generator, near_boundary=True), steps)
             # A flight that runs away must not drown the others.

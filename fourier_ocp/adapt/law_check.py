@@ -33,6 +33,8 @@ WILD = 0.1
 EXACTNESS = 20.0
 # Of an exam that would pass, this many of the worst members, and as many far apart, get the full check.
 CONFIRMED = 4
+# With more states and controls than this, fewer of them start afresh in search of other optima.
+CHEAP_VARIABLES = 8
 # Surfaces whose states are further than this many sizes from the optimal ones are not worth flying.
 ROUGH = 0.02
 # A later law has more members behind it, so it is kept unless its median gap nears tol and is this much worse.
@@ -124,7 +126,9 @@ class Exam:
         rows = torch.cat([evidence.gap.topk(count).indices, far]).unique()
         curves, searches = evidence.curves[rows], settings.starts != 1 and (progress.rugged or progress.troubled)
         require_true_gradients_along(solver.model, solver.scales, curves)
-        effort = Effort(math.inf if searches else 0.0, settings.seed, chatters=progress.chatters)
+        variables = len(solver.model.states) + len(solver.model.controls)
+        share = min(1.0, CHEAP_VARIABLES / variables)
+        effort = Effort(math.inf if searches else 0.0, settings.seed, chatters=progress.chatters, share=share)
         found = check(solver, curves, settings.aim, reference.typical_cost, 0, effort, self.result.law)
         reference[rows], evidence.simulation[rows], evidence.jumps = found.reference, found.simulation, found.jumps
 
