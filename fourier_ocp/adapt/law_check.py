@@ -107,9 +107,8 @@ class Exam:
         solver, optima, aim = self.solver, self.optima.reference, self.stages.settings.aim
         tolerance = max(min(aim, 1e-2), min(float(self.optima.expected[rows].median()), 0.1)) / EXACTNESS
         optima = replace(optima[rows], curves=optima.curves[rows], doubt=optima.doubt[rows] + tolerance)
-        flown = simulate(
-            solver.model, solver.scales, optima.curves, tolerance, optima.typical_cost, law=self.result.law
-        )
+        law, typical = self.result.law, optima.typical_cost
+        flown = simulate(solver.model, solver.scales, optima.curves, tolerance, typical, law=law, brief=True)
         return Check(optima.curves, flown, optima, [])
 
     def _passes(self, evidence: Check, rows: Tensor, tol: float, hopeful: bool = False) -> bool:
@@ -198,7 +197,9 @@ class Exam:
             # An unstable plant is slow to fly exactly, and a rough flight gives it away.
             rough = flight(model, curves.members, curves.control_at, curves.horizon).curves(model)
             if distance(rough) < PLAINLY_OFF:
-                flown = simulate(model, scales, curves, min(self.stages.settings.tol, 1e-2) / EXACTNESS, typical)
+                flown = simulate(
+                    model, scales, curves, min(self.stages.settings.tol, 1e-2) / EXACTNESS, typical, brief=True
+                )
                 gap = float(Check(curves, flown, reference, []).gap.max())
         cost_error = float((curves.cost - reference.cost).abs().max()) / typical
         return {"open_loop_gap": gap, "cost_error": cost_error, "state_error": off}

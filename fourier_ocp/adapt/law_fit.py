@@ -32,6 +32,8 @@ LEAST_GROWTH, GROWTH, NUMBERS_EACH = 1.2, 1.8, 4.0
 RIDGE, ENOUGH = 0.01, 1.0
 # Slopes are rougher than values, so they count less as the members come to outnumber the functions: see `Cloud.step`.
 STEP, LEAST_STEP, STEP_POWER = 0.13, 0.01, 1.5
+# Before a long saturation the gain has a spike that no polynomial follows. It is cut to this multiple of this quantile.
+STEEPEST, USUAL = 3.0, 0.75
 # A drive this share of the control's size beyond its bound has half the weight.
 DEEP = 0.1
 # A member's weight grows by this power of how it stands out, up to this much. At this many targets it is given up.
@@ -158,6 +160,9 @@ class LawFit:
         # A knot stands for the end of one segment and the start of the next.
         share = self.shares[time] * (2 if place == TERMS - 1 else 1) / len(drive)
         weights = share * self.emphasis * (price / unit**2 / (1 + (depth / DEEP).square())).mean(1)
-        targets = torch.cat([drive[:, None], (gain * self.extent).mT], 1) * unit
+        slopes = (gain * self.extent).mT
+        sizes = slopes.norm(dim=1, keepdim=True)
+        slopes = slopes * (STEEPEST * sizes.quantile(USUAL, 0) / sizes).nan_to_num(1.0).clamp(max=1)
+        targets = torch.cat([drive[:, None], slopes], 1) * unit
         step = max(LEAST_STEP, STEP * min(1, functions / len(drive)) ** STEP_POWER)
         return Cloud(self.z[:, segment, place].T, weights, targets, step)

@@ -64,6 +64,8 @@ def credible_costs(solver: MemberSolver, rounds: Iterate, members: int) -> Tenso
     if solved.any():
         found = residuals(model, scales, solver.grid, solver.curves(rounds[solved]))
         costs.view(-1)[solved] += found.cost_defect.sum(1).clamp(max=1e100)
+    if model.closed_loop:
+        return costs
     best, leaders = costs.min(0)
     spread, distinct = claimed.nan_to_num(posinf=-math.inf).amax(0) - claimed.amin(0), DISTINCT * claimed.amin(0).abs()
 

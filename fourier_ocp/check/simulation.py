@@ -28,7 +28,7 @@ from fourier_ocp.problems.differences import closed_loop_slopes, state_slopes
 from fourier_ocp.problems.model import INSET, Model
 
 NODES = 6
-MOST_INTERVALS, HALVINGS, NEWTON_STEPS = 6000, 40, 25
+MOST_INTERVALS, FEW_INTERVALS, HALVINGS, NEWTON_STEPS = 6000, 200, 40, 25
 # Radau's rule damps a growing mode too, once that grows by more than e to this power in one interval.
 GROWTH = 3.0
 # After a step below this share of the sizes, the next one uses the same matrix.
@@ -196,10 +196,12 @@ def simulate(
     dense: int = 0,
     law: Law | None = None,
     at: Tensor | None = None,
+    brief: bool = False,
 ) -> Simulation:
     """`tolerance` bounds the error relative to the scales and `cost_size`. The path is kept at the fractions `at`.
 
-    The first member is flown again with `dense` more even knots, for narrow features that depend on the state.
+    The first member is flown again with `dense` more even knots, for narrow features that depend on the state. A
+    `brief` flight gives up sooner, as a wild path takes very long to follow.
     """
     knots, cost_size = curves.knots.expand(len(curves), -1), cost_size or float(scales.cost)
     pieces = math.ceil(curves.drive.shape[-1] / len(curves.mesh) / 3)
@@ -210,13 +212,16 @@ def simulate(
     at = knots[:, :0] if at is None else at.expand(len(curves), -1)
     size, parts = max(1, int(PIECE_NUMBERS / (2 * knots.shape[1] * (NODES * len(model.states)) ** 2))), []
     samples = (SAMPLES if dense else FEW_SAMPLES) * model.watches_path
+    most = FEW_INTERVALS + 2 * knots.shape[1] if brief else MOST_INTERVALS
     for first in range(0, len(curves), size):
         rows = slice(first, first + size)
         flight = Flight(model, scales, curves[rows], knots[rows], law)
-        parts.append(_fly(flight, tolerance, cost_size, samples, at[rows]))
+        parts.append(_fly(flight, tolerance, cost_size, samples, at[rows], most))
         if dense and not first and parts[0].cost[0].isfinite():
             finer = _distinct(flight.knots[:1], (model.tensor([range(dense)]) / dense).maximum(knots[:1, :1]))
-            parts[0][:1] = _fly(Flight(model, scales, curves[:1], finer, law), tolerance, cost_size, samples, at[:1])
+            parts[0][:1] = _fly(
+                Flight(model, scales, curves[:1], finer, law), tolerance, cost_size, samples, at[:1], most
+            )
     return Simulation.join(parts)
 
 
@@ -229,7 +234,7 @@ def _distinct(knots: Tensor, further: Tensor) -> Tensor:
     return torch.where(repeated, spare, knots)[:, ~repeated.all(0)].sort(1).values
 
 
-def _fly(flight: Flight, tolerance: float, cost_size: float, samples: int, at: Tensor) -> Simulation:
+def _fly(flight: Flight, tolerance: float, cost_size: float, samples: int, at: Tensor, most: int) -> Simulation:
     stalls, before = 0, torch.zeros_like(flight.growth)
     for halving in range(HALVINGS + 1):
         settled, steps = flight.settle(math.sqrt(tolerance) / 100)
@@ -242,7 +247,7 @@ def _fly(flight: Flight, tolerance: float, cost_size: float, samples: int, at: T
         # An even share of the tolerance would halve far more than the few intervals with a kink.
         bar = torch.maximum(wanted.nan_to_num(posinf=0.0).amax(1) / 30, wanted.new_tensor(tolerance / wanted.shape[1]))
         count = int(((wanted > bar[:, None]).sum(1) * (reached < 1)).max())
-        if not count or halving == HALVINGS or errors.shape[1] + count > MOST_INTERVALS or stalls > STALLS:
+        if not count or halving == HALVINGS or errors.shape[1] + count > most or stalls > STALLS:
             break
         flight.halve((wanted + flight.knots.diff() * 1e-20).topk(count).indices, settled)
         before = reached

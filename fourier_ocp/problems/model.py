@@ -30,6 +30,8 @@ class Model:
         self.name = type(problem).__name__
         # Nearly all long work calls the problem's methods, so the deadline, on `time.perf_counter`, is kept there.
         self.deadline = math.inf
+        # Whether a feedback law will fly the optima, so that they need not hold up in open loop.
+        self.closed_loop = False
         self.states = declarations.read_names(problem.states, "states", least=1)
         self.controls = declarations.read_names(problem.controls, "controls", least=0)
         refuse_misnamed(problem)

@@ -49,6 +49,7 @@ class Run:
         with quiet_lightning():
             self.trainer = make_trainer(settings.trainer)
         self.model = Model(plan.problem, self.trainer.strategy.root_device)
+        self.model.closed_loop = settings.feedback
         if self.model.device.type != "cpu":
             preflight(self.model)
         workers = settings.threads or max(1, torch.get_num_threads() // self.trainer.num_devices)
