@@ -8,10 +8,12 @@ import pytest
 import torch
 from commands import quietly
 from feedback_problems import Linear, closed_loop
+from field_problems import Epidemic
 from stored_problems import Descent, Launch, Steered
 
 from fourier_ocp import Box, ConvergenceWarning, InputError, Problem, solve
 from fourier_ocp.adapt.rounds import Rounds
+from fourier_ocp.adapt.search import Search
 from fourier_ocp.bases.monomials import Monomials
 from fourier_ocp.optim.marching import Cloud, marching_fit
 from fourier_ocp.problems.classics import BoundedVanDerPol, BrysonDenham, MinimumTime
@@ -37,6 +39,19 @@ class Balance(Problem):
 
     def running_cost(self, t, x, u, p):
         return x.square().sum(-1) + u[..., 0] ** 2
+
+
+class CartPole(Problem):
+    states, controls, horizon = ("x", "v", "angle", "spin"), ("force",), 5.0
+    initial = Box(x=(-1.0, 1.0), v=(-0.5, 0.5), angle=(-0.2, 0.2), spin=(-0.4, 0.4))
+
+    def dynamics(self, t, x, u, p):
+        _, v, angle, spin = x.unbind(-1)
+        push = (u[..., 0] + angle.sin() * (spin**2 / 2 - 9.81 * angle.cos()) / 5) / (1 + angle.sin() ** 2 / 5)
+        return torch.stack([v, push, spin, 2 * (9.81 * angle.sin() - push * angle.cos())], -1)
+
+    def running_cost(self, t, x, u, p):
+        return x.square().sum(-1) + u[..., 0] ** 2 / 20
 
 
 class TwoWells(Problem):
@@ -91,6 +106,37 @@ def test_a_law_holds_a_plant_that_no_open_loop_control_can():
     assert np.abs(closed_loop(Balance(), solution, np.array([[0.2, 0], [-0.13, 0]]))[1]).max() < 0.02
     with pytest.warns(ConvergenceWarning, match="first guess"):
         solution.control(0, [0.1, 0])
+
+
+def test_first_guesses_for_a_law_are_not_judged_by_open_loop_flights(monkeypatch):
+    monkeypatch.delattr("fourier_ocp.adapt.restarts.simulate")
+    assert solve(variant(CartPole, horizon=20.0), feedback=True, tol=1e-2).status == "converged"
+
+
+def test_a_negative_population_is_no_first_guess_for_a_law(monkeypatch):
+    scouts, first = [], Rounds.first
+    monkeypatch.setattr(Search, "_after_failure", lambda *_: pytest.fail("the scout began from a false optimum"))
+    monkeypatch.setattr(Rounds, "first", lambda self, scout: scouts.append(scout.iterate.cost) or first(self, scout))
+    quietly(Epidemic(), feedback=True, tol=0.1, search={"stages": 1})
+    assert scouts[0] > 0
+
+
+def test_the_check_of_a_scout_is_no_verdict_on_a_law(monkeypatch):
+    estimate, verdicts = Search._estimate, []
+
+    def checked_first(search, scout):
+        verdicts.append(search.conclude(scout)[0].metrics)
+        return estimate(search, scout)
+
+    monkeypatch.setattr(Search, "_estimate", checked_first)
+    solution = solve(variant(Linear, initial=Box(a=1.0, b=0.0, c=0.5)), feedback=True)
+    assert (verdicts[-1]["status"], "No feedback law" in verdicts[-1]["message"]) == ("not_converged", True)
+    assert [stage["law_degree"] for stage in solution.record["stages"]] == [1]
+
+
+def test_starts_on_the_edge_of_recovery_do_not_spoil_the_law_for_the_others():
+    solution = quietly(variant(CartPole, bounds={"force": (-5, 5)}), feedback=True, tol=1e-2, search={"stages": 3})
+    assert solution.record["stages"][-1]["median_gap"] < 1e-3
 
 
 def test_the_surfaces_of_a_tame_plant_stay_usable():

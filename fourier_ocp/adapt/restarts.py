@@ -24,6 +24,7 @@ from fourier_ocp.problems.family import Family
 NEIGHBOURS = 4
 ROUNDS, PONTRYAGIN_ROUNDS = 8, 3
 RESTART_STEPS = 75
+FINER, FINER_STEPS = 3, 30
 # A free horizon that fails is first held to at least these multiples of its guess.
 LONGER = (2.5, 8.0)
 # Optima differ when their costs do by this share.
@@ -64,13 +65,17 @@ def credible_costs(solver: MemberSolver, rounds: Iterate, members: int) -> Tenso
     if solved.any():
         found = residuals(model, scales, solver.grid, solver.curves(rounds[solved]))
         costs.view(-1)[solved] += found.cost_defect.sum(1).clamp(max=1e100)
-    if model.closed_loop:
-        return costs
     best, leaders = costs.min(0)
     spread, distinct = claimed.nan_to_num(posinf=-math.inf).amax(0) - claimed.amin(0), DISTINCT * claimed.amin(0).abs()
 
     def fly(rows: Tensor) -> None:
-        if len(rows):
+        if len(rows) and model.closed_loop:
+            # An unstable plant follows no plan in open loop, but a true optimum keeps its cost on a finer mesh.
+            mesh = solver.grid.mesh
+            finer = replace(solver, grid=replace(solver.grid, mesh=mesh.split([FINER] * len(mesh))))
+            again = finer.with_steps(FINER_STEPS).solve(solver.curves(rounds[rows]), MOVED)
+            flown.view(-1)[rows] = torch.where(again.converged, again.optimal_cost, math.inf)
+        elif len(rows):
             flown.view(-1)[rows] = simulate(model, scales, solver.curves(rounds[rows]), 1e-3).cost
 
     # Small errors may add up to a path that cannot be, such as a negative population. Wild paths are slow to fly, so

@@ -125,6 +125,12 @@ class Search:
         """Check a stage, and keep its result if it is the best so far. There is no check of one that diverged."""
         result = unchecked(objective, self.progress)
         evidence = None if result.metrics["status"] == Status.DIVERGED else assess(objective, self.progress, result)
+        if self.settings.feedback:
+            message = (
+                f"No feedback law was fitted, as a start near the centre was not solved. {result.metrics['message']}"
+            )
+            status = result.metrics["status"] if evidence is None else Status.NOT_CONVERGED.value
+            result.metrics.update(status=status, message=message)
         self._note(result, objective, trusted=evidence is not None and bool(evidence.reference.trusted.all()))
         # An earlier verdict did not know of a better branch, or that there is no minimum.
         outdated = self.best is not None and self.best.metrics["status"] == Status.CONVERGED
@@ -218,6 +224,8 @@ class Search:
                     self.coarser, progress.feasible = unchecked(objective, progress), progress.estimates[-1] < POOR
                 return self.stages.again(objective, finer)
         if self.settings.feedback and not progress.unbounded:
+            # The check of a scout that failed says nothing about the law.
+            self.best, progress.stages = None, []
             return self.rounds.first(objective)
         if moving := onto_junctions(self.stages, objective):
             return moving

@@ -147,7 +147,8 @@ def _in_the_problem(model: Model, scales: Scales, check: Check, tol: float) -> l
             f"{model.states[int(state)]} is so far from zero, for how little it moves, that float64 resolves only "
             f"{float(lost):.0e} of its move. Measure it from a nearer origin."
         )
-    if (growth := float(check.simulation.growth.max())) > UNSTABLE and check.simulation.drift.max() > tol:
+    growth = float(check.simulation.growth.max())
+    if growth > UNSTABLE and check.simulation.drift.max() > tol and not model.closed_loop:
         causes.append(
             f"The plant is unstable: over the horizon it magnifies an error {growth:.0e} times, so no control can be "
             "flown in open loop. Use feedback=true for a law that can, or shorten the horizon."
