@@ -44,10 +44,9 @@ SETBACK = 2.0
 def outdoes(result: Result, best: Result) -> bool:
     if Status.CONVERGED in (result.metrics["status"], best.metrics["status"]):
         return result.merit <= best.merit
+    # A checkpoint stores an infinite figure as None.
     median = best.metrics["median_gap"]
-    return result.metrics["median_gap"] <= SETBACK * max(
-        math.inf if median is None else median, best.metrics["tol"] / 4
-    )
+    return median is None or result.metrics["median_gap"] <= SETBACK * max(median, best.metrics["tol"] / 4)
 
 
 def expected_gaps(model: Model, law: Law, optimal: Curves, curvature: Tensor) -> Tensor:
@@ -181,12 +180,8 @@ class Exam:
 
     def _open_loop(self, reference: Reference, promising: bool) -> dict[str, Any]:
         """The errors of the surfaces over the initial state. They are flown only where they might meet `tol`."""
-        model, scales, optimal, typical = (
-            self.solver.model,
-            self.solver.scales,
-            reference.curves,
-            reference.typical_cost,
-        )
+        model, scales, optimal = self.solver.model, self.solver.scales, reference.curves
+        typical, tolerance = reference.typical_cost, min(self.stages.settings.tol, 1e-2) / EXACTNESS
         curves, fractions = self.result.surfaces.curves(optimal.members), even_grid(model, 33)
 
         def distance(others: Curves) -> float:
@@ -197,9 +192,7 @@ class Exam:
             # An unstable plant is slow to fly exactly, and a rough flight gives it away.
             rough = flight(model, curves.members, curves.control_at, curves.horizon).curves(model)
             if distance(rough) < PLAINLY_OFF:
-                flown = simulate(
-                    model, scales, curves, min(self.stages.settings.tol, 1e-2) / EXACTNESS, typical, brief=True
-                )
+                flown = simulate(model, scales, curves, tolerance, typical, brief=True)
                 gap = float(Check(curves, flown, reference, []).gap.max())
         cost_error = float((curves.cost - reference.cost).abs().max()) / typical
         return {"open_loop_gap": gap, "cost_error": cost_error, "state_error": off}

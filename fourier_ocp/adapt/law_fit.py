@@ -24,12 +24,12 @@ from fourier_ocp.problems.model import Model
 MOST_FUNCTIONS = 2000
 # New functions are sought among this many, up to this degree, at this many of the times with the largest errors.
 MOST_CANDIDATES, HIGHEST_DEGREE, WORST_TIMES = 12_000, 15, 6
-# A lesson refits the law this often, with new weights and more functions.
+# A lesson refits the law up to this often, with new weights and more functions.
 STEPS = 2
 # A step multiplies the functions by between these two. Each needs this many sampled numbers at any one time.
 LEAST_GROWTH, GROWTH, NUMBERS_EACH = 1.2, 1.8, 4.0
-# A unit change of a coefficient counts as the first share of the target. All times together may leave the second.
-RIDGE, ENOUGH = 0.01, 1.0
+# A unit change of a coefficient counts as this share of the target.
+RIDGE = 0.01
 # Slopes are rougher than values, so they count less as the members come to outnumber the functions: see `Cloud.step`.
 STEP, LEAST_STEP, STEP_POWER = 0.13, 0.01, 1.5
 # Before a long saturation the gain has a spike that no polynomial follows. It is cut to this multiple of this quantile.
@@ -91,7 +91,7 @@ class LawFit:
     def law(self, monomials: Monomials) -> Law:
         model, (times, numbers) = self.model, self._times
         values = self.z.new_zeros(len(times), len(monomials), len(model.controls))
-        enough = ENOUGH * self.target / len(times) / len(self.z) / len(self._groups)
+        enough = self.target / len(times) / len(self.z) / len(self._groups)
         for group in self._groups:
             clouds = (
                 [self._cloud(time, group, len(monomials)) for time in own] for _, own in groupby(times, itemgetter(0))

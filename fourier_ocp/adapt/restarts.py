@@ -74,7 +74,8 @@ def credible_costs(solver: MemberSolver, rounds: Iterate, members: int) -> Tenso
             mesh = solver.grid.mesh
             finer = replace(solver, grid=replace(solver.grid, mesh=mesh.split([FINER] * len(mesh))))
             again = finer.with_steps(FINER_STEPS).solve(solver.curves(rounds[rows]), MOVED)
-            flown.view(-1)[rows] = torch.where(again.converged, again.optimal_cost, math.inf)
+            moved = (again.optimal_cost - claimed.view(-1)[rows]).abs()
+            flown.view(-1)[rows] = torch.where(again.converged, again.optimal_cost + moved, math.inf)
         elif len(rows):
             flown.view(-1)[rows] = simulate(model, scales, solver.curves(rounds[rows]), 1e-3).cost
 
