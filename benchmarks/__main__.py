@@ -17,6 +17,7 @@ SECTIONS = {
     "peers": comparison.peers,
     "queries": comparison.queries,
     "feedback": feedback.laws,
+    "twenty_states": feedback.twenty_states,
     "startup": scaling.startup,
     "scaling": scaling.growth,
     "segments": scaling.segments,

@@ -13,8 +13,8 @@ import torch
 from benchmarks.peers import vehicles
 from benchmarks.peers.policy import policy_costs, train_policy
 from benchmarks.runs import row, run, table
-from benchmarks.scoring import cores, median_seconds
-from fourier_ocp import ExtrapolationWarning, Solution
+from benchmarks.scoring import cores, median_seconds, process
+from fourier_ocp import ExtrapolationWarning, Solution, load
 from fourier_ocp.export.sources import c_source
 
 # Each vehicle's equations, and the Runge-Kutta steps that the network is trained on.
@@ -73,3 +73,15 @@ def laws(out: Path, quick: bool) -> Iterator[str]:
             yield row(name, method, f"{spent:.0f}", *(f"{of(part):.1e}" for part in gaps for of in (np.median, np.max)))
     yield from table("One call of a law", "plant", "functions", "segments", "size", "Python", "C (`gcc -O2`)")
     yield from latencies
+
+
+def twenty_states(out: Path, quick: bool) -> Iterator[str]:
+    yield from table("A law for twenty states, one core", "status", "functions", "members", "gap", "seconds", "peak GB")
+    problem, folder = ("problem=custom", "problem.source=benchmarks/pendulums.py:Pendulums"), out / "pendulums"
+    with cores(1):
+        seconds, peak = process(
+            "train.py", *problem, "feedback=true", "tol=1e-3", "threads=1", f"hydra.run.dir={folder}"
+        )
+    metrics = load(folder).metrics
+    sizes = (metrics[key] for key in ("status", "law_functions", "members"))
+    yield row(*sizes, f"{metrics['gap']:.1e}", f"{seconds:.0f}", f"{peak:.2f}")

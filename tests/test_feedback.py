@@ -203,6 +203,18 @@ def test_a_poor_law_says_so(problem, settings, status, cause):
         assert solve(problem, feedback=True, tol=1e-3, **settings).status == status
 
 
+def test_no_law_passes_before_every_start_that_had_no_optimum_has_one(monkeypatch):
+    first = Rounds.first
+
+    def with_losses(rounds, scout):
+        rounds.lost = rounds.model.family.sample(40, torch.Generator().manual_seed(0))
+        return first(rounds, scout)
+
+    monkeypatch.setattr(Rounds, "first", with_losses)
+    stages = solve(Linear(), feedback=True).record["stages"]
+    assert [stage["status"] for stage in stages] == ["not_converged", "converged"]
+
+
 def test_a_law_that_was_not_flown_is_not_converged(monkeypatch):
     after = Rounds.after_lesson
 

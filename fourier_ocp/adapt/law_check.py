@@ -70,15 +70,23 @@ class Exam:
     optima: Optima
     uniform: int
     unseen: int
+    unsolved: Tensor  # members that had no optimum before, and for which this exam had no room
     trusted: bool = False  # whether all members have an optimum
     final: bool = False  # whether the law is good enough, or no other could be
 
     @classmethod
     def of(
-        cls, solver: MemberSolver, stages: Stages, pending: Result, optima: Optima, uniform: int, unseen: int
+        cls,
+        solver: MemberSolver,
+        stages: Stages,
+        pending: Result,
+        optima: Optima,
+        uniform: int,
+        unseen: int,
+        unsolved: Tensor,
     ) -> "Exam":
         result = replace(pending, record=pending.record | {"metrics": dict(pending.metrics)})
-        exam = cls(solver, stages, result, optima, uniform, unseen)
+        exam = cls(solver, stages, result, optima, uniform, unseen, unsolved)
         exam._judge(*exam._evidence())
         return exam
 
@@ -114,7 +122,7 @@ class Exam:
         """Only a sample has to vouch for other members. `hopeful` leaves out the doubt, which a full check lowers."""
         error = evidence.error - hopeful * evidence.reference.doubt
         within = (torch.where(rows < self.unseen, SAFETY, 1.0) * error <= tol) & evidence.reference.trusted
-        return bool(within.all() and not evidence.jumps)
+        return bool(within.all() and not evidence.jumps and not len(self.unsolved))
 
     def _confirm(self, evidence: Check) -> None:
         """Put the findings of a finer solve, of a search for other optima and of a closer flight into `evidence`."""
@@ -133,7 +141,8 @@ class Exam:
     def _judge(self, evidence: Check, rows: Tensor) -> None:
         model, settings, result, optima = self.solver.model, self.stages.settings, self.result, self.optima.reference
         reference, tol = evidence.reference, settings.tol
-        lost = torch.cat([part.curves.members[~part.trusted] for part in (optima, reference)]).unique(dim=0)
+        failed = (part.curves.members[~part.trusted] for part in (optima, reference))
+        lost = torch.cat([*failed, self.unsolved]).unique(dim=0)
         self.trusted, gap = not len(lost), torch.where(reference.trusted, evidence.gap, math.inf)
         passed = len(rows) == len(optima) and self._passes(evidence, rows, tol)
         gaps = torch.where(self._wild, self.optima.expected, math.nan).index_copy(0, rows, gap)

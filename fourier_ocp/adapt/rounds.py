@@ -35,8 +35,8 @@ from fourier_ocp.check.status import SAFETY
 from fourier_ocp.optim.members import CLOSE
 from fourier_ocp.optim.riccati import Samples, sweep
 
-# A lesson is built around this many of the worst members. An exam repeats this many, and as many that had no optimum.
-WORST, REPEATED = 8, 4
+# A lesson is built around this many of the worst members. An exam repeats this many, and this many that had no optimum.
+WORST, REPEATED, RETRIED = 8, 4, 32
 MESH_MEMBERS, PATIENCE, HIGHEST_OPEN_DEGREE = 4, 4, 12
 STATE = ("knots", "members", "emphasis", "worst", "lost")
 
@@ -109,14 +109,14 @@ class Rounds:
         if (fitted := optima.usable.nonzero()[uniform // 3 :, 0]).numel():
             self.pending = self._described(self.law, optima.reference.curves[fitted])
         assert self.pending is not None
-        return Exam.of(objective.solver, self.stages, self.pending, optima, uniform, unseen)
+        return Exam.of(objective.solver, self.stages, self.pending, optima, uniform, unseen, self.lost[RETRIED:])
 
     def after_exam(self, exam: Exam) -> Objective | None:
         if exam.final or self._at_limit():
             return None
         optima, number = exam.optima, len(self.stages.progress.stages)
         new = torch.arange(len(optima.expected), device=self.model.device) < exam.unseen
-        self.lost = self.lost[REPEATED:]
+        self.lost = self.lost[RETRIED:]
         self._learn(optima)
         missed = optima.reference.curves.members[
             torch.where(optima.usable & new, optima.expected, 0).argsort(descending=True)[:WORST]
@@ -129,7 +129,7 @@ class Rounds:
 
     def _repeated(self) -> Tensor:
         """No verdict may pass over what the run has seen of a law's faults."""
-        return torch.cat([self.worst[: REPEATED * bool(self.model.family.axes)], self.lost[:REPEATED]])
+        return torch.cat([self.worst[: REPEATED * bool(self.model.family.axes)], self.lost[:RETRIED]])
 
     def _optima(self, objective: MemberObjective, typical: int) -> Optima:
         """The first `typical` members give the scales."""

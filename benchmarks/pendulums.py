@@ -1,0 +1,29 @@
+"""A plant with twenty states, to measure a feedback law's time and memory on."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from fourier_ocp import Box, Problem
+
+COUNT = 10
+
+
+class Pendulums(Problem):
+    """A row of inverted pendulums, each with a motor, and tied to its neighbours."""
+
+    states = tuple(f"{name}_{index}" for name in ("angle", "spin") for index in range(COUNT))
+    controls = tuple(f"torque_{index}" for index in range(COUNT))
+    horizon = 4.0
+    initial = Box(**dict.fromkeys(states, (-0.8, 0.8)))
+
+    def dynamics(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
+        angle, spin = x.split(COUNT, -1)
+        ties = pad(1.5 * angle.diff().sin(), (1, 1)).diff()
+        return torch.cat([spin, 2 * angle.sin() + ties - spin * spin.roll(1, -1) / 5 + u * (angle / 2).cos()], -1)
+
+    def running_cost(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
+        return x.square().sum(-1) + 0.3 * u.square().sum(-1)
+
+    def terminal_cost(self, t: Tensor, x: Tensor, p: Tensor) -> Tensor:
+        return x.square().sum(-1)
