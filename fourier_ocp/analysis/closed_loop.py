@@ -50,7 +50,8 @@ def push_figure(solution: Solution, member: Tensor) -> Figure:
     assert solution.law is not None
     calm, n = _flown(solution, member), len(solution.states)
     moment = round(PUSH_TIME * (len(calm.t) - 1))
-    push = PUSH * solution.law.extent[:n] * (-1) ** torch.arange(n)
+    # Away from where the path ends, so that there is something to recover from.
+    push = (PUSH * solution.law.extent[:n]).copysign(calm.state[0, moment] - calm.state[0, -1])
     if solution.family.simplex:
         push = push - push.mean()
     flights = [(calm, {"color": "0.6", "label": "left alone"})]
