@@ -11,8 +11,8 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
-from fourier_ocp.adapt.law_mesh import at_places, places, shares, to_series
-from fourier_ocp.bases.law import TERMS, Law
+from fourier_ocp.adapt.law_mesh import places, shares, to_series
+from fourier_ocp.bases.law import TERMS, Law, at_places
 from fourier_ocp.bases.monomials import Monomials
 from fourier_ocp.bases.saturation import Saturation
 from fourier_ocp.lagrangian.scales import Scales

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from fourier_ocp.adapt.meshing import with_breaks
 from fourier_ocp.bases.curves import Curves
-from fourier_ocp.bases.law import TERMS
+from fourier_ocp.bases.law import TERMS, at_places
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.segment import interpolation
-from fourier_ocp.bases.series import chebyshev_points, series
+from fourier_ocp.bases.series import chebyshev_points
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.optim.riccati import sweep
 from fourier_ocp.problems.model import Model
@@ -38,10 +38,6 @@ def to_series(values: Tensor) -> Tensor:
     return values @ at_places(torch.eye(TERMS).to(values)).inverse()
 
 
-def at_places(coefficients: Tensor) -> Tensor:
-    return coefficients @ series(chebyshev_points(TERMS, math.inf).to(coefficients), TERMS, math.inf)
-
-
 def _tails(values: Tensor) -> Tensor:
     """[members, segments, places, ...] -> [segments]."""
     return to_series(values.movedim(2, -1))[..., -1].abs().movedim(1, 0).flatten(1).nan_to_num(0, 0, 0).amax(1)
@@ -49,10 +45,8 @@ def _tails(values: Tensor) -> Tensor:
 
 def law_knots(model: Model, scales: Scales, curves: Curves, aim: float) -> Tensor:
     """As fractions of the horizon, for a few solved members of which the first is the central one."""
-    knots, n = (
-        with_breaks(model, Mesh.even(FIRST_SEGMENTS), curves.horizon).fractions(curves.horizon),
-        len(scales.state),
-    )
+    knots = with_breaks(model, Mesh.even(FIRST_SEGMENTS), curves.horizon).fractions(curves.horizon)
+    n = len(scales.state)
     for _ in range(HALVINGS):
         # A bound puts corners in the gains at times that differ from member to member, and no knot serves them all.
         found = sweep(model, scales, curves, places(knots), bounded=False)

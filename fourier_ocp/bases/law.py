@@ -21,6 +21,11 @@ PIECE_NUMBERS = 300_000
 MARGIN = 1.5
 
 
+def at_places(coefficients: Tensor) -> Tensor:
+    """From a segment's coefficients, along the last axis, to the values at its Chebyshev points."""
+    return coefficients @ series(chebyshev_points(TERMS, math.inf).to(coefficients), TERMS, math.inf)
+
+
 class Law(nn.Module):
     """The drive is a polynomial in z = (inputs − centre(t))/extent, whose coefficients are series on segments of time.
 
@@ -58,8 +63,7 @@ class Law(nn.Module):
 
     def cover(self, inputs: Tensor) -> None:
         """Widen the reach to paths [members, segments, places, inputs] at each segment's Chebyshev points."""
-        terms = series(chebyshev_points(TERMS, math.inf).to(inputs), TERMS, math.inf)
-        centre = (self.centre.unflatten(1, (self.segments, -1)) @ terms).permute(1, 2, 0)
+        centre = at_places(self.centre.unflatten(1, (self.segments, -1))).permute(1, 2, 0)
         self.reach = self.reach.maximum(MARGIN * (inputs - centre).abs().amax((0, 2)) / self.extent)
 
     def forward(self, t: Tensor, x: Tensor, p: Tensor) -> Tensor:
@@ -75,9 +79,8 @@ class Law(nn.Module):
     def with_distance(self, t: Tensor, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
         """The control, and whether the state is far from those that the law was fitted on: [...]."""
         segment, terms, z = self._coordinates(t, x, p)
-        return self.saturation(self._evaluate(t.shape, segment, terms, z)[0]), (z.T.abs() > self.reach[segment]).any(
-            1
-        ).view(t.shape)
+        far = (z.T.abs() > self.reach[segment]).any(1).view(t.shape)
+        return self.saturation(self._evaluate(t.shape, segment, terms, z)[0]), far
 
     def _coordinates(self, t: Tensor, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each point's segment, its time functions and its z, with the points along the last axis."""

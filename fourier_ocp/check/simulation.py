@@ -84,13 +84,17 @@ class Flight:
     def with_starts(self) -> Tensor:
         return torch.cat([pad(self.changes[:, :-1, -1:], (0, 0, 0, 0, 1, 0)), self.changes], 2)
 
-    def arguments(self, places: Tensor, changes: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def schedule(self, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The times, the planned controls and the parameters."""
         fractions = self.fractions(places)
-        t, x = fractions * self.curves.horizon[:, None, None], self.origin + changes
-        p = self.parameters.expand(*t.shape, -1)
-        if self.law is not None:
-            return t, x, self.law(t, x, p), p
-        return t, x, self.curves.control_at(fractions.flatten(1)).unflatten(1, fractions.shape[1:]), p
+        u = self.curves.control_at(fractions.flatten(1)).unflatten(1, fractions.shape[1:])
+        t = fractions * self.curves.horizon[:, None, None]
+        return t, u, self.parameters.expand(*t.shape, -1)
+
+    def arguments(self, t: Tensor, u: Tensor, p: Tensor, changes: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Of the problem's methods. A law replaces `u`."""
+        x = self.origin + changes
+        return t, x, u if self.law is None else self.law(t, x, p), p
 
     def linearised(self, t: Tensor, u: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
         """The rates at the nodes, and their Jacobian. A law replaces `u`."""
@@ -107,7 +111,7 @@ class Flight:
     def settle(self, tolerance: float) -> tuple[Tensor, Tensor]:
         """Newton's method. Returns which intervals have settled, and their scaled h·J."""
         sizes, n, A = self.scales.state, len(self.model.states), self.radau.integration
-        t, _, u, p = self.arguments(self.radau.points[1:], self.changes)
+        t, u, p = self.schedule(self.radau.points[1:])
         starts = torch.eye(n, dtype=t.dtype, device=t.device).repeat(NODES, 1).expand(*t.shape[:2], -1, -1)
         stale = True
         for _ in range(NEWTON_STEPS):
@@ -121,8 +125,7 @@ class Flight:
                 factors = torch.linalg.lu_factor_ex(matrix)[:2]
                 carried = torch.linalg.lu_solve(*factors, starts)
             else:
-                x = self.origin + self.changes
-                rates = self.model.dynamics(t, x, u if self.law is None else self.law(t, x, p), p)
+                rates = self.model.dynamics(*self.arguments(t, u, p, self.changes))
             defects = (self.changes - self.with_starts()[:, :, :1] - self.lengths * (A @ rates)) / sizes
             own = torch.linalg.lu_solve(*factors, -defects.flatten(2)[..., None])
             ends = _compose(torch.cat([carried[:, :, -n:], own[:, :, -n:]], -1))
@@ -144,8 +147,10 @@ class Flight:
         model, rule, sizes = self.model, self.radau, self.scales.state
         places, weights = gauss(NODES + 1)
         values, slopes = (rule.tensor(interpolation(rule.places, places, k)) @ self.with_starts() for k in (0, 1))
-        rates = model.rates(*self.arguments(rule.tensor(places), values)) * self.lengths
-        costs = model.running_cost(*self.arguments(rule.points[1:], self.changes)) * self.lengths[..., 0]
+        rates = model.rates(*self.arguments(*self.schedule(rule.tensor(places)), values)) * self.lengths
+        costs = (
+            model.running_cost(*self.arguments(*self.schedule(rule.points[1:]), self.changes)) * self.lengths[..., 0]
+        )
         cost_defects = (rates[..., -1] - costs @ rule.tensor(interpolation(rule.places[1:], places)).T).abs()
         # A fast transient need only be followed where a constraint watches it.
         times = 1 if model.watches_path else 2

@@ -50,8 +50,8 @@ def sweep(model: Model, scales: Scales, curves: Curves, fractions: Tensor, bound
     return Samples.join([_sweep(model, scales, piece, fractions, bounded) for piece in pieces])
 
 
-def _expansion(model: Model, curves: Curves, fractions: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """At `fractions` [intervals, points]: the variables [u, z], [f, L] and their slopes, H's curvature, the last S."""
+def _expansion(model: Model, curves: Curves, fractions: Tensor) -> tuple[Tensor, ...]:
+    """At `fractions` [intervals, points]: [u, z], [λ, 1], [f, L] and their slopes, H's curvature, and the last S."""
     n, m, columns = len(model.states), len(model.controls), model.family.inputs
     u, x, costate = (
         at(fractions.flatten()).unflatten(1, fractions.shape)
@@ -75,7 +75,7 @@ def _expansion(model: Model, curves: Curves, fractions: Tensor) -> tuple[Tensor,
     _, (pull,), bend = pointwise(
         end, variables[:, -1:, -1:, m:].movedim(-1, 0), lambda found: [torch.ones_like(found[0])]
     )
-    return variables, rates, slopes, curvature, _form(bend, pull)[:, 0, 0]
+    return variables, weights, rates, slopes, curvature, _form(bend, pull)[:, 0, 0]
 
 
 def _form(curvature: Tensor, slope: Tensor) -> Tensor:
@@ -87,13 +87,13 @@ def _sweep(model: Model, scales: Scales, curves: Curves, fractions: Tensor, boun
     n, m, rule = len(model.states), len(model.controls), radau(NODES, model.device)
     starts, widths = fractions[:, :-1].reshape(-1, 1), fractions.diff().reshape(-1, 1)
     inset = model.inset * (1 - 2 * rule.points) * (rule.points % 1 == 0)
-    variables, rates, slopes, curvature, last = _expansion(model, curves, starts + widths * rule.points + inset)
+    at = starts + widths * rule.points + inset
+    variables, weights, rates, slopes, curvature, last = _expansion(model, curves, at)
     u, lengths = variables[..., :m], (widths * model.horizon)[..., None]
     curvature.diagonal(dim1=-2, dim2=-1)[..., :m].clamp_(min=FLAT * scales.cost / model.horizon / scales.control**2)
     stiffness = curvature.diagonal(dim1=-2, dim2=-1)[..., :m]
 
-    costate = curves.costate_at((starts + widths * rule.points + inset).flatten()).view(*u.shape[:-1], n)
-    drive = u - (pad(costate, (0, 1), value=1.0)[..., None] * slopes[..., :m]).sum(-2) / stiffness
+    drive = u - (weights[..., None] * slopes[..., :m]).sum(-2) / stiffness
     free = ((drive > model.control_low) & (drive < model.control_high) | (not bounded)).double()
     defects = (
         lengths * (rule.integration @ rates[:, :, 1:, :n]) - (variables[:, :, 1:] - variables[:, :, :1])[..., m : m + n]

@@ -143,17 +143,12 @@ class Solution:
         members, reply = self._members(x0, p) if self.law is None else read_members(self.family, x0, p)
         if not len(members):
             raise InputError("There are no members to simulate.")
-        family, law, outside = (
-            self.family,
-            self.law and self.law.on(members.device),
-            outside_parameters(self.family, members),
-        )
+        family, law = self.family, self.law and self.law.on(members.device)
+        outside = outside_parameters(family, members)
         found = fly(self.known_problem(), self.atlas, self.record, law, members.detach(), times)
         if law is not None:
-            t, held = (
-                found.t.expand(len(members), -1),
-                members.detach()[:, None, len(self.states) :].expand(-1, times, -1),
-            )
+            t = found.t.expand(len(members), -1)
+            held = members.detach()[:, None, len(self.states) :].expand(-1, times, -1)
             far = law.with_distance(t - self.start_time, found.state, held)[1] | outside[:, None]
             warn_far(family, t, torch.cat([found.state, held], -1), far)
         if (failed := ~found.cost.isfinite()).any():
