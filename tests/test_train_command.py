@@ -152,7 +152,8 @@ def test_training_on_a_point_file(command, tmp_path):
 
 
 def test_a_sweep_finishes_every_job_and_is_summed_up(command, tmp_path):
-    code, _ = command("train", "-m", "basis.M=0,3,5", "basis.N=2,4", "al.ell=1,30", "hydra.sweep.dir=sweep")
+    swept = "basis.M=0,3,5", "basis.N=2,4", "al.ell=1,30"
+    code, _ = command("train", "-m", *swept, "optimizer.max_iter=2", "hydra.sweep.dir=sweep")
     assert code == 2
     assert command("evaluate", "run=sweep")[0] == 0
     rows = list(csv.DictReader((tmp_path / "sweep" / "summary.csv").read_text().splitlines()))

@@ -30,8 +30,10 @@ def guard_branches(objective: MemberObjective, progress: Progress) -> None:
         suspects |= progress.rugged
     elif new:
         # The functions are in order of degree, so the first columns span a fit of lower order.
-        coarse = objective.family_values[:, : max(1, len(objective.basis) // 3)]
+        coarse = torch.linalg.qr(objective.family_values[:, : max(1, len(objective.basis) // 3)]).Q
         suspects |= misfits(coarse, iterate, RUGGED_OUTLIER if progress.rugged else OUTLIER)
+    if not suspects.any() and settings.starts is None:
+        return
     spread_best(solver, iterate, suspects.nonzero()[:, 0])
     everyone = torch.cat(objective.batches())
     rows, starts = everyone[~iterate.converged][:MOST_RESCUES], RESCUE_STARTS

@@ -22,6 +22,10 @@ MEASURED_MEMBERS = 16
 class FirstOrderObjective(MemberObjective):
     newton = False
 
+    def _functions(self) -> Tensor:
+        """These optimizers are far quicker with functions that are orthonormal on the members."""
+        return torch.linalg.qr(super()._functions()).Q
+
     def begin(self, curves: Curves, style: Style | None) -> None:
         solver, transcription = self.solver, self.transcription
         penalty = min(style[0] if style else FIRST_PENALTY, solver.rule.max_penalty)

@@ -8,6 +8,7 @@ from fourier_ocp.adapt.rollout import IMPLICIT_STEPS, Rollout, even_grid, flight
 from fourier_ocp.bases.series import DEFAULT_PERIOD, series
 from fourier_ocp.errors import InputError
 from fourier_ocp.lagrangian.scales import Scales
+from fourier_ocp.modes import ordinary
 from fourier_ocp.problems.differences import end_slopes
 from fourier_ocp.problems.model import Model
 from fourier_ocp.problems.preflight import explain_non_finite
@@ -103,7 +104,8 @@ def _nearest_target(model: Model, members: Tensor, sizes: Tensor) -> Tensor:
 def user_guess(model: Model, members: Tensor, sizes: Tensor, times: int = 49) -> Rollout:
     t = (model.horizon * even_grid(model, times)).expand(len(members), -1)
     x0, p = model.split(members[:, None].expand(-1, times, -1))
-    x, u = (model.tensor(part).clone() for part in model.methods["guess"](t, x0, p))
+    with ordinary():
+        x, u = (model.tensor(part).clone() for part in model.methods["guess"](t, x0, p))
     return Rollout(members, x, inside_bounds(model, u, sizes / 10), t[:, -1].clone())
 
 

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -12,10 +13,12 @@ from fourier_ocp.adapt.drive import with_drives
 from fourier_ocp.adapt.restarts import filled_in
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.family import FamilyBasis
+from fourier_ocp.bases.fitting import Fitting
 from fourier_ocp.bases.surfaces import Surfaces
 from fourier_ocp.lagrangian.iterate import Iterate, Outcome
 from fourier_ocp.lagrangian.report import Constraint, constraints
 from fourier_ocp.optim.members import MemberSolver, Style
+from fourier_ocp.optim.sharing import Sharing
 from fourier_ocp.settings import Settings
 
 # The surfaces count in this share of a size, which suits the first-order optimizers' default steps.
@@ -95,9 +98,12 @@ class MemberObjective(Objective):
             transcription.segments * transcription.radau.count,
             transcription.segments * transcription.rule.size,
         )
-        # The surfaces use family functions that are orthonormal on the members, so a fit is one product.
-        self.factors = torch.linalg.qr(self._functions())
-        self.family_values = self.factors.Q.flatten(0, -2)
+        functions = self._functions()
+        self.fitting, self.family_values, self._sheets = (
+            Fitting(functions),
+            functions.flatten(0, -2),
+            functions.shape[:-1],
+        )
         # In these units a step of the same length changes a state as much as a control.
         self._state_unit = UNIT * solver.scales.state * math.sqrt(transcription.radau.count)
         self._control_unit, self._choice_unit = UNIT * solver.scales.control, UNIT * solver.scales.choice
@@ -119,8 +125,8 @@ class MemberObjective(Objective):
         parts += [(transcription.horizon(unknowns) / self.solver.model.horizon).log()[:, None]] * self.solver.model.free
         parts.append(transcription.offsets(unknowns) / self._choice_unit)
         parts.append(transcription.shifts(unknowns))
-        values = torch.cat(parts, 1).nan_to_num(0, 0, 0).unflatten(0, self.factors.Q.shape[:-1])
-        self.coefficients = (self.factors.Q.mT @ values).flatten(0, -2)
+        values = torch.cat(parts, 1).nan_to_num(0, 0, 0).unflatten(0, self._sheets)
+        self.coefficients = self.fitting(values).flatten(0, -2)
 
     def on_segments(self, values: Tensor) -> Tensor:
         """The inverse of what `fit` does to a member: the surfaces' `values` [members, unknowns] as z."""
@@ -135,9 +141,25 @@ class MemberObjective(Objective):
         return transcription.pack(states * self._state_unit, controls * self._control_unit, border)
 
     def minimise(self, rows: Tensor) -> None:
-        self.solver.minimise(self.iterate, rows)
+        self.solver.minimise(self.iterate, rows, sharing=self.sharing)
+
+    @cached_property
+    def sharing(self) -> Sharing | None:
+        """It is first asked for when an epoch begins, and serves for that epoch."""
+        return (
+            self.solver.sharing(self.iterate)
+            if self.solver.shares and self.newton and not self.outer_iterations
+            else None
+        )
+
+    def batches(self) -> tuple[Tensor, ...]:
+        """A group's members stay together, so that its matrix is made once."""
+        if self.sharing is None:
+            return super().batches()
+        return self.sharing.groups.argsort(stable=True).split(self.settings.data.batch_size)
 
     def update(self, gradient_norm: float) -> None:
+        self.sharing = None
         self.solver.rule(self.iterate)
         if not self.iterate.running.any():
             align_turns(self.solver, self.iterate)
@@ -168,7 +190,7 @@ class MemberObjective(Objective):
         curves = filled_in(
             model.family, with_drives(solver, iterate) if driven else solver.curves(iterate), self.shown()
         )
-        surfaces = Surfaces.through(self.basis, curves, model.horizon_limits, self.factors)
+        surfaces = Surfaces.through(self.basis, curves, model.horizon_limits, self.fitting if self.newton else None)
         return with_finer_cost(surfaces, solver) if solved and smooth else surfaces
 
     def state_dict(self) -> dict[str, Tensor]:

@@ -97,7 +97,7 @@ def check(
         effort = Effort(brief=True)
     simulation = simulate_closely(model, scales, curves, aim, typical, law)
     rule = UpdateRule.aiming_at(min(aim, 1e-4) / 10, typical / float(scales.cost))
-    finer = MemberSolver(model, finer_grid(solver, curves), scales, rule, solver.workers)
+    finer = MemberSolver(model, finer_grid(solver, curves), scales, rule)
     finer = finer.with_steps(FEW_STEPS) if effort.brief else finer
     finer, iterate = solved_freely(finer, curves, typical, aim / 10)
     nearest, rows = finer.ranking(iterate), torch.arange(len(curves), device=model.device)

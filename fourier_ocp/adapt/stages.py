@@ -1,5 +1,6 @@
 """Builds each stage from what the run has learnt: its scales, its breaks and the last stage's curves."""
 
+import math
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 
@@ -11,7 +12,7 @@ from fourier_ocp.adapt.guess import first_guess
 from fourier_ocp.adapt.meshing import breaks_within, coarse_grid, grid_with_breaks, is_cheap
 from fourier_ocp.adapt.objectives import MemberObjective, Objective, PatchObjective
 from fourier_ocp.adapt.paper import PaperObjective
-from fourier_ocp.adapt.plan import FIRST_MEMBERS, given_grid
+from fourier_ocp.adapt.plan import given_grid
 from fourier_ocp.adapt.progress import EXAM, FAMILY, LESSON, PATCHES, PILOT, SCOUTS, TRIALS, Progress
 from fourier_ocp.adapt.restarts import ROUGH, filled_in, from_nearest
 from fourier_ocp.adapt.rollout import Rollout
@@ -27,12 +28,14 @@ from fourier_ocp.bases.surfaces import Surfaces
 from fourier_ocp.check.scan import with_found_breaks
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.update import UpdateRule
-from fourier_ocp.optim.members import MOVED, STIFF, WARM, MemberSolver, Style
+from fourier_ocp.optim.members import MOVED, PIECE_MEMBERS, STIFF, WARM, MemberSolver, Style
 from fourier_ocp.problems.model import Model
 from fourier_ocp.settings import Settings
 
 # The pilot's answer need be no better than its interpolation across the family.
 PILOT_RULE, PILOT_STYLE = UpdateRule(tolerance=2e-2, barrier=1e-3, gain=1e-2, max_steps=20), (2e3, 1e-3)
+# The scouts are a sixth of the family, within these limits.
+FEWEST_SCOUTS, MOST_SCOUTS = 10, 35
 # A large penalty slows first-order optimizers down more than it helps them.
 MAX_PENALTIES = {"lbfgs": 2e4, "cg": 2e4, "gd": 1e3, "adam": 1e3}
 # A law's flight is so good a guess that a member which needs more steps than this is better started from another.
@@ -45,14 +48,13 @@ class Stages:
     settings: Settings
     progress: Progress
     members: Tensor | None  # where the settings list them
-    workers: int
     functions: int  # of the first basis across the family
 
     @cached_property
     def scout_basis(self) -> FamilyBasis:
         if self.settings.feedback:
             return self.constant_basis
-        axes, most = len(self.model.family.axes), max(min(self.functions, FIRST_MEMBERS) / 6, 10)
+        axes, most = len(self.model.family.axes), min(max(self.functions / 6, FEWEST_SCOUTS), MOST_SCOUTS)
         degree = max(d for d in (1, 2, 3, 4) if d == 1 or count_functions([d] * axes, False) <= most)
         return FamilyBasis.of(self.model.family, [degree] * axes)
 
@@ -83,7 +85,8 @@ class Stages:
     def measure(self, curves: Curves) -> tuple[float, float]:
         """Take the scales from solved `curves`. Returns the most that any grew, and that any shrank, as factors."""
         progress, old = self.progress, self.scales
-        new = solved_scales(self.model, curves, Scales.from_lists(self.model, progress.guessed_scales))
+        some = curves[:: math.ceil(len(curves) / PIECE_MEMBERS)] if len(curves) > PIECE_MEMBERS else curves
+        new = solved_scales(self.model, some, Scales.from_lists(self.model, progress.guessed_scales))
         progress.scales, progress.typical_cost = new.as_lists(), typical_cost(curves.cost, new)
         progress.horizon = float(curves.horizon.mean())
         factors = torch.cat([new.state / old.state, new.control / old.control, (new.cost / old.cost)[None]])
@@ -194,7 +197,9 @@ class Stages:
         progress, scales = self.progress, self.scales
         share = progress.typical_cost / float(scales.cost)
         rule = UpdateRule.aiming_at(min(self.settings.aim, 3 * progress.goal), share)
-        solver = MemberSolver(self.model, progress.current_grid, scales, rule, self.workers)
+        # The early stages are there to find out how hard each member is, and have few.
+        shares = progress.kind not in (PILOT, TRIALS, SCOUTS)
+        solver = MemberSolver(self.model, progress.current_grid, scales, rule, shares=shares)
         if progress.kind == PILOT:
             return replace(solver, rule=PILOT_RULE, max_iter=PILOT_RULE.max_steps)
         if progress.kind in (FAMILY, PATCHES):

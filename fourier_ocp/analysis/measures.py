@@ -12,7 +12,8 @@ from fourier_ocp.adapt.rollout import steered
 from fourier_ocp.analysis.exact import game_optimum, particle_optimum
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.check.hamiltonian import Points, parabolas
-from fourier_ocp.optim.members import MemberSolver, single_threaded
+from fourier_ocp.cores import using_cores
+from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.particle import Particle
 from fourier_ocp.solution.flying import fly
@@ -38,7 +39,7 @@ def compare(solution: Solution, members: Tensor, uniform: int | None = None) -> 
     """Means run over the first `uniform` members, and worst cases over all. A feedback law is flown."""
     problem, aim = solution.known_problem(), min(solution.record["aim"], 1e-4)
     solver = stored_solver(problem, solution.atlas, solution.record, members.device)
-    with torch.no_grad(), single_threaded():
+    with torch.no_grad(), using_cores():
         curves = solution.atlas.curves(members)
         # A smooth solution's reference is cheap to make much more exact than the run's own check needed it.
         smooth = len(curves.mesh) == 1 and not solver.may_reach_limits(curves)

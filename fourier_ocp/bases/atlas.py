@@ -13,6 +13,7 @@ from fourier_ocp.bases.saturation import Saturation
 from fourier_ocp.bases.surfaces import QUANTITIES, Surfaces
 from fourier_ocp.bases.tree import Tree
 from fourier_ocp.memory import keep_freed_memory
+from fourier_ocp.modes import lasting_property
 from fourier_ocp.problems.family import Family
 
 
@@ -92,9 +93,7 @@ class Atlas:
         """
         if len(self.sheets) == 1 or not len(members):
             first = self.sheets[0]
-            others = iter(first.at(members, *(name for name in names if name != "cost")) if names != ["cost"] else ())
-            found = [first.at(members, name)[0] if name == "cost" else next(others) for name in names]
-            return [(torch.arange(len(members), device=members.device), first, found)]
+            return [(torch.arange(len(members), device=members.device), first, first.at(members, *names))]
         keep_freed_memory()
         sheets = self.sheet_of(members) if sheets is None else sheets
         ranks = self._ranks.to(members.device)[sheets]
@@ -130,11 +129,11 @@ class Atlas:
         axes, (low, high) = self._axes.to(members.device)[sheets], self._ends.to(members.device)[sheets].unbind(1)
         return self.sheets[0].basis.on((2 * members.gather(1, axes) - (low + high)) / (high - low))
 
-    @cached_property
+    @lasting_property
     def _axes(self) -> Tensor:
         return torch.tensor([sheet.basis.family.axes for sheet in self.sheets])
 
-    @cached_property
+    @lasting_property
     def _ends(self) -> Tensor:
         """[sheets, low and high, axes]."""
         ends = [(sheet.basis.family.low, sheet.basis.family.high) for sheet in self.sheets]
@@ -155,7 +154,7 @@ class Atlas:
         """[sheets]: each one's place in `_ranked`."""
         return torch.tensor(self._meshes).argsort(stable=True).argsort()
 
-    @cached_property
+    @lasting_property
     def _ranked(self) -> list[tuple[int, Surfaces, dict[str, Tensor]]]:
         """The sheets by their mesh's number, with each quantity as [the functions that it uses, numbers]."""
 
@@ -175,9 +174,9 @@ def _quantity(like: Surfaces, name: str, tables: list[Tensor], values: Sequence[
     return like.limited(name, torch.cat(parts).view(size, *like.coefficients[name].shape[1:]))
 
 
-def in_order(rows: Sequence[Tensor], parts: Sequence[Tensor]) -> Tensor:
-    """One tensor from the `parts` of some `rows` each."""
-    if len(parts) == 1 and (rows[0].diff() > 0).all():
+def in_order(rows: Sequence[Tensor] | None, parts: Sequence[Tensor]) -> Tensor:
+    """One tensor from the `parts` of some `rows` each. A single sheet's need none."""
+    if rows is None or (len(parts) == 1 and (rows[0].diff() > 0).all()):
         return parts[0]
     joined = parts[0].new_empty(sum(map(len, rows)), *parts[0].shape[1:])
     for own, part in zip(rows, parts, strict=True):

@@ -1,7 +1,7 @@
 """Trajectories of single members in physical units: what passes between surfaces, solvers and simulations."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
@@ -16,26 +16,38 @@ from fourier_ocp.problems.family import Family
 IN_TIME = ("state", "drive", "costate")
 
 
+def _is_mask(rows: Any) -> bool:
+    """Every field would search it again."""
+    return isinstance(rows, Tensor) and rows.dtype == torch.bool and rows.dim() == 1
+
+
 @dataclass
 class Rows:
     """A record whose tensors all have one row for each member."""
 
     def tensors(self) -> dict[str, Tensor]:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
-        return replace(self, **{name: function(tensor) for name, tensor in self.tensors().items()})
+        items = vars(self).items()
+        return type(self)(**{name: function(value) if isinstance(value, Tensor) else value for name, value in items})
 
     def __len__(self) -> int:
-        return len(getattr(self, fields(self)[0].name))
+        return len(next(iter(vars(self).values())))
 
     def __getitem__(self, rows: Any) -> Self:
+        if _is_mask(rows):
+            rows = rows.nonzero()[:, 0]
         return self.map(lambda tensor: tensor[rows])
 
     def __setitem__(self, rows: Any, other: Self) -> None:
+        if _is_mask(rows):
+            rows = rows.nonzero()[:, 0]
         for name, tensor in self.tensors().items():
             tensor[rows] = getattr(other, name)
+
+    def split(self, size: int) -> list[Self]:
+        return [self[first : first + size] for first in range(0, len(self), size)]
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -74,6 +86,14 @@ class Curves(Rows):
 
     def costate_at(self, fractions: Tensor) -> Tensor:
         return self.mesh.along(self.costate, fractions, self.horizon, self.shifts)
+
+    def at(self, fractions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The state, the control and the costate, for little more than the time of one."""
+        parts = self.state, self.drive, self.costate
+        joined = torch.cat(_padded(parts, [len(self.mesh)] * 3), 1)
+        found = self.mesh.along(joined, fractions, self.horizon, self.shifts)
+        state, drive, costate = found.split_with_sizes([part.shape[1] for part in parts], -1)
+        return state, self.saturation(drive), costate
 
     def without_multipliers(self) -> "Curves":
         """Those of a solve that failed mean nothing."""
@@ -114,5 +134,7 @@ def _padded(parts: Sequence[Tensor], segments: Sequence[int]) -> list[Tensor]:
     sizes = [part.shape[-1] // count for part, count in zip(parts, segments, strict=True)]
     return [
         pad(part.unflatten(-1, (count, size)), (0, max(sizes) - size, max(segments) - count, 0)).flatten(-2)
+        if (size, count) != (max(sizes), max(segments))
+        else part
         for part, count, size in zip(parts, segments, sizes, strict=True)
     ]

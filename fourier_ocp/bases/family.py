@@ -11,6 +11,7 @@ from torch import Tensor
 
 from fourier_ocp.bases.series import DEFAULT_PERIOD, series
 from fourier_ocp.bases.simplex import SimplexFunctions
+from fourier_ocp.modes import lasting_property
 from fourier_ocp.problems.family import Family
 
 
@@ -81,8 +82,8 @@ class FamilyBasis:
     def is_full_tensor(self) -> bool:
         return len(self) == count_functions(self.degrees, tensor=True)
 
-    @cached_property
-    def _simplex_functions(self) -> SimplexFunctions:
+    @lasting_property
+    def simplex_functions(self) -> SimplexFunctions:
         return SimplexFunctions(self.indices[:, : self.simplex_axes])
 
     def __call__(self, members: Tensor) -> Tensor:
@@ -92,12 +93,26 @@ class FamilyBasis:
     def on(self, coordinates: Tensor) -> Tensor:
         """The same at `coordinates` [members, axes], from -1 to 1."""
         # With members along the last axis, each factor is a copy of whole rows.
-        coordinates, first = coordinates.T.contiguous(), self.simplex_axes
-        values = coordinates.new_ones(1, coordinates.shape[1])
+        coordinates, first, device = coordinates.T.contiguous(), self.simplex_axes, coordinates.device
+        values = None
         if first:
-            values = self._simplex_functions((coordinates[:first] + 1) / 2)
+            simplex = self.simplex_functions
+            values = simplex((coordinates[:first] + 1) / 2).index_select(0, simplex.places.to(device))
+            values *= simplex.scales.to(device)[:, None]
         if first < len(coordinates):
             table = series(coordinates[first:], max(self.degrees[first:]) + 1, self.period)
-            for rows, numbers in zip(table.unbind(1), self.indices.T[first:].to(values.device), strict=True):
-                values = values * rows.index_select(0, numbers)
-        return values.T
+            for rows, numbers in zip(table.unbind(1), self.indices.T[first:].to(device), strict=True):
+                factor = rows.index_select(0, numbers)
+                values = factor if values is None else values.mul_(factor)
+        return (coordinates.new_ones(1, coordinates.shape[1]) if values is None else values).T
+
+    def combined(self, coefficients: Tensor, members: Tensor) -> Tensor:
+        """Σ coefficients [functions, numbers]·function: [numbers, members], the layout in which it is fastest."""
+        coordinates = self.family.coordinates(members)
+        if not 0 < self.simplex_axes == coordinates.shape[1]:
+            return coefficients.T @ self.on(coordinates).T
+        # It is less work to sort and scale the coefficients than the functions.
+        simplex, device = self.simplex_functions, members.device
+        rows = coefficients.new_zeros(coefficients.shape[1], simplex.rows)
+        rows = rows.index_copy(1, simplex.places.to(device), coefficients.T * simplex.scales.to(device))
+        return rows @ simplex((coordinates.T.contiguous() + 1) / 2)

@@ -8,10 +8,12 @@ import numpy as np
 import torch
 from numpy.polynomial import legendre
 from torch import Tensor
+from torch.nn.functional import linear
 
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.series import chebyshev_points, series
 from fourier_ocp.bases.time import TimeBasis
+from fourier_ocp.modes import ordinary
 
 CPU = torch.device("cpu")
 
@@ -32,12 +34,18 @@ def interpolation(nodes: np.ndarray, at: np.ndarray, derivative: int = 0) -> np.
     return legendre.legvander(2 * at - 1, len(coefficients) - 1) @ coefficients
 
 
+def over_points(matrix: Tensor, values: Tensor) -> Tensor:
+    """`matrix @ values` for [members, segments, points, components], as one product in place of many tiny ones."""
+    return linear(values.permute(3, 0, 1, 2).contiguous(), matrix).permute(1, 2, 3, 0)
+
+
 class Radau:
     """Collocation at `count` nodes, of which the last is the segment's end. It damps stiff modes.
 
     A state is the polynomial through its values at the `points`: the segment's start, and then the nodes.
     """
 
+    @ordinary()
     def __init__(self, count: int, device: torch.device) -> None:
         k = np.arange(count - 1)
         jacobi = np.diag(-1 / ((2 * k + 1) * (2 * k + 3))) + np.diag(np.sqrt(k * (k + 1))[1:] / (2 * k[1:] + 1), -1)
@@ -46,11 +54,15 @@ class Radau:
         self.points = self.tensor(self.places)
         self.integration = self.tensor(interpolation(nodes, nodes, -1))  # A: from rates to changes since the start
         self.weights = self.integration[-1]
+        self.slopes = self.tensor(interpolation(self.places, nodes, 1))  # from the points' values to the nodes' slopes
+        # From the costates at the nodes to the multipliers of the integrals.
+        self.to_multipliers = -torch.linalg.inv_ex(self.integration.T).inverse * self.weights
 
     def tensor(self, array: np.ndarray) -> Tensor:
         return torch.tensor(array, dtype=torch.float64, device=self.device)
 
     @lru_cache(maxsize=256)  # noqa: B019 (`radau` keeps every instance anyway)
+    @ordinary()
     def to_series(self, period: float) -> Tensor:
         """[functions, points]: from a state's values to the coefficients of `series`, whose count is odd."""
         places = chebyshev_points((self.count + 1) // 2 * 2 + 1, period)
@@ -64,6 +76,7 @@ radau = lru_cache(maxsize=None)(Radau)
 class SegmentRule:
     """A control is a series of order M. The states are richer, which leaves the optimiser nothing to exploit."""
 
+    @ordinary()
     def __init__(self, M: int, M_cos: int, period: float, device: torch.device) -> None:
         self.size = M + M_cos + 1
         self.radau = radau(node_count(2 * max(M, M_cos) + 1, period), device)

@@ -3,56 +3,91 @@
 As the period grows, the products of `series` up to a total degree come to span the polynomials of that degree. On a
 simplex that limit is several times more accurate than any finite period, and the products themselves are nearly
 dependent there. These polynomials span the limit and stay well conditioned at any degree.
+
+With S the sum of the last share and those up to axis i, and d = 2·share − S, that axis gives the factor S^k·P_k(d/S).
+P is Jacobi's polynomial with α = i + 2·(the degree used by earlier axes) and β = 0.
 """
 
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
 
-def _recurrence(axis: int, degree: int) -> tuple[Tensor, list[Tensor]]:
-    """Normalised Jacobi polynomials by the degree used: the first [used, 1], and each step's factors [3, used, 1]."""
-    alphas = 2 * torch.arange(degree + 1 if axis else 1, dtype=torch.float64)[:, None] + axis
-    steps = []
-    for k in range(1, degree + 1):
-        alpha = alphas[: degree - k + 1]
-        s = 2 * k + alpha
-        if k == 1:
-            a, b, c = (alpha + 2) / 2, alpha / 2, 0 * alpha
-        else:
-            divisor = 2 * k * (k + alpha) * (s - 2)
-            a, b = (s - 1) * s * (s - 2) / divisor, (s - 1) * alpha**2 / divisor
-            c = 2 * (k + alpha - 1) * (k - 1) * s / divisor * ((s + 1) / (s - 3)).sqrt()
-        growth = ((s + 1) / (s - 1)).sqrt()
-        steps.append(torch.stack([a * growth, b * growth, c]))
-    return ((alphas + 1) / (axis + 1)).sqrt(), steps
+@lru_cache(maxsize=64)
+def _recurrence(axis: int, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """a, b and the scale, each [k, degree used], such that r_k = (a·d + b·S)·r_(k−1) + S²·r_(k−2) times it is a factor.
+
+    Jacobi's own recurrence has a third coefficient, which would take another pass over all the numbers.
+    """
+    alpha, k = 2.0 * np.arange(degree + 1) + axis, np.arange(2.0, degree + 1)[:, None]
+    s = 2 * k + alpha
+    divisor = 2 * k * (k + alpha) * (s - 2)
+    a = np.vstack([0 * alpha, alpha / 2 + 1, (s - 1) * s * (s - 2) / divisor])[: degree + 1]
+    b = np.vstack([0 * alpha, alpha / 2, (s - 1) * alpha**2 / divisor])[: degree + 1]
+    scale = np.ones_like(a)
+    for parity in (0, 1):
+        scale[2 + parity :: 2] = (-2 * (k + alpha - 1) * (k - 1) * s / divisor)[parity::2].cumprod(0)
+    ratio = np.roll(scale, 1, 0) / scale
+    return a * ratio, b * ratio, scale * np.sqrt((2 * np.arange(degree + 1)[:, None] + alpha + 1) / (axis + 1))
+
+
+class _Axis(NamedTuple):
+    """Its rows come in blocks, one for each k. Block k continues the first `counts[k]` products of the earlier axes."""
+
+    earlier: Tensor  # their rows, by rising degree
+    counts: list[int]
+    lines: Tensor  # [rows, 2]: a and b
 
 
 class SimplexFunctions:
-    """With S the sum of the last share and those up to axis i, that axis gives the factor S^k·P_k((2·share − S)/S).
-
-    P is Jacobi's polynomial with α = i + 2·(the degree used by earlier axes) and β = 0.
-    """
+    """Function f is `scales[f]` times row `places[f]` of the table that a call gives."""
 
     def __init__(self, indices: Tensor) -> None:
-        degree, used = int(indices.sum(1).max()), torch.zeros_like(indices[:, 0])
-        self.axes = []
-        for axis, numbers in enumerate(indices.T):
-            first, steps = _recurrence(axis, degree)
-            places = torch.tensor([0, len(first), *(step.shape[1] for step in steps)]).cumsum(0)[numbers] + used
-            self.axes.append((first, steps, places))
-            used = used + numbers
+        self._numbers = indices.numpy()
+        self._degree = degree = int(self._numbers.sum(1).max())
+        used, scales, places = np.zeros(1, int), np.ones(1), np.zeros(len(indices), int)
+        self._axes = []
+        for axis, numbers in enumerate(self._numbers.T):
+            earlier, (a, b, scale) = used.argsort(kind="stable"), _recurrence(axis, degree)
+            k, source = np.nonzero(np.arange(degree + 1)[:, None] + used[earlier] <= degree)
+            counts, used = np.bincount(k), used[earlier][source]
+            lines = np.column_stack([a[k, used], b[k, used]])
+            self._axes.append(_Axis(torch.from_numpy(earlier), counts.tolist(), torch.from_numpy(lines)))
+            places = (counts.cumsum() - counts)[numbers] + earlier.argsort()[places]
+            used, scales = used + k, scales[earlier][source] * scale[k, used]
+        self.rows, self.places, self.scales = len(used), torch.from_numpy(places), torch.from_numpy(scales[places])
 
     def __call__(self, shares: Tensor) -> Tensor:
-        """[functions, members] at `shares` [axes, members], which run from 0 to 1 and leave out the last share."""
-        device, total, factors = shares.device, 1 - shares.sum(0), []
-        for share, (first, steps, places) in zip(shares, self.axes, strict=True):
+        """[rows, members] at `shares` [axes, members], which run from 0 to 1 and leave out the last share."""
+        device, in_place = shares.device, not shares.requires_grad
+        total, table = 1 - shares.sum(0), torch.ones_like(shares[:1])
+        for share, axis in zip(shares, self._axes, strict=True):
             difference, total = share - total, total + share
-            rows, square = [first.to(device).expand(-1, len(total))], total.square()
-            for step in steps:
-                a, b, c = step.to(device)
-                row = torch.addcmul(a * difference, b, total) * rows[-1][: len(a)]
-                rows.append(row.addcmul_(c * square, rows[-2][: len(a)], value=-1) if len(rows) > 1 else row)
-            factors.append(torch.cat(rows).index_select(0, places.to(device)))
-            if len(factors) > 1:
-                factors[0].mul_(factors.pop())
-        return factors[0]
+            # On the last axis, S is 1.
+            square = None if axis is self._axes[-1] else total.square()
+            first, table = table, axis.lines.to(device) @ torch.stack([difference, total])
+            rows = list(table.split(axis.counts))
+            rows[0] = torch.index_select(first, 0, axis.earlier.to(device), out=rows[0] if in_place else None)
+            for k, count in enumerate(axis.counts[1:], 1):
+                out, last = rows[k] if in_place else None, rows[k - 1][:count]
+                if k == 1:
+                    rows[k] = torch.mul(rows[k], last, out=out)
+                else:
+                    before = rows[k - 2][:count]
+                    rows[k] = torch.addcmul(before if square is None else before * square, rows[k], last, out=out)
+            table = table if in_place else torch.cat(rows)
+        return table
+
+    def collapsed(self, ratios: np.ndarray) -> np.ndarray:
+        """[axes, functions, ratios]: each function is a product of these polynomials, in each axis's own d/S."""
+        factors, before = [], self._numbers.cumsum(1) - self._numbers
+        for axis, (numbers, used) in enumerate(zip(self._numbers.T, before.T, strict=True)):
+            a, b, scale = (part[..., None] for part in _recurrence(axis, self._degree))
+            rows = [0.0 * a[0], ((1 - ratios) / 2) ** np.arange(self._degree + 1)[:, None]]
+            for k in range(1, self._degree + 1):
+                rows.append((a[k] * ratios + b[k]) * rows[-1] + rows[-2])
+            factors.append((scale * np.stack(rows[1:]))[numbers, used])
+        return np.stack(factors)

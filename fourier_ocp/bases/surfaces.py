@@ -3,19 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from fourier_ocp.bases.curves import IN_TIME, Curves
 from fourier_ocp.bases.family import FamilyBasis
+from fourier_ocp.bases.fitting import Fitting
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.saturation import Saturation
 from fourier_ocp.memory import keep_freed_memory
 
 QUANTITIES = (*IN_TIME, "terminal_multipliers", "horizon", "choice", "shifts", "cost")
-PIECE_NUMBERS = 200_000
+PIECE_NUMBERS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,16 +29,17 @@ class Surfaces:
 
     @classmethod
     def through(
-        cls, basis: FamilyBasis, curves: Curves, limits: tuple[float, float], factors: Any = None
+        cls, basis: FamilyBasis, curves: Curves, limits: tuple[float, float], fitting: Fitting | None = None
     ) -> "Surfaces":
-        """The least-squares fit to `curves`. `factors` is the QR factorisation of the basis at their members."""
-        q, r = torch.linalg.qr(basis(curves.members)) if factors is None else factors
-        coefficients = {}
-        for name in QUANTITIES:
-            values = basis.family.choices(curves.members) if name == "choice" else getattr(curves, name)
-            values = curves.members[:, :0] if values is None else values
-            fitted = torch.linalg.solve_triangular(r, q.T @ values.reshape(len(values), values[0].numel()), upper=True)
-            coefficients[name] = fitted.reshape(len(basis), *values.shape[1:]).contiguous()
+        """The least-squares fit to `curves`. `fitting` is that of the basis at their members."""
+        shifts = curves.members[:, :0] if curves.shifts is None else curves.shifts
+        named = vars(curves) | {"choice": basis.family.choices(curves.members), "shifts": shifts}
+        parts = [named[name].reshape(len(curves), named[name][0].numel()) for name in QUANTITIES]
+        fitted = (fitting or Fitting(basis(curves.members)))(torch.cat(parts, 1))
+        coefficients = {
+            name: part.reshape(len(basis), *named[name].shape[1:]).clone(memory_format=torch.contiguous_format)
+            for name, part in zip(QUANTITIES, fitted.split([part.shape[1] for part in parts], 1), strict=True)
+        }
         return cls(basis, coefficients, basis, curves.mesh, curves.saturation, limits)
 
     @property
@@ -79,20 +80,25 @@ class Surfaces:
         return replace(self, coefficients={name: tensor.cpu() for name, tensor in self.coefficients.items()})
 
     def at(self, members: Tensor, *names: str) -> list[Tensor]:
-        """The rows of the quantities `names`, which is either the cost alone or any of the others."""
-        basis = self.cost_basis if names == ("cost",) else self.basis
+        """The rows of the quantities `names`, of which the cost must be the last."""
+        if "cost" in names[1:] and self.cost_basis is not self.basis:
+            return self.at(members, *names[:-1]) + self.at(members, "cost")
+        basis = self.cost_basis if "cost" in names else self.basis
+        tables = [self.coefficients[name] for name in names]
+        widths = [0 if self.is_constant(name) else table[0].numel() for name, table in zip(names, tables, strict=True)]
         keep_freed_memory()
-        # Pieces stay in the cache, and bound the memory however many members there are.
-        pieces = map(basis, members.split(max(256, PIECE_NUMBERS // len(basis))))
-        found = [[self._rows(name, values) for name in names] for values in pieces]
-        joined = (torch.cat(parts, -1).movedim(-1, 0) for parts in zip(*found, strict=True))
-        return [self.limited(name, rows) for name, rows in zip(names, joined, strict=True)]
-
-    def _rows(self, name: str, family_values: Tensor) -> Tensor:
-        """With the members along the last axis, which the products run fastest on."""
-        if self.is_constant(name):
-            return family_values.new_zeros(*self.coefficients[name].shape[1:], len(family_values))
-        return torch.tensordot(self.coefficients[name].to(family_values.device), family_values.T, ([0], [0]))
+        values = members.new_zeros(0, len(members))
+        if any(widths):
+            used = [table.reshape(len(table), width) for table, width in zip(tables, widths, strict=True) if width]
+            joined = torch.cat(used, 1).to(members.device)
+            # Pieces stay in the cache, and bound the memory however many members there are.
+            pieces = [basis.combined(joined, piece) for piece in members.split(max(256, PIECE_NUMBERS // len(basis)))]
+            values = pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1)
+        found = []
+        for name, table, rows in zip(names, tables, values.split(widths), strict=True):
+            shape = *table.shape[1:], len(members)
+            found.append(self.limited(name, (rows.view(shape) if len(rows) else rows.new_zeros(shape)).movedim(-1, 0)))
+        return found
 
     def is_constant(self, name: str) -> bool:
         return (name == "horizon" and not self.free) or (name == "shifts" and not self.mesh.junctions)
@@ -105,7 +111,7 @@ class Surfaces:
         return rows.clamp(self.shortest_horizon, self.horizon_limits[1]) if name == "horizon" else rows
 
     def curves(self, members: Tensor) -> Curves:
-        return self.assembled(members, self.at(members, *QUANTITIES[:-1]) + self.at(members, "cost"))
+        return self.assembled(members, self.at(members, *QUANTITIES))
 
     def assembled(self, members: Tensor, rows: Sequence[Tensor]) -> Curves:
         """From the `rows` of all quantities."""

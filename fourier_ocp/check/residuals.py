@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,10 +10,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from fourier_ocp.bases.curves import Curves, Rows
-from fourier_ocp.bases.segment import Grid, interpolation, radau
+from fourier_ocp.bases.segment import Grid, over_points, radau
 from fourier_ocp.check.breaches import worst_breaches
 from fourier_ocp.check.hamiltonian import Points, local_gain, on_boundary_arcs, sampled_gain
 from fourier_ocp.check.scan import methods_with_kinks
+from fourier_ocp.cores import spread
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.problems.differences import state_slopes
 from fourier_ocp.problems.model import Model
@@ -101,8 +103,7 @@ def residuals(model: Model, scales: Scales, grid: Grid, curves: Curves) -> Resid
     """For `curves` that were solved on `grid`."""
     numbers = len(grid.mesh) * (grid.nodes + EXTRA_NODES) * 40 * (len(model.states) + len(model.controls))
     size = max(1, int(PIECE_NUMBERS / numbers))
-    pieces = (curves[first : first + size] for first in range(0, len(curves), size))
-    found = Residuals.join([_residuals(model, scales, grid, piece) for piece in pieces])
+    found = Residuals.join(spread(partial(_residuals, model, scales, grid), curves.split(size)))
     return found.map(lambda values: values.nan_to_num(nan=math.inf, posinf=math.inf))
 
 
@@ -115,10 +116,10 @@ def _residuals(model: Model, scales: Scales, grid: Grid, curves: Curves) -> Resi
 
     middle = Points(*(part[:, :, fine.count // 2] for part in points))
     _, jacobian = state_slopes(model, middle.t, middle.x, middle.u, middle.p, scales.state)
-    defects = changes[:, :, 1:] - fine.integration @ rates[..., :-1]
+    defects = changes[:, :, 1:] - over_points(fine.integration, rates[..., :-1])
     defects = (damped(defects, jacobian * lengths[..., None] / (2 * coarse.count)) / scales.state).amax(-1)
 
-    slopes = fine.tensor(interpolation(fine.places, fine.places[1:], 1)) @ changes
+    slopes = over_points(fine.slopes, changes)
     lagrangian = (rates[..., -1] + (points.costate * (rates[..., :-1] - slopes)).sum(-1)) @ fine.weights
     at_nodes = model.running_cost(*sample(model, curves, coarse.count).at_nodes[:4])
     knots = curves.knots.expand(len(curves), -1)

@@ -15,6 +15,7 @@ from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.problems.gradients import require_true_gradients
 from fourier_ocp.problems.methods import METHODS, PATH
 from fourier_ocp.problems.model import Model
+from fourier_ocp.problems.table import recorded_lookups
 
 TIMES = 20_000
 # A jump or a kink stands out from its neighbours by this factor.
@@ -29,7 +30,7 @@ def _points(model: Model, scales: Scales, curves: Curves, count: int) -> tuple[T
     rows = torch.arange(count, device=model.device) % len(curves)
     fractions = (model.tensor(range(count))[:, None] + 0.618) / count
     some = curves[rows]
-    x, u = some.state_at(fractions)[:, 0], some.control_at(fractions)[:, 0]
+    x, u, _ = (part[:, 0] for part in some.at(fractions))
     return fractions[:, 0] * some.horizon, x, u, some.members
 
 
@@ -51,15 +52,14 @@ def _in_time(model: Model, scales: Scales, curves: Curves) -> Callable[[Tensor],
         t = times.expand(2, -1)
         point = model.point(t, *(part[:, None].expand(*t.shape, -1) for part in (x, u, members)))
         parts = [model.call(name, point) for name in METHODS if name in model.methods and METHODS[name].place == PATH]
-        return torch.cat(parts, -1).mT.flatten(0, 1)
+        return torch.cat([part.mT for part in parts], 1).flatten(0, 1)
 
     return values
 
 
-def _find_breaks(model: Model, values: Callable[[Tensor], Tensor], known: list[float], end: float) -> list[float]:
-    """The times up to `end` at which a method jumps or bends, and times that hem in its narrow features."""
-    times = torch.linspace(0, end, TIMES + 1, dtype=torch.float64, device=model.device)
-    table = values(times).nan_to_num_(0, 0, 0)
+def _find_breaks(values: Callable[[Tensor], Tensor], times: Tensor, table: Tensor, known: list[float]) -> list[float]:
+    """Where a method jumps or bends, and times that hem in its narrow features. `table` is `values` at even `times`."""
+    end, table = float(times[-1]), table.nan_to_num_(0, 0, 0)
     low, high = table.amin(1), table.amax(1)
     varies = high - low > 1e-11 * torch.maximum(low.abs(), high.abs())
     if not varies.any():
@@ -99,9 +99,12 @@ def with_found_breaks(model: Model, scales: Scales, curves: Curves) -> list[floa
     """The model's breaks, and those that a scan adds. A free horizon may yet grow beyond that of `curves`."""
     end = min(float(curves.horizon.max()) * (1 + model.free), model.horizon_limits[1])
     values, known = _in_time(model, scales, curves), model.breaks
-    corners = table_corners(values, torch.linspace(0, end, TIMES + 1, dtype=torch.float64, device=model.device))
+    times = torch.linspace(0, end, TIMES + 1, dtype=torch.float64, device=model.device)
+    with recorded_lookups() as lookups:
+        table = values(times)
+    corners = table_corners(values, times, lookups)
     known = sorted(known + _apart(corners, [0, *known, end], 100 * model.inset * end))
-    return sorted(known + _apart(_find_breaks(model, values, known, end), known, 2 * end / TIMES))
+    return sorted(known + _apart(_find_breaks(values, times, table, known), known, 2 * end / TIMES))
 
 
 def _apart(found: list[float], known: list[float], distance: float) -> list[float]:

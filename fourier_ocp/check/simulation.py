@@ -19,9 +19,10 @@ from torch.nn.functional import pad
 from fourier_ocp.bases.curves import Curves, Rows
 from fourier_ocp.bases.law import Law
 from fourier_ocp.bases.mesh import piecewise
-from fourier_ocp.bases.segment import gauss, interpolation, radau
+from fourier_ocp.bases.segment import gauss, interpolation, over_points, radau
 from fourier_ocp.check.breaches import end_breaches, worst_breaches
 from fourier_ocp.check.residuals import damped
+from fourier_ocp.cores import spread
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.transcription import ROUNDING
 from fourier_ocp.problems.differences import closed_loop_slopes, state_slopes
@@ -105,7 +106,7 @@ class Flight:
         return closed_loop_slopes(self.model, t, x, u, p, gain, sizes)
 
     def changes_at(self, fractions: Tensor) -> Tensor:
-        coefficients = (self.radau.to_series(math.inf) @ self.with_starts()).permute(0, 3, 1, 2).flatten(2)
+        coefficients = over_points(self.radau.to_series(math.inf), self.with_starts()).permute(0, 3, 1, 2).flatten(2)
         return piecewise(coefficients, self.knots, fractions, math.inf)
 
     def settle(self, tolerance: float) -> tuple[Tensor, Tensor]:
@@ -126,7 +127,7 @@ class Flight:
                 carried = torch.linalg.lu_solve(*factors, starts)
             else:
                 rates = self.model.dynamics(*self.arguments(t, u, p, self.changes))
-            defects = (self.changes - self.with_starts()[:, :, :1] - self.lengths * (A @ rates)) / sizes
+            defects = (self.changes - self.with_starts()[:, :, :1] - self.lengths * over_points(A, rates)) / sizes
             own = torch.linalg.lu_solve(*factors, -defects.flatten(2)[..., None])
             ends = _compose(torch.cat([carried[:, :, -n:], own[:, :, -n:]], -1))
             before = pad(ends[:, :-1, :, -1:], (0, 0, 0, 0, 1, 0))
@@ -146,7 +147,9 @@ class Flight:
         """Each interval's cost, and a bound on its error: the integral of the defect's magnitude between the nodes."""
         model, rule, sizes = self.model, self.radau, self.scales.state
         places, weights = gauss(NODES + 1)
-        values, slopes = (rule.tensor(interpolation(rule.places, places, k)) @ self.with_starts() for k in (0, 1))
+        values, slopes = (
+            over_points(rule.tensor(interpolation(rule.places, places, k)), self.with_starts()) for k in (0, 1)
+        )
         rates = model.rates(*self.arguments(*self.schedule(rule.tensor(places)), values)) * self.lengths
         costs = (
             model.running_cost(*self.arguments(*self.schedule(rule.points[1:]), self.changes)) * self.lengths[..., 0]
@@ -215,19 +218,20 @@ def simulate(
     # A flight may begin on the way.
     knots = _distinct(knots, torch.cat([inner, corners.maximum(knots[:, :1])], 1))
     at = knots[:, :0] if at is None else at.expand(len(curves), -1)
-    size, parts = max(1, int(PIECE_NUMBERS / (2 * knots.shape[1] * (NODES * len(model.states)) ** 2))), []
+    size = max(1, int(PIECE_NUMBERS / (2 * knots.shape[1] * (NODES * len(model.states)) ** 2)))
     samples = (SAMPLES if dense else FEW_SAMPLES) * model.watches_path
     most = FEW_INTERVALS + 2 * knots.shape[1] if brief else MOST_INTERVALS
-    for first in range(0, len(curves), size):
+
+    def piece(first: int) -> Simulation:
         rows = slice(first, first + size)
         flight = Flight(model, scales, curves[rows], knots[rows], law)
-        parts.append(_fly(flight, tolerance, cost_size, samples, at[rows], most))
-        if dense and not first and parts[0].cost[0].isfinite():
+        found = _fly(flight, tolerance, cost_size, samples, at[rows], most)
+        if dense and not first and found.cost[0].isfinite():
             finer = _distinct(flight.knots[:1], (model.tensor([range(dense)]) / dense).maximum(knots[:1, :1]))
-            parts[0][:1] = _fly(
-                Flight(model, scales, curves[:1], finer, law), tolerance, cost_size, samples, at[:1], most
-            )
-    return Simulation.join(parts)
+            found[:1] = _fly(Flight(model, scales, curves[:1], finer, law), tolerance, cost_size, samples, at[:1], most)
+        return found
+
+    return Simulation.join(spread(piece, range(0, len(curves), size)))
 
 
 def _distinct(knots: Tensor, further: Tensor) -> Tensor:
@@ -277,5 +281,6 @@ def _measure(flight: Flight, running_cost: Tensor, reached: Tensor, samples: int
     drift, node = ((flight.changes - flight.planned()) / scales.state).abs().amax(-1).flatten(1).max(1)
     drift_time = flight.fractions(flight.radau.points[1:]).flatten(1).gather(1, node[:, None])[:, 0] * curves.horizon
     cost = torch.where(finished, cost, math.inf)
-    states = torch.where((at <= reached[:, None])[..., None], flight.origin[:, 0] + flight.changes_at(at), math.nan)
+    states = flight.origin[:, 0] + (flight.changes_at(at) if at.shape[1] else flight.changes[:, 0, :0])
+    states = torch.where((at <= reached[:, None])[..., None], states, math.nan)
     return Simulation(cost, reached, breaches, scaled, times, drift, drift_time, flight.growth, states)

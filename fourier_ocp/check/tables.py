@@ -14,8 +14,11 @@ from fourier_ocp.problems.table import Lookup, Table, corners, extent, recorded_
 BISECTIONS, SAMPLES, PIECE = 50, 1025, 128
 
 
-def table_corners(methods: Callable[[Tensor], object], times: Tensor) -> list[float]:
-    """Where an argument that depends on time alone passes a corner. `methods` are read at two points for each time."""
+def table_corners(methods: Callable[[Tensor], object], times: Tensor, made: list[Lookup]) -> list[float]:
+    """Where an argument that depends on time alone passes a corner.
+
+    `methods` are read at two points for each time, and have `made` these lookups at `times`.
+    """
 
     def lookups_at(moments: Tensor) -> list[Lookup]:
         with recorded_lookups() as lookups:
@@ -23,7 +26,7 @@ def table_corners(methods: Callable[[Tensor], object], times: Tensor) -> list[fl
         return lookups
 
     found: list[float] = []
-    for index, (table, axis, given) in enumerate(lookups_at(times)):
+    for index, (table, axis, given) in enumerate(made):
         if given.numel() % (2 * len(times)) or not len(levels := times.new_tensor(corners(table, axis))):
             continue
         for column, (argument, other) in enumerate(given.reshape(2, len(times), -1).unbind(-1)):

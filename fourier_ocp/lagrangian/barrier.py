@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import linear, pad
 
 from fourier_ocp.lagrangian.hold import PULL, Hold
 from fourier_ocp.lagrangian.iterate import Iterate, each
@@ -22,6 +22,8 @@ RELAXATION = 1e-9
 FARTHEST = 100.0
 # A start keeps at most this share of a size from each bound.
 LARGEST_PUSH = 1e-2
+# A member this many sizes from every bound does not feel the barrier.
+CLEARANCE = 0.02
 
 
 class Barrier:
@@ -59,6 +61,9 @@ class Barrier:
             self._limits, self._relaxed = torch.cat([self._limits, -self._rest]), pad(self._relaxed, (0, count))
             self._origin = pad(self._origin, (0, count))
             self._places = torch.cat([self._places, self._all_places[-1:].expand(count)])
+        # The bounds on controls alone touch only a few of the unknowns.
+        on_controls = not count and all(n <= column < n + m for column, _, _ in bounds)
+        self.columns = transcription.coefficients if on_controls else slice(transcription.unknowns)
         described = [(column, sign < 0, len(picks[column])) for column, sign, _ in bounds]
         self.hold = Hold(transcription, described, count, final) if mesh.held else None
 
@@ -78,12 +83,12 @@ class Barrier:
         return len(self.matrix) + rows.stop - rows.start
 
     def bound_sizes(self, iterate: Iterate) -> Tensor:
-        return iterate.sizes[..., self._places]
+        return iterate.sizes.index_select(2, self._places)
 
     def sizes(self, iterate: Iterate) -> Tensor:
         """[members, segments, limits]."""
         path = iterate.row_sizes[..., self.transcription.slack_rows]
-        return torch.cat([self.bound_sizes(iterate).expand(-1, path.shape[1], -1), path], -1)
+        return self.with_slacks(self.bound_sizes(iterate).expand(-1, path.shape[1], -1), path)
 
     def far(self, iterate: Iterate) -> Tensor:
         """[members, segments, limits]: the distances at which the barrier is lowest."""
@@ -107,7 +112,10 @@ class Barrier:
         return shifted[:, None] - self._relaxed * self.bound_sizes(iterate)
 
     def distances(self, unknowns: Tensor, slacks: Tensor, floors: Tensor) -> Tensor:
-        return torch.cat([unknowns @ self.matrix.T - floors, slacks], -1)
+        return self.with_slacks(linear(unknowns, self.matrix) - floors, slacks)
+
+    def with_slacks(self, on_bounds: Tensor, slacks: Tensor) -> Tensor:
+        return torch.cat([on_bounds, slacks], -1) if slacks.shape[-1] else on_bounds
 
     def strength(self, iterate: Iterate) -> Tensor:
         """[members, 1, 1]: the barrier is this times Σ d/far − log d."""

@@ -5,15 +5,16 @@ second derivatives. Matrix products then carry those to the unknowns.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from fourier_ocp.bases.segment import over_points
 from fourier_ocp.lagrangian.iterate import Iterate
 from fourier_ocp.lagrangian.transcription import Terms, Transcription
+from fourier_ocp.modes import ordinary
 
 # One operation of torch has about the overhead of this many numbers. Below it, copies of the batch save passes.
 OVERHEAD = 3000
@@ -36,75 +37,139 @@ def _backward(outputs: list[Tensor], seeds: list[Tensor], leaves: list[Tensor], 
     return [torch.zeros_like(leaf) if slope is None else slope for slope, leaf in zip(found, leaves, strict=True)]
 
 
-def _weights(transcription: Transcription, estimate: Tensor, terms: Terms) -> list[Tensor]:
-    """Each term's weight in the Lagrangian, for as many copies of the members as `terms` has."""
-    radau, estimate = transcription.radau, estimate.repeat(len(terms.rate) // len(estimate), 1, 1)
-    dynamics = estimate[..., transcription.dynamics_rows].reshape(terms.rate.shape)
-    return [
-        (-radau.integration.T @ dynamics).movedim(-1, 0).contiguous().movedim(0, -1),
-        radau.weights.expand_as(terms.running_cost).clone(),
-        (estimate[..., transcription.equality_rows] @ transcription.collocation).view(terms.equalities.shape),
-        estimate[..., transcription.path_rows].reshape(terms.path.shape).clone(),
-        torch.ones_like(terms.terminal_cost),
-        estimate[:, -1, transcription.end_rows].clone(),
-    ]
+def _weights(transcription: Transcription, estimate: Tensor) -> Terms:
+    """Each term's weight in the Lagrangian."""
+    model, radau, (count, segments, _) = transcription.model, transcription.radau, estimate.shape
+    on_nodes = count, segments, radau.count
+    dynamics = estimate[..., transcription.dynamics_rows].view(*on_nodes, -1)
+    weights = {"rate": over_points(-radau.integration.T, dynamics)}
+    if "running_cost" in model.methods:
+        weights["running_cost"] = radau.weights.expand(on_nodes)
+    if model.equality_count:
+        weights["equalities"] = (estimate[..., transcription.equality_rows] @ transcription.collocation).view(
+            *on_nodes, -1
+        )
+    if model.path_count:
+        weights["path"] = estimate[..., transcription.path_rows].view(count, segments, -1, model.path_count)
+    if "terminal_cost" in model.methods:
+        weights["terminal_cost"] = estimate.new_ones(count)
+    if model.terminal_count:
+        weights["terminal"] = estimate[:, -1, transcription.end_rows]
+    return weights
 
 
 def pointwise(
-    function: Callable[[Tensor], Sequence[Tensor]], variables: Tensor, weigh: Callable[[Any], list[Tensor]]
-) -> tuple[list[Tensor], list[Tensor], Tensor]:
+    function: Callable[[Tensor], Terms], variables: Tensor, weigh: Callable[[int], Terms]
+) -> tuple[Terms, Terms, Tensor]:
     """The terms that `function` gives, their slopes, and the curvature of their weighted sum.
 
     `variables` is [variables, members, segments, points], and `function` gets copies of the members one after another.
-    The derivatives have the variables along a further last axis.
+    `weigh` gets their count. The derivatives have the variables along a further last axis.
     """
     d, count = variables.shape[:2]
-    passes = math.ceil(d / min(max(math.sqrt(OVERHEAD * d / variables[0].numel()), 1), d))
+    passes = math.ceil(d / min(max(math.sqrt(OVERHEAD * d * d / variables.numel()), 1), d))
     copies = math.ceil(d / passes)
-    with torch.enable_grad():
-        leaf = variables.repeat(1, copies, 1, 1).requires_grad_()
+    with ordinary(grad=True):
+        leaf = torch.cat([variables] * copies, 1).requires_grad_()
         terms = function(leaf)
         # Differentiating by the weights as well yields the slopes in the same passes.
-        weights = [weight.requires_grad_() for weight in weigh(terms)]
-        (first,) = _backward(list(terms), weights, [leaf], create_graph=True)
+        named = weigh(copies)
+        weights = [named[name].detach().requires_grad_() for name in terms]
+        (first,) = _backward(list(terms.values()), weights, [leaf], create_graph=True)
         first = first.unflatten(1, (copies, count))
-    seeds = torch.eye(d, passes * copies, dtype=leaf.dtype, device=leaf.device)[..., None, None, None]
-    found = [_backward([first], [seed.expand_as(first)], [leaf, *weights], False) for seed in seeds.split(copies, 1)]
+        seeds = torch.eye(d, passes * copies, dtype=leaf.dtype, device=leaf.device).view(d, passes, copies, 1, 1, 1)
+        found = [_backward([first], [seed.expand_as(first)], [leaf, *weights], False) for seed in seeds.unbind(1)]
 
     def by_variable(parts: list[Tensor]) -> Tensor:
         # At a cusp, such as a norm's at zero, any finite slope will do.
         return torch.cat(parts).unflatten(0, (passes * copies, count))[:d].nan_to_num_(0, 0, 0).movedim(0, -1)
 
     second = by_variable([parts[0].movedim(0, -1) for parts in found])
-    slopes = [by_variable([parts[index + 1] for parts in found]) for index in range(len(terms))]
-    return [term.detach()[:count] for term in terms], slopes, second
+    slopes = {name: by_variable([parts[index] for parts in found]) for index, name in enumerate(terms, 1)}
+    return {name: term.detach()[:count] for name, term in terms.items()}, slopes, second
+
+
+def _by_unknowns(slopes: Tensor, pick: Tensor) -> Tensor:
+    """[members, segments, points, outputs, variables] -> [points, members, segments, outputs, unknowns]."""
+    count, segments, points, outputs, d = slopes.shape
+    by_point = slopes.permute(2, 0, 1, 3, 4).reshape(points, -1, d)
+    return torch.bmm(by_point, pick).view(points, count, segments, outputs, -1)
+
+
+def _hessian(transcription: Transcription, second: Tensor) -> Tensor:
+    """pickᵀ·second·pick. Most rows of the first factor only choose a row of the rest."""
+    n, m, K = transcription.states, transcription.controls, transcription.radau.count
+    half = _by_unknowns(second, transcription.pick)
+    states, controls, border = half.split_with_sizes([n, m, transcription.shared], 3)
+    hessian = half.new_empty(*half.shape[1:3], half.shape[-1], half.shape[-1])
+    inner, coefficients, end, shared, start = transcription.parts(hessian, 2)
+    inner.unflatten(2, (K - 1, n)).copy_(states[-K:-1].permute(1, 2, 0, 3, 4))
+    values = transcription.rule.values[-len(half) :].T
+    mixed = (values @ controls.flatten(1)).view(len(values), *controls.shape[1:])
+    coefficients.unflatten(2, (len(values), m)).copy_(mixed.permute(1, 2, 0, 3, 4))
+    end.copy_(states[-1])
+    if len(half) > K:
+        start.copy_(states[0])
+    else:
+        start.zero_()
+    if transcription.shared:
+        shared.copy_(border.sum(0))
+        if transcription.model.family.free:
+            shared += transcription.moves_start @ states.sum(0)
+    return hessian
 
 
 def derivatives(transcription: Transcription, iterate: Iterate) -> Derivatives:
-    values, changes, second = pointwise(
-        lambda leaf: transcription.terms(iterate.members.repeat(leaf.shape[1] // len(iterate), 1), leaf),
+    terms, slopes, second = pointwise(
+        lambda leaf: transcription.terms(torch.cat([iterate.members] * (leaf.shape[1] // len(iterate))), leaf),
         transcription.variables(iterate.members, iterate.unknowns),
-        partial(_weights, transcription, iterate.estimate),
+        lambda copies: _weights(transcription, torch.cat([iterate.estimate] * copies)),
     )
-    terms, slopes = Terms(*values), Terms(*changes)
     radau, pick = transcription.radau, transcription.pick
     at_nodes, at_end = pick[-radau.count :], pick[-1]
 
-    gradient = (slopes.running_cost * radau.weights[:, None]).flatten(2) @ at_nodes.flatten(0, 1)
-    gradient[:, -1] += slopes.terminal_cost @ at_end
-    jacobian = gradient.new_zeros(*gradient.shape[:2], transcription.rows, transcription.unknowns)
-    rates = torch.einsum("bskid,kdl->kbsil", slopes.rate, at_nodes)
+    if "running_cost" in terms:
+        gradient = (slopes["running_cost"] * radau.weights.unsqueeze(1)).flatten(2) @ at_nodes.flatten(0, 1)
+    else:
+        gradient = torch.zeros_like(iterate.unknowns)
+    if "terminal_cost" in terms:
+        gradient[:, -1].addmm_(slopes["terminal_cost"], at_end)
+    jacobian = gradient.new_empty(*gradient.shape[:2], transcription.rows, transcription.unknowns)
+    rates = _by_unknowns(slopes["rate"], at_nodes)
     integrals = (radau.integration @ rates.flatten(1)).view_as(rates).permute(1, 2, 0, 3, 4)
     changes = transcription.pick_changes.view(integrals.shape[2:])
     torch.sub(changes, integrals, out=jacobian[:, :, transcription.dynamics_rows].unflatten(2, changes.shape[:2]))
-    if transcription.model.equality_count:
-        on_nodes = torch.einsum("bskid,kdl->bskil", slopes.equalities, at_nodes).flatten(2, 3)
+    if "equalities" in terms:
+        on_nodes = _by_unknowns(slopes["equalities"], at_nodes).permute(1, 2, 0, 3, 4).flatten(2, 3)
         jacobian[:, :, transcription.equality_rows] = transcription.collocation @ on_nodes
-    if transcription.model.path_count:
-        jacobian[:, :, transcription.path_rows] = torch.einsum("bskid,kdl->bskil", slopes.path, pick).flatten(2, 3)
-    jacobian[:, -1, transcription.end_rows] = slopes.terminal @ at_end
-    hessian = torch.einsum("bskcd,kdl->bslkc", second, pick).flatten(3) @ pick.flatten(0, 1)
+    if "path" in terms:
+        on_points = _by_unknowns(slopes["path"], pick).permute(1, 2, 0, 3, 4)
+        jacobian[:, :, transcription.path_rows].unflatten(2, on_points.shape[2:4]).copy_(on_points)
+    if "terminal" in terms:
+        jacobian[:, :-1, transcription.end_rows] = 0
+        jacobian[:, -1, transcription.end_rows] = slopes["terminal"] @ at_end
+    hessian = _hessian(transcription, second)
     return Derivatives(*transcription.combine(iterate.unknowns, terms), gradient, jacobian, hessian)
+
+
+def first_derivatives(
+    transcription: Transcription, members: Tensor, unknowns: Tensor, estimate: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The cost, the rows, and the gradient of cost + estimate·rows."""
+    variables, (count, segments, _) = transcription.variables(members, unknowns), unknowns.shape
+    weights = _weights(transcription, estimate)
+    with ordinary(grad=True):
+        leaf = variables.clone().requires_grad_()
+        terms = transcription.terms(members.clone(), leaf)
+        (slopes,) = _backward(list(terms.values()), [weights[name] for name in terms], [leaf], create_graph=False)
+    gradient = torch.mm(slopes.permute(1, 2, 0, 3).reshape(count * segments, -1), transcription.to_variables)
+    gradient, n = gradient.view(count, segments, -1), transcription.states
+    # The rows of the dynamics also hold X − a.
+    (inner, _, end, _, start), dynamics = transcription.parts(gradient), estimate[..., transcription.dynamics_rows]
+    inner += dynamics[..., :-n]
+    end += dynamics[..., -n:]
+    start.add_(dynamics @ transcription.pick_changes[:, -n:])
+    return *transcription.combine(unknowns, {name: term.detach() for name, term in terms.items()}), gradient
 
 
 def row_sizes(transcription: Transcription, iterate: Iterate, found: Derivatives) -> Tensor:

@@ -63,4 +63,4 @@ class Iterate(Rows):
 
 def each(values: Tensor) -> Tensor:
     """[members] -> [members, 1, 1]."""
-    return values[:, None, None]
+    return values.view(-1, 1, 1)

@@ -13,7 +13,6 @@ The rows c = 0 are
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -23,9 +22,10 @@ from torch.nn.functional import pad
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.saturation import Saturation
-from fourier_ocp.bases.segment import Grid, segment_rule
+from fourier_ocp.bases.segment import Grid, over_points, segment_rule
 from fourier_ocp.lagrangian.iterate import Iterate, each
 from fourier_ocp.lagrangian.scales import Scales
+from fourier_ocp.modes import ordinary
 from fourier_ocp.problems.model import Model
 
 # A defect is penalised as a rate, so that a finer mesh is no softer, up to this many segments to the horizon.
@@ -33,15 +33,14 @@ STIFFEST = 1e3
 ROUNDING = 2 * torch.finfo(torch.float64).eps
 
 
-class Terms(NamedTuple):
-    """A problem's methods on the mesh. The first two are multiplied by their segment's length."""
-
-    rate: Tensor  # [members, segments, nodes, states]
-    running_cost: Tensor  # [members, segments, nodes]
-    equalities: Tensor  # [members, segments, nodes, path equalities]
-    path: Tensor  # [members, segments, points, path constraints]
-    terminal_cost: Tensor  # [members]
-    terminal: Tensor  # [members, constraints at the end]
+# Those of a problem's methods that it has, on the mesh. The first two are multiplied by their segment's length.
+#   rate            [members, segments, nodes, states]
+#   running_cost    [members, segments, nodes]
+#   equalities      [members, segments, nodes, path equalities]
+#   path            [members, segments, points, path constraints]
+#   terminal_cost   [members]
+#   terminal        [members, constraints at the end]
+Terms = dict[str, Tensor]
 
 
 def _anchors(model: Model, mesh: Mesh) -> tuple[list[int], np.ndarray]:
@@ -75,7 +74,8 @@ class Transcription:
         self.slack_rows = slice(self.path_rows.start, self.path_rows.stop + model.terminal_inequality_count)
 
         identity = torch.eye(self.unknowns, dtype=torch.float64, device=model.device)
-        inner, coefficients, end, border, start = identity.split([(K - 1) * n, P * m, n, self.shared, n])
+        self._widths = [(K - 1) * n, P * m, n, self.shared, n]
+        inner, coefficients, end, border, start = self.parts(identity, 0)
         columns = model.tensor([-1] * model.free + model.family.free_columns + [-1] * self.junctions)
         self.moves_start = (columns[:, None] == torch.arange(n, device=model.device)).double()  # [border, states]
         # Each of these picks something from z, along its last axis.
@@ -86,6 +86,7 @@ class Transcription:
         first = 0 if model.path_count else 1
         self.pick = torch.cat([self.pick_states, controls, border.expand(K + 1, -1, -1)], 1)[first:]
         self.pick_changes = (self.pick_states[1:] - self.pick_states[0]).flatten(0, 1)
+        self.to_variables = self.pick.transpose(0, 1).flatten(0, 1)
         self._idle = identity.new_zeros(self.segments - 1, model.terminal_count)
         self._idle[:, : model.terminal_inequality_count] = -1
 
@@ -103,6 +104,8 @@ class Transcription:
         )
         self.time_offsets = offsets[:-1, None] + self.length_offsets * points
         self._times = self.time_offsets[:, first:], self.time_shares[:, first:]
+        self._fixed_times = self._times[0] + self._times[1] * model.horizon
+        self._fixed_lengths = self.length_offsets + self.length_shares * model.horizon
         self.anchors, moves = _anchors(model, grid.mesh)
         self.moves = model.tensor(moves)
         # [segments, points, junctions] and [segments, 1, junctions]: what a shift adds to the times and the lengths.
@@ -110,10 +113,19 @@ class Transcription:
         self.time_moves = self.moves.T[:-1, None] + self.length_moves * points[:, None]
 
         lengths = self.length_shares + self.length_offsets / max(model.horizon, 1.5 * grid.mesh.last_pin)
+        with ordinary():
+            # Derivatives pass through these.
+            for name in ("_fixed_lengths", "length_shares", "length_moves", "time_moves"):
+                setattr(self, name, getattr(self, name).clone())
+            self._times = self._times[0], self._times[1].clone()
         self.row_weights = torch.ones(self.segments, self.rows, dtype=torch.float64, device=model.device)
         self.row_weights[:, self.dynamics_rows] = (1 / lengths.abs()).clamp(max=STIFFEST) / K
         self.row_weights[:, self.equality_rows.start : self.path_rows.stop] = 1 / K
         self.point_weight = 1 / (self.segments * K)
+
+    def parts(self, unknowns: Tensor, axis: int = -1) -> tuple[Tensor, ...]:
+        """X without b, C, b, B and a."""
+        return unknowns.split_with_sizes(self._widths, axis)
 
     def border(self, unknowns: Tensor) -> Tensor:
         return unknowns[:, 0, self.interior + self.states : self.unknowns - self.states]
@@ -157,8 +169,8 @@ class Transcription:
 
     def changes(self, unknowns: Tensor) -> Tensor:
         """The states less their initial values: [members, segments, points, states]."""
-        inner, end, start = unknowns[..., : self.coefficients.start], unknowns[..., self.interior :], -self.states
-        return torch.cat([end[..., start:], inner, end[..., : self.states]], -1).unflatten(-1, (-1, self.states))
+        inner, _, end, _, start = self.parts(unknowns)
+        return torch.cat([start, inner, end], -1).unflatten(-1, (-1, self.states))
 
     def control_coefficients(self, unknowns: Tensor) -> Tensor:
         return unknowns[..., self.coefficients].unflatten(-1, (self.rule.size, self.controls))
@@ -171,39 +183,66 @@ class Transcription:
 
     def variables(self, members: Tensor, unknowns: Tensor) -> Tensor:
         """x, u and B: [variables, members, segments, points]. With each in one piece, torch can vectorise."""
-        values = (unknowns.flatten(0, 1) @ self.pick.permute(1, 2, 0)).unflatten(1, unknowns.shape[:2])
-        return values + self.origin(members).T[..., None, None]
+        (count, segments, size), (points, d, _) = unknowns.shape, self.pick.shape
+        # With the members last, the product measures faster.
+        values = torch.mm(self.to_variables, unknowns.reshape(-1, size).T).view(d, points, count, segments)
+        return values.add_(self.origin(members).T.reshape(d, 1, count, 1)).permute(0, 2, 3, 1).contiguous()
 
     def terms(self, members: Tensor, variables: Tensor) -> Terms:
-        model, K = self.model, self.radau.count
-        x, u, border = (part.movedim(0, -1) for part in variables.split([self.states, self.controls, self.shared]))
-        horizon = border[..., 0] if model.free else x.new_full((), model.horizon).expand(x.shape[:-1])
-        t, length = (
-            torch.addcmul(*self._times, horizon),
-            torch.addcmul(self.length_offsets, self.length_shares, horizon),
-        )
+        model, K, shape, terms = self.model, self.radau.count, variables.shape[1:], {}
+        x, u, border = variables.split_with_sizes([self.states, self.controls, self.shared])
+        x, u, columns = x.permute(1, 2, 3, 0), u.permute(1, 2, 3, 0), members[:, None, None]
+        if self.shared:
+            border = border.permute(1, 2, 3, 0)
+            columns = model.family.with_choices(columns, border[..., self.choices])
+        if model.free:
+            horizon = border[..., 0]
+            t = torch.addcmul(*self._times, horizon)
+            length = torch.addcmul(self.length_offsets, self.length_shares, horizon)
+        else:
+            t, length = self._fixed_times.expand(shape).contiguous(), self._fixed_lengths
         if self.junctions:
             shifts = border[..., self.choices.stop :]
             t = t + (shifts * self.time_moves[:, -t.shape[2] :]).sum(-1)
             length = length + (shifts * self.length_moves).sum(-1)
-        x0, p = model.split(model.family.with_choices(members[:, None, None], border[..., self.choices]))
-        path = model.path_constraints(t, x, u, p)
+        p = columns[..., self.states :].expand(*shape, -1)
         if model.path_count:
-            t, x, u, p, length = (part[:, :, -K:] for part in (t, x, u, p, length))
-        rate, running_cost = model.dynamics(t, x, u, p) * length[..., None], model.running_cost(t, x, u, p) * length
-        equalities = model.path_equalities(t, x, u, p)
-        horizon, x0, x, p = (part[:, -1, -1] for part in (horizon, x0, x, p))
-        at_end = model.terminal_cost(horizon, x, p), model.end_constraints(horizon, x0, x, p)
-        return Terms(rate, running_cost, equalities, path, *at_end)
+            terms["path"] = model.path_constraints(t, x, u, p)
+            t, x, u, p, length = (
+                part[..., -K:, :] if part.dim() == 4 else part[..., -K:] for part in (t, x, u, p, length)
+            )
+        terms["rate"] = model.dynamics(t, x, u, p) * length.unsqueeze(-1)
+        if "running_cost" in model.methods:
+            terms["running_cost"] = model.running_cost(t, x, u, p) * length
+        if model.equality_count:
+            terms["equalities"] = model.path_equalities(t, x, u, p)
+        if model.terminal_count or "terminal_cost" in model.methods:
+            end = horizon[:, -1, -1] if model.free else x.new_full(shape[:1], model.horizon)
+            x, (x0, p) = x[:, -1, -1], model.split(columns[:, -1, -1])
+            if "terminal_cost" in model.methods:
+                terms["terminal_cost"] = model.terminal_cost(end, x, p)
+            if model.terminal_count:
+                terms["terminal"] = model.end_constraints(end, x0, x, p)
+        return terms
 
     def combine(self, unknowns: Tensor, terms: Terms) -> tuple[Tensor, Tensor]:
         """The cost, and the rows without their slacks."""
-        rows = [unknowns @ self.pick_changes.T - (self.radau.integration @ terms.rate).flatten(2)]
-        if self.model.equality_count:
-            rows.append(terms.equalities.flatten(2) @ self.collocation.T)
-        at_end = torch.cat([self._idle.expand(len(unknowns), -1, -1), terms.terminal[:, None]], 1)
-        cost = (terms.running_cost @ self.radau.weights).sum(1) + terms.terminal_cost
-        return cost, torch.cat([*rows, terms.path.flatten(2), at_end], -1)
+        integrals = over_points(self.radau.integration, terms["rate"])
+        inner, _, end, _, start = self.parts(unknowns)
+        rows = [torch.cat([inner, end], -1).view(integrals.shape).sub_(start.unsqueeze(2)).sub_(integrals).flatten(2)]
+        if "equalities" in terms:
+            rows.append(terms["equalities"].flatten(2) @ self.collocation.T)
+        if "path" in terms:
+            rows.append(terms["path"].flatten(2))
+        if "terminal" in terms:
+            rows.append(torch.cat([self._idle.expand(len(unknowns), -1, -1), terms["terminal"].unsqueeze(1)], 1))
+        if "running_cost" in terms:
+            cost = (terms["running_cost"] @ self.radau.weights).sum(1)
+        else:
+            cost = unknowns.new_zeros(len(unknowns))
+        if "terminal_cost" in terms:
+            cost = cost + terms["terminal_cost"]
+        return cost, rows[0] if len(rows) == 1 else torch.cat(rows, -1)
 
     def evaluate(self, members: Tensor, unknowns: Tensor) -> tuple[Tensor, Tensor]:
         return self.combine(unknowns, self.terms(members, self.variables(members, unknowns)))
@@ -219,11 +258,11 @@ class Transcription:
     def costates(self, multipliers: Tensor) -> Tensor:
         """At the start and the nodes: [members, segments, points, states]."""
         dynamics = multipliers[..., self.dynamics_rows].unflatten(-1, (-1, self.states))
-        at_nodes = self.radau.integration.T @ dynamics / self.radau.weights[:, None]
+        at_nodes = over_points(self.radau.integration.T / self.radau.weights[:, None], dynamics)
         return -torch.cat([dynamics.sum(2, keepdim=True), at_nodes], 2)
 
     def to_series(self, values: Tensor, matrix: Tensor) -> Tensor:
-        return (matrix @ values).permute(0, 3, 1, 2).flatten(2)
+        return over_points(matrix, values).permute(0, 3, 1, 2).flatten(2)
 
     def curves(self, iterate: Iterate) -> Curves:
         matrix = self.radau.to_series(self.mesh.period)
@@ -253,14 +292,13 @@ class Transcription:
         count, n, K, P = len(curves), self.states, self.radau.count, self.rule.size
         horizon, shifts = curves.horizon.clamp(min=1.01 * self.mesh.last_pin), self.shifts_of(curves, junctions)
         x, u, costate = (
-            at(self.node_fractions(horizon, shifts)).unflatten(1, (self.segments, K + 1))[:, :, 1:]
-            for at in (curves.state_at, curves.control_at, curves.costate_at)
+            part.unflatten(1, (self.segments, K + 1))[:, :, 1:]
+            for part in curves.at(self.node_fractions(horizon, shifts))
         )
         members = self.model.family.with_guesses(curves.members)
         border = self.border_of(horizon, self.model.family.choices(curves.members - members), shifts)
-        unknowns = self.pack(x - curves.members[:, None, None, :n], self.rule.projection @ u, border)
-        dynamics = torch.linalg.inv_ex(self.radau.integration.T).inverse * self.radau.weights @ costate
-        multipliers = pad(-dynamics.flatten(2), (0, self.rows - K * n))
+        unknowns = self.pack(x - curves.members[:, None, None, :n], over_points(self.rule.projection, u), border)
+        multipliers = pad(over_points(self.radau.to_multipliers, costate).flatten(2), (0, self.rows - K * n))
         multipliers[:, -1, self.end_rows] = curves.terminal_multipliers
         sizes = self.pack(
             scales.state.expand(count, self.segments, K, n),

@@ -33,9 +33,11 @@ def _places(group: int, states: int, border: int, device: torch.device) -> tuple
 
 
 def _add_up(parts: Tensor, group: int, places: Tensor, size: int) -> Tensor:
-    """[members, elements, numbers] -> [members, groups, size]. The last group is filled with empty elements."""
-    parts = pad(parts, (0, 0, 0, -parts.shape[1] % group)).view(len(parts), -1, len(places))
-    return parts.new_zeros(*parts.shape[:2], size).scatter_add_(2, places.expand_as(parts), parts)
+    """[members, elements, numbers, columns] -> [members, groups, size, columns]. Empty elements fill the last group."""
+    count, elements, _, columns = parts.shape
+    parts = pad(parts, (0, 0, 0, 0, 0, -elements % group)) if elements % group else parts
+    parts = parts.reshape(count, -1, len(places), columns)
+    return parts.new_zeros(*parts.shape[:2], size, columns).scatter_add_(2, places[:, None].expand_as(parts), parts)
 
 
 @dataclass
@@ -54,21 +56,25 @@ class Factors:
         for own, new in zip(self.lower + self.coupling, other.lower + other.coupling, strict=True):
             own[rows] = new
 
-    def solve(self, right: Tensor, level: int = 0) -> Tensor:
+    def solve(self, right: Tensor) -> Tensor:
         """[members, elements, unknowns]. Shared unknowns add up their parts of `right`, and get equal copies back."""
-        lower, n = self.lower[level], self.states
-        interior, shared = lower.shape[-1], right.shape[-1] - lower.shape[-1]
-        y = torch.linalg.solve_triangular(lower, right[..., :interior, None], upper=False)
+        return self.solve_many(right.unsqueeze(-1)).squeeze(-1)
+
+    def solve_many(self, right: Tensor, level: int = 0) -> Tensor:
+        """The same for [members, elements, unknowns, columns]."""
+        (count, elements, unknowns, columns), lower, n = right.shape, self.lower[level], self.states
+        shared = unknowns - lower.shape[-1]
+        inner, outer = right.split_with_sizes([lower.shape[-1], shared], 2)
+        y = torch.linalg.solve_triangular(lower, inner, upper=False)
         if level == len(self.groups):
-            outer = right.new_zeros(len(right), 1, n)
-        else:
-            coupling, group = self.coupling[level], self.groups[level]
-            places, _ = _places(group, n, shared - 2 * n, right.device)
-            reduced = right[..., interior:] - (y.mT @ coupling)[..., 0, :]
-            merged = self.solve(_add_up(reduced, group, places, (group - 1) * n + shared), level + 1)
-            outer = merged[..., places].view(len(right), -1, shared)[:, : right.shape[1]]
-            y = y - coupling @ outer[..., None]
-        return torch.cat([torch.linalg.solve_triangular(lower.mT, y, upper=True)[..., 0], outer], -1)
+            return pad(torch.linalg.solve_triangular(lower.mT, y, upper=True), (0, 0, 0, n))
+        coupling, group = self.coupling[level], self.groups[level]
+        places, _ = _places(group, n, shared - 2 * n, right.device)
+        reduced = _add_up(outer - (y.mT @ coupling).mT, group, places, (group - 1) * n + shared)
+        outer = (
+            self.solve_many(reduced, level + 1).index_select(2, places).view(count, -1, shared, columns)[:, :elements]
+        )
+        return torch.cat([torch.linalg.solve_triangular(lower.mT, y - coupling @ outer, upper=True), outer], 2)
 
 
 def factorise(matrix: Tensor, interior: int, states: int) -> tuple[Factors, Tensor]:
@@ -89,7 +95,7 @@ def factorise(matrix: Tensor, interior: int, states: int) -> tuple[Factors, Tens
         factors.groups.append(group)
         size, (_, places) = (group - 1) * states + shared, _places(group, states, shared - 2 * states, matrix.device)
         reduced = (matrix[..., interior:, interior:] - coupling.mT @ coupling).flatten(2)
-        matrix = _add_up(reduced, group, places, size * size).unflatten(2, (size, size))
+        matrix = _add_up(reduced[..., None], group, places, size * size).view(len(matrix), -1, size, size)
         if filled := elements % group:
             # The ends of empty elements are tied to nothing.
             matrix[:, -1].diagonal(dim1=1, dim2=2)[:, filled * states : group * states] = 1

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from fourier_ocp.bases.monomials import Monomials
+from fourier_ocp.cores import dense_algebra
 
 # Powers of a high degree are nearly dependent, so a normal matrix's diagonal grows by this share.
 JITTER = 1e-13
@@ -139,7 +140,8 @@ def marching_fit(
                 start, clouds = found[-1], inherited
         for part in monomials.ladder:
             keep_time()
-            changes = _least_squares(part, clouds, ridge)
+            with dense_algebra(len(part) ** 2 * (len(part) + clouds[0].z.shape[1])):
+                changes = _least_squares(part, clouds, ridge)
             left = map(partial(left_over, part), changes, clouds)
             if len(part) == len(monomials) or all(_squares(cloud).max() <= enough for cloud in left):
                 break

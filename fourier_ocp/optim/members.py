@@ -1,9 +1,6 @@
 """Newton's method and the update rule on batches of members: what training, the check and `refine` all run."""
 
 import math
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -12,13 +9,14 @@ from torch import Tensor
 
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.segment import Grid
-from fourier_ocp.lagrangian.barrier import Barrier
+from fourier_ocp.cores import available_cores, spread
+from fourier_ocp.lagrangian.barrier import CLEARANCE, Barrier
 from fourier_ocp.lagrangian.iterate import Iterate
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.transcription import Transcription
 from fourier_ocp.lagrangian.update import UpdateRule
-from fourier_ocp.memory import keep_freed_memory
 from fourier_ocp.optim.newton import newton_step
+from fourier_ocp.optim.sharing import Sharing, follow
 from fourier_ocp.problems.model import Model
 
 # The first penalty and barrier. From a guess, a stiff penalty keeps a sensitive problem near true trajectories,
@@ -29,22 +27,12 @@ STIFF, SOFT, MOVED, WARM = (1e3, 1e-1), (1e1, 1e-2), (1e4, 3e-3), (1e5, 1e-4)
 SMOOTH = (1e8, 1e-4)
 # From a fit that is nearly right, and on the same mesh. Its barrier is the final one.
 CLOSE = (1e7, 0.0)
-# A start this many sizes from every bound needs no wide barrier.
-CLEARANCE = 0.02
 # Chunks whose Newton matrices take about this much stay in the processor's cache.
 CHUNK_BYTES = 4e6
-
-
-@contextmanager
-def single_threaded() -> Iterator[None]:
-    """Small tensors gain nothing from torch's own threads, and lose much when the cores are busy."""
-    keep_freed_memory()
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
+# More members than this are converted piece by piece, which bounds the memory that takes.
+PIECE_MEMBERS = 2048
+# Sharing pays from this many members on, and each works on about this many vectors of its unknowns.
+SHARERS, SHARED_VECTORS = 16, 7
 
 
 @dataclass(frozen=True)
@@ -53,8 +41,8 @@ class MemberSolver:
     grid: Grid
     scales: Scales
     rule: UpdateRule
-    workers: int = 1
     max_iter: int = 30  # steps in one outer iteration
+    shares: bool = False  # whether a stage's members first try their neighbours' matrices
 
     @cached_property
     def barrier(self) -> Barrier:
@@ -65,6 +53,8 @@ class MemberSolver:
         return self.barrier.transcription
 
     def start(self, curves: Curves, style: Style = WARM, scales: Scales | None = None) -> Iterate:
+        if len(curves) > PIECE_MEMBERS:
+            return Iterate.join(spread(lambda piece: self.start(piece, style, scales), curves.split(PIECE_MEMBERS)))
         penalty, final = min(style[0], self.rule.max_penalty), self.rule.barrier
         iterate = self.transcription.start(curves, scales or self.scales, penalty, max(style[1], final))
         if style in (MOVED, WARM, SMOOTH) and not self.model.has_slacks:
@@ -94,35 +84,50 @@ class MemberSolver:
     def with_steps(self, max_steps: int) -> "MemberSolver":
         return replace(self, rule=replace(self.rule, max_steps=max_steps))
 
-    def minimise(self, iterate: Iterate, rows: Tensor | None = None, updates: bool = False) -> None:
+    def sharing(self, iterate: Iterate) -> Sharing | None:
+        """For the members that have yet to take a step, and start clear of all limits; if there are enough of them."""
+        if self.model.has_slacks or self.model.equality_count or self.grid.mesh.junctions or len(iterate) < SHARERS:
+            return None
+        fresh = (iterate.steps == 0) & (iterate.barrier <= self.rule.barrier) & ~self.near_bounds(iterate)
+        if len(rows := fresh.nonzero()[:, 0]) < SHARERS:
+            return None
+        return Sharing.among(iterate, rows, self.model.family.coordinates(iterate.members))
+
+    def minimise(
+        self, iterate: Iterate, rows: Tensor | None = None, updates: bool = False, sharing: Sharing | None = None
+    ) -> None:
         """Up to `max_iter` steps, in place, for the running members among `rows`.
 
         That is one outer iteration. With `updates`, a member that has finished one goes on to its next, so that the
         quick members do not wait for the slow.
         """
         rows = iterate.running.nonzero()[:, 0] if rows is None else rows[iterate.running[rows]]
-        if not len(rows):
-            return
-        chunks = workers = 1
-        if rows.device.type == "cpu":
-            load = len(rows) * 8 * self.transcription.segments * self.transcription.unknowns**2 / CHUNK_BYTES
-            workers = max(1, min(self.workers, int(2 * load), len(rows)))
-            chunks = min(len(rows), workers * math.ceil(load / workers))
-        if workers == 1:
-            for chunk in rows.tensor_split(chunks):
-                self._minimise_rows(iterate, updates, chunk)
-            return
-        pool = ThreadPoolExecutor(workers)
-        try:
-            list(
-                pool.map(
-                    partial(self._minimise_rows, iterate, updates), [rows[start::chunks] for start in range(chunks)]
-                )
+        numbers = self.transcription.segments * self.transcription.unknowns
+        if sharing is not None and len(followers := rows[sharing.groups[rows] >= 0]):
+            followers = followers[sharing.groups[followers].argsort(stable=True)]
+            work = partial(follow, self.barrier, self.rule, self.max_iter, sharing, iterate)
+            spread(work, followers.tensor_split(self._chunks(len(followers), SHARED_VECTORS * numbers)))
+            if updates:
+                self.rule(iterate, (iterate.steps > 0) & (sharing.groups >= 0))
+            rows = rows[iterate.running[rows] if updates else iterate.steps[rows] == 0]
+        if len(rows):
+            count = self._chunks(len(rows), numbers * self.transcription.unknowns)
+            # Neighbours take about as many steps, so a chunk of them has no stragglers. Few chunks must be equal.
+            chunks = (
+                [rows[start::count] for start in range(count)]
+                if count <= available_cores()
+                else rows.tensor_split(count)
             )
-        finally:
-            pool.shutdown(cancel_futures=True)
+            spread(partial(self._minimise_rows, iterate, updates), chunks)
 
-    @torch.no_grad()
+    def _chunks(self, members: int, numbers: int) -> int:
+        """How many to make of `members` that work on `numbers` each."""
+        if self.model.device.type != "cpu":
+            return 1
+        load = 8 * members * numbers / CHUNK_BYTES
+        threads = max(1, min(available_cores(), int(2 * load)))
+        return min(members, threads * math.ceil(load / threads))
+
     def _minimise_rows(self, iterate: Iterate, updates: bool, rows: Tensor) -> None:
         part = iterate[rows]
         for iteration in range(self.max_iter):
@@ -138,15 +143,19 @@ class MemberSolver:
                     return
                 rows, part = rows[remaining], part[remaining]
 
-    def finish(self, iterate: Iterate) -> Iterate:
+    def finish(self, iterate: Iterate, sharing: Sharing | None = None) -> Iterate:
         while iterate.running.any():
-            self.minimise(iterate, updates=True)
+            self.minimise(iterate, updates=True, sharing=sharing)
+            sharing = None
         return iterate
 
-    def solve(self, curves: Curves, style: Style = WARM) -> Iterate:
-        return self.finish(self.start(curves, style))
+    def solve(self, curves: Curves, style: Style = WARM, shared: bool = False) -> Iterate:
+        iterate = self.start(curves, style)
+        return self.finish(iterate, self.sharing(iterate) if shared else None)
 
     def curves(self, iterate: Iterate) -> Curves:
+        if len(iterate) > PIECE_MEMBERS:
+            return Curves.join(spread(self.transcription.curves, iterate.split(PIECE_MEMBERS)))
         return self.transcription.curves(iterate)
 
     def resampled(self, curves: Curves, junctions: Tensor | None = None) -> Curves:

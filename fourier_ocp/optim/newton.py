@@ -16,10 +16,10 @@ and leaves one block for each segment.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import linear
 
 from fourier_ocp.bases.curves import Rows
 from fourier_ocp.lagrangian.barrier import Barrier
@@ -30,6 +30,8 @@ from fourier_ocp.optim.least_squares import combination
 
 SUFFICIENT_DECREASE = 1e-4
 BACKTRACKS, CORRECTIONS = 20, 2
+# Lengths are tried side by side up to this many unknowns in all, and this many at a time.
+AT_ONCE, MOST_AT_ONCE = 8000, 7
 FIRST_SHIFT, SHIFT_GROWTH, SHIFT_TRIALS = 1e-4, 6.0, 30
 # A step that had to be cut by this factor reached too far, and the next is damped. Damping fades by the same factor.
 DAMPING_FACTOR, FIRST_DAMPING, LEAST_DAMPING = 5.0, 1e-3, 1e-5
@@ -50,6 +52,18 @@ class Point(Rows):
     cost: Tensor
     merit: Tensor
 
+    def where(self, chosen: Tensor, other: "Point") -> "Point":
+        masks, pairs = {1: chosen, 3: each(chosen)}, zip(vars(self).values(), vars(other).values(), strict=True)
+        return Point(*(torch.where(masks[own.dim()], own, others) for own, others in pairs))
+
+
+@dataclass
+class Step(Rows):
+    unknowns: Tensor
+    slacks: Tensor
+    distances: Tensor
+    residuals: Tensor  # to first order
+
 
 @dataclass
 class Merit(Rows):
@@ -69,22 +83,22 @@ class Merit(Rows):
         residuals = rows + transcription.on_slack_rows(slacks) if slacks.shape[-1] else rows
         merit = cost + (torch.addcmul(self.multipliers, self.stiffness, residuals, value=0.5) * residuals).sum((1, 2))
         distances = self.barrier.distances(unknowns, slacks, self.floors)
-        ratios = distances / self.far
-        merit = merit + self.strength[:, 0, 0] * (ratios - ratios.log()).sum((1, 2))
+        if distances.shape[-1]:
+            ratios = distances / self.far
+            merit = torch.addcmul(merit, self.strength.view(-1), (ratios - ratios.log()).sum((1, 2)))
         if self.tilt is not None:
             merit = merit + (self.tilt * unknowns).sum((1, 2))
         return Point(unknowns, slacks, distances, residuals, cost, merit)
 
-
-class Step(NamedTuple):
-    unknowns: Tensor
-    slacks: Tensor
-    distances: Tensor
-    residuals: Tensor  # to first order
+    def along(self, start: Point, step: Step, lengths: Tensor) -> Point:
+        share = each(lengths)
+        return self.at(
+            torch.addcmul(start.unknowns, share, step.unknowns), torch.addcmul(start.slacks, share, step.slacks)
+        )
 
 
 def _times(matrix: Tensor, vector: Tensor) -> Tensor:
-    return (vector[..., None, :] @ matrix.mT)[..., 0, :]
+    return (vector.unsqueeze(-2) @ matrix.mT).squeeze(-2)
 
 
 @dataclass
@@ -105,6 +119,11 @@ class System:
     def step(self, on_rows: Tensor, on_unknowns: Tensor | float = 0.0, on_slacks: Tensor | float = 0.0) -> Step:
         """For r_z = Jᵀ·on_rows + on_unknowns, and r_s = on_rows + on_slacks."""
         transcription = self.barrier.transcription
+        if not transcription.model.has_slacks:
+            unknowns = self.factors.solve(_times(self.jacobian.mT, on_rows).add_(on_unknowns)).neg_()
+            return Step(
+                unknowns, self.slack_pivots, linear(unknowns, self.barrier.matrix), _times(self.jacobian, unknowns)
+            )
         path = transcription.slack_rows
         pulled = (on_rows[..., path] + on_slacks) / self.slack_pivots
         on_rows = on_rows - transcription.on_slack_rows(self.slack_stiffness * pulled)
@@ -215,15 +234,16 @@ def _newton_system(
 ) -> tuple[System, Tensor]:
     """The system, and the shift of the diagonal that made it positive definite."""
     transcription, bounds, jacobian = barrier.transcription, len(barrier.matrix), found.jacobian
-    slack_stiffness, slack_sigma = stiffness[..., transcription.slack_rows], sigma[..., bounds:]
-    pivots, reduced = slack_stiffness + slack_sigma, stiffness.clone()
-    reduced[..., transcription.slack_rows] *= slack_sigma / pivots
-    matrix = found.hessian
-    matrix.flatten(0, 1).baddbmm_(jacobian.flatten(0, 1).mT, (jacobian * reduced[..., None]).flatten(0, 1))
+    slack_stiffness = pivots = stiffness[..., transcription.slack_rows]
+    if transcription.model.has_slacks:
+        sigma, slack_sigma = sigma.tensor_split([bounds], -1)
+        pivots, stiffness = slack_stiffness + slack_sigma, stiffness.clone()
+        stiffness[..., transcription.slack_rows] *= slack_sigma / pivots
+    matrix, columns = found.hessian, barrier.columns
+    matrix.flatten(0, 1).baddbmm_(jacobian.flatten(0, 1).mT, (jacobian * stiffness.unsqueeze(-1)).flatten(0, 1))
     if bounds:
-        matrix.view(-1, transcription.unknowns).addmm_(
-            (barrier.matrix.T * sigma[:, :, None, :bounds]).reshape(-1, bounds), barrier.matrix
-        )
+        normals = barrier.matrix[:, columns]
+        matrix[..., columns, columns].add_((normals.T.contiguous() * sigma.unsqueeze(2)) @ normals)
 
     metric = each(iterate.cost_size) * transcription.point_weight / iterate.sizes.square()
     shift = iterate.damping.clone()
@@ -239,7 +259,8 @@ def _newton_system(
         shifted.diagonal(dim1=2, dim2=3).addcmul_(each(shift[rows] - iterate.damping[rows]), metric[rows])
         factors[rows], definite = factorise(shifted, transcription.interior, transcription.states)
         rows = rows[~definite]
-    factors.lower[0][rows] = math.nan
+    if len(rows):
+        factors.lower[0][rows] = math.nan
     return System(barrier, factors, jacobian, slack_stiffness, pivots), shift
 
 
@@ -254,31 +275,41 @@ def _line_search(
     merit: Merit, system: System, here: Point, step: Step, longest: Tensor, gain: Tensor, ceiling: Tensor
 ) -> tuple[Tensor, Point]:
     """The share of the step that each member took, or 0, and where that led."""
-    taken, there = torch.zeros_like(longest), here.map(torch.clone)
-    rows, length = torch.arange(len(here), device=gain.device), longest
-    for attempt in range(BACKTRACKS * (1 + CORRECTIONS)):
-        if attempt % (1 + CORRECTIONS) == 0:
-            length = length / 2 if attempt else length
-            trial = merit.at(here.unknowns + each(length) * step.unknowns, here.slacks + each(length) * step.slacks)
-        else:
-            # The rows bend away from their tangent, and the penalty would reject the step for that alone.
-            bend = trial.residuals - here.residuals - each(length) * step.residuals
-            fix = system.step(merit.stiffness * bend)
-            share = each(_to_boundary(trial.distances, fix.distances))
-            trial = merit.at(trial.unknowns + share * fix.unknowns, trial.slacks + share * fix.slacks)
-        good = trial.merit.isfinite() & (trial.merit <= ceiling - SUFFICIENT_DECREASE * length * gain)
-        if not attempt and good.all():
-            return length, trial
-        if (over := good | ~gain.isfinite()).any():
-            taken[rows[good]], there[rows[good]] = length[good], trial[good]
-            if not len(left := (~over).nonzero()[:, 0]):
-                break
-            merit, system, here, trial = merit[left], system[left], here[left], trial[left]
-            step, rows, length, gain, ceiling = (
-                Step(*(part[left] for part in step)),
-                rows[left],
-                length[left],
-                gain[left],
-                ceiling[left],
-            )
+    trial = merit.along(here, step, longest)
+    if (good := _falls(trial, ceiling - SUFFICIENT_DECREASE * longest * gain)).all():
+        return longest, trial
+    taken, there, halvings = torch.where(good, longest, 0), trial.where(good, here), 0
+    rows = (~good & gain.isfinite()).nonzero()[:, 0]
+    while len(rows) and halvings < BACKTRACKS:
+        # A few members can try several lengths at once, for little more than torch's overhead.
+        count = max(1, min(AT_ONCE // (len(rows) * here.unknowns[0].numel()), MOST_AT_ONCE, BACKTRACKS - halvings))
+        copies, shares = rows.repeat(count), longest.new_tensor([0.5 ** (halvings + k) for k in range(count)])
+        lengths = (shares.unsqueeze(1) * longest[rows]).flatten()
+        bar = ceiling[copies] - SUFFICIENT_DECREASE * lengths * gain[copies]
+        good, trial = _corrected(merit[copies], system[copies], here[copies], step[copies], lengths, bar, len(rows))
+        found, first = good.view(count, -1).max(0)
+        if len(ended := found.nonzero()[:, 0]):
+            chosen = first[ended] * len(rows) + ended
+            taken[rows[ended]], there[rows[ended]] = lengths[chosen], trial[chosen]
+        rows, halvings = rows[~found], halvings + count
     return taken, there
+
+
+def _falls(trial: Point, bar: Tensor) -> Tensor:
+    return (trial.merit <= bar) & (trial.merit.abs() < math.inf)
+
+
+def _corrected(
+    merit: Merit, system: System, here: Point, step: Step, lengths: Tensor, bar: Tensor, first: int
+) -> tuple[Tensor, Point]:
+    """Which trials get below `bar`, and where. Once the `first` do, the others are of no use."""
+    trial, tangent = merit.along(here, step, lengths), torch.addcmul(here.residuals, each(lengths), step.residuals)
+    good = _falls(trial, bar)
+    for _ in range(CORRECTIONS):
+        if good[:first].all():
+            break
+        # The rows bend away from their tangent, and the penalty would reject the step for that alone.
+        fix = system.step(merit.stiffness * (trial.residuals - tangent))
+        trial = merit.along(trial, fix, _to_boundary(trial.distances, fix.distances)).where(~good, trial)
+        good = _falls(trial, bar)
+    return good, trial

@@ -19,8 +19,10 @@ from torch.nn.functional import pad
 
 from fourier_ocp.bases.curves import Curves, Rows
 from fourier_ocp.bases.segment import radau
+from fourier_ocp.cores import spread
 from fourier_ocp.lagrangian.derivatives import pointwise
 from fourier_ocp.lagrangian.scales import Scales
+from fourier_ocp.lagrangian.transcription import Terms
 from fourier_ocp.problems.model import Model
 
 NODES = 3
@@ -46,8 +48,7 @@ def sweep(model: Model, scales: Scales, curves: Curves, fractions: Tensor, bound
     """
     variables = len(model.family.inputs) + len(model.controls)
     size = max(1, int(PIECE_NUMBERS / (fractions.numel() * (NODES * variables) ** 2)))
-    pieces = (curves[first : first + size] for first in range(0, len(curves), size))
-    return Samples.join([_sweep(model, scales, piece, fractions, bounded) for piece in pieces])
+    return Samples.join(spread(lambda piece: _sweep(model, scales, piece, fractions, bounded), curves.split(size)))
 
 
 def _expansion(model: Model, curves: Curves, fractions: Tensor) -> tuple[Tensor, ...]:
@@ -59,23 +60,25 @@ def _expansion(model: Model, curves: Curves, fractions: Tensor) -> tuple[Tensor,
     )
     variables = torch.cat([u, x, curves.members[:, None, None, columns[n:]].expand(*x.shape[:-1], -1)], -1)
 
-    def terms(leaf: Tensor) -> list[Tensor]:
+    def terms(leaf: Tensor) -> Terms:
         u, z = leaf.movedim(0, -1).tensor_split([m], -1)
         (x, p), t = model.split_inputs(z), (model.horizon * fractions).expand(z.shape[:-1])
-        return [model.rates(t, x, u, p)]
+        return {"rates": model.rates(t, x, u, p)}
 
-    def end(leaf: Tensor) -> list[Tensor]:
+    def end(leaf: Tensor) -> Terms:
         z = leaf.movedim(0, -1)
-        return [model.terminal_cost(z.new_full(z.shape[:-1], model.horizon), *model.split_inputs(z))]
+        return {"cost": model.terminal_cost(z.new_full(z.shape[:-1], model.horizon), *model.split_inputs(z))}
 
     weights = pad(costate, (0, 1), value=1.0)
-    (rates,), (slopes,), curvature = pointwise(
-        terms, variables.movedim(-1, 0), lambda found: [weights.repeat(len(found[0]) // len(curves), 1, 1, 1)]
+    values, slopes, curvature = pointwise(
+        terms, variables.movedim(-1, 0), lambda copies: {"rates": weights.repeat(copies, 1, 1, 1)}
     )
-    _, (pull,), bend = pointwise(
-        end, variables[:, -1:, -1:, m:].movedim(-1, 0), lambda found: [torch.ones_like(found[0])]
+    _, pull, bend = pointwise(
+        end,
+        variables[:, -1:, -1:, m:].movedim(-1, 0),
+        lambda copies: {"cost": weights.new_ones(copies * len(curves), 1, 1)},
     )
-    return variables, weights, rates, slopes, curvature, _form(bend, pull)[:, 0, 0]
+    return variables, weights, values["rates"], slopes["rates"], curvature, _form(bend, pull["cost"])[:, 0, 0]
 
 
 def _form(curvature: Tensor, slope: Tensor) -> Tensor:

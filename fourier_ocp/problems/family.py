@@ -74,8 +74,11 @@ class Family:
 
     def coordinates(self, members: Tensor) -> Tensor:
         """[members, columns] -> [members, axes], in [-1, 1] inside the family."""
-        low, high = members.new_tensor([self.low, self.high])[:, self.axes]
-        return (2 * members[:, self.axes] - (low + high)) / (high - low)
+        ends = [(self.low[axis] + self.high[axis], self.high[axis] - self.low[axis]) for axis in self.axes]
+        sums, widths = members.new_tensor(ends).view(-1, 2).split(1, 1)
+        # Along the members, torch can vectorise.
+        columns = members.T.index_select(0, torch.tensor(self.axes, dtype=torch.int64, device=members.device))
+        return columns.mul_(2).sub_(sums).div_(widths).T
 
     def at(self, fractions: Tensor) -> Tensor:
         """The members at `fractions` [members, columns] of each range. Those of a simplex add up to 1."""

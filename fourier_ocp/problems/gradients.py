@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.errors import InputError
+from fourier_ocp.modes import ordinary
 from fourier_ocp.problems.methods import METHODS
 from fourier_ocp.problems.model import Model
 from fourier_ocp.problems.slips import network_advice
@@ -66,7 +67,7 @@ def _differences(values: Callable[[Tensor], Tensor], point: Tensor, sizes: Tenso
     return slopes[1:3].mean(0), slopes.amax(0) - slopes.amin(0) + rounding
 
 
-@torch.enable_grad()
+@ordinary(grad=True)
 def _automatic(values: Callable[[Tensor], Tensor], point: Tensor, outputs: int) -> Tensor:
     """[outputs, points, variables]. A slope that is not finite compares as right."""
     copies = point.detach().repeat(outputs, 1, 1).requires_grad_()

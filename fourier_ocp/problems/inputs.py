@@ -1,5 +1,6 @@
 """Checks of the numbers and the members that a caller passes."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -27,7 +28,8 @@ def as_float64(value: Any, name: str, device: torch.device, finite: bool = True)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of real numbers: {error}.") from error
     tensor = value.to(device, torch.float64)
-    if finite and not tensor.isfinite().all():
+    # A sum is several times quicker, but may overflow.
+    if finite and not (math.isfinite(tensor.detach().sum()) or tensor.isfinite().all()):
         raise InputError(f"{name} holds a value that is not finite.")
     return tensor
 
@@ -63,9 +65,30 @@ def margins(family: Family) -> list[float]:
     ]
 
 
+def within_ranges(family: Family) -> list[tuple[float, float]]:
+    """What each column may be without a warning."""
+    ranges = zip(family.low, family.high, margins(family), strict=True)
+    return [
+        (max(low - slack, -SLACK) if family.simplex and column < len(family.states) else low - slack, high + slack)
+        for column, (low, high, slack) in enumerate(ranges)
+    ]
+
+
+def _all_inside(family: Family, members: Tensor) -> bool:
+    """The usual case, which each column's extremes tell."""
+    columns, ranges = members.T.contiguous(), within_ranges(family)
+    if family.simplex:
+        columns = torch.cat([columns, columns[: len(family.states)].sum(0, keepdim=True)])
+        ranges.append((1 - SLACK, 1 + SLACK))
+    extremes = zip(columns.amin(1).tolist(), columns.amax(1).tolist(), ranges, strict=True)
+    return all(low <= least and most <= high for least, most, (low, high) in extremes)
+
+
 def require_meaningful(family: Family, members: Tensor, noun: str = "Member", first: int = 0) -> Tensor:
     """Refuse members that the surfaces cannot tell from others. Returns which of the rest lie outside the family."""
     members = members.detach()
+    if len(members) and _all_inside(family, members):
+        return members.new_zeros(len(members), dtype=torch.bool)
     low, high, slack = members.new_tensor([family.low, family.high, margins(family)])
     outside = (members < low - slack) | (members > high + slack)
     if family.simplex:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.errors import InputError, OutOfTime
+from fourier_ocp.modes import ordinary
 from fourier_ocp.problems import declarations
 from fourier_ocp.problems.base import Problem, Simplex, normal_name
 from fourier_ocp.problems.methods import END, METHODS, PATH, UserMethod
@@ -229,6 +230,10 @@ class Model:
         return self.split(members)[1][:, None].expand(-1, times, -1)
 
     def _call(self, name: str, t: Tensor, *others: Tensor) -> Tensor:
+        if torch.is_inference_mode_enabled():
+            # A problem may keep what it makes here, and use it again for a derivative.
+            with ordinary():
+                return self._call(name, t, *others)
         self.keep_time()
         method = self.methods[name]
         try:

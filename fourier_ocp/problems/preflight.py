@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.errors import InputError
+from fourier_ocp.modes import ordinary
 from fourier_ocp.problems.gradients import require_true_gradients
 from fourier_ocp.problems.methods import METHODS
 from fourier_ocp.problems.model import Model
@@ -62,6 +63,7 @@ def differences(model: Model, stored: dict[str, Any]) -> list[str]:
     return [name for name, values in stored["values"].items() if not same(found[name], values)]
 
 
+@ordinary()
 def explain_non_finite(model: Model, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> None:
     """Raise an error that names the first method with a non-finite value or slope at these points, if there is one."""
     point = {"t": t, "s": x[:, :1].expand_as(x), "x": x, "u": u, "p": p}

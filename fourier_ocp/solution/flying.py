@@ -10,8 +10,8 @@ from fourier_ocp.adapt.rollout import even_grid, steered
 from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.law import Law
 from fourier_ocp.check.simulation import simulate
+from fourier_ocp.cores import using_cores
 from fourier_ocp.modes import own_torch_modes
-from fourier_ocp.optim.members import single_threaded
 from fourier_ocp.problems.base import Problem
 from fourier_ocp.solution.refine import stored_solver, stored_typical_cost
 
@@ -41,7 +41,7 @@ def fly(
     solver = stored_solver(problem, atlas, record, members.device)
     model, scales = solver.model, solver.scales
     fractions = start + (1 - start) * even_grid(model, times)
-    with torch.no_grad(), single_threaded():
+    with torch.no_grad(), using_cores():
         plan = (
             atlas.curves(members)
             if law is None

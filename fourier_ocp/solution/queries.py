@@ -62,7 +62,8 @@ def read_members(family: Family, x0: Any, p: Any, *others: Any, state_label: str
             f"{state_label} has {len(parts[0])} rows but p has {len(parts[1])}. Give one of each for every member."
         )
     count = min(counts - {1}, default=1)
-    members = torch.cat([parts[0].expand(count, n), parts[1].expand(count, len(family.parameters))], 1)
+    # Each column lies in one piece, where torch can vectorise.
+    members = torch.cat([parts[0].expand(count, n).T, parts[1].expand(count, len(family.parameters)).T]).T
     return members, Reply(as_tensor, not counts)
 
 

@@ -19,12 +19,13 @@ from fourier_ocp.check.residuals import residuals
 from fourier_ocp.check.scan import with_found_breaks
 from fourier_ocp.check.status import SAFETY, Status
 from fourier_ocp.check.tables import extrapolations
+from fourier_ocp.cores import using_cores
 from fourier_ocp.errors import ConvergenceWarning, ExtrapolationWarning, InputError
 from fourier_ocp.lagrangian.iterate import Outcome
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.update import UpdateRule
-from fourier_ocp.modes import own_torch_modes
-from fourier_ocp.optim.members import MemberSolver, single_threaded
+from fourier_ocp.modes import own_torch_modes, solver_mode
+from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.problems.base import Problem
 from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.inputs import require_meaningful
@@ -110,7 +111,7 @@ def stored_solver(problem: Problem, atlas: Atlas, record: dict[str, Any], device
         with torch.no_grad():
             model.breaks = with_found_breaks(model, scales, atlas.curves(model.tensor(model.family.centre())))
     grid = Grid(atlas.sheets[0].mesh, metrics["M"], metrics["M_cos"])
-    return MemberSolver(model, grid, scales, UpdateRule.aiming_at(record["aim"]), torch.get_num_threads())
+    return MemberSolver(model, grid, scales, UpdateRule.aiming_at(record["aim"]))
 
 
 def stored_typical_cost(record: dict[str, Any]) -> float:
@@ -127,7 +128,7 @@ def _refined(
     gap = miss = torch.full_like(start.cost, torch.nan)
     rule = UpdateRule.aiming_at(min(tol, record["aim"]), typical / float(scales.cost))
     solver = replace(solver, grid=grid_with_breaks(model, solver.on(start).grid, start.horizon), rule=rule)
-    solver, iterate = solved_freely(solver, start, typical, tol / 10)
+    solver, iterate = solved_freely(solver, start, typical, tol / 10, shared=True)
     accurate = iterate.converged
     # No mesh makes up for a jump that the path crosses.
     rounds = 0 if checked and crossed_jumps(model, scales, start) else ROUNDS
@@ -168,7 +169,7 @@ def refine(
     require_meaningful(family, members)
     low, high = members.new_tensor([family.low, family.high])
     solver = stored_solver(problem, atlas, record, members.device)
-    with torch.no_grad(), single_threaded():
+    with solver_mode(), using_cores():
         groups = list(atlas.groups(members.clamp(low, high)))
         found = [
             _refined(solver, start.moved_to(family, members[rows]), record, tol, checked) for rows, start in groups

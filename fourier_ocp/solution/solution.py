@@ -4,6 +4,7 @@ import math
 import os
 import warnings
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +25,7 @@ from fourier_ocp.settings import require_whole
 from fourier_ocp.solution import storage
 from fourier_ocp.solution.coefficients import PaperCoefficients, paper_coefficients
 from fourier_ocp.solution.queries import Reply, outside_parameters, read_fractions, read_members, warn_far, warn_outside
+from fourier_ocp.solution.single import SingleFeedback, SingleQueries
 
 if TYPE_CHECKING:
     from fourier_ocp.solution.flying import Simulated
@@ -116,6 +118,8 @@ class Solution:
         if self.law is None:
             cause = "ended before it had fitted one" if self.metrics.get("feedback") else "was not asked for one"
             raise InputError(f"This solution has no feedback law: its run {cause}. A law needs feedback=true.")
+        if (quick := self._single_feedback(t, x, p)) is not None:
+            return quick
         points, reply = read_members(self.family, x, p, t, state_label="x")
         law, times, n = self.law.on(points.device), as_float64(t, "t", points.device), len(self.states)
         if times.dim() > 1 or (times.dim() and len(points) not in (1, len(times))):
@@ -223,22 +227,35 @@ class Solution:
             self.problem = build_problem(spec)
         return self.problem
 
+    @cached_property
+    def _single(self) -> SingleQueries:
+        return SingleQueries(self.atlas)
+
+    @cached_property
+    def _single_feedback(self) -> SingleFeedback:
+        assert self.law is not None
+        return SingleFeedback(self.law)
+
     def _members(self, x0: Any, p: Any, *others: Any) -> tuple[Tensor, Reply]:
         members, reply = read_members(self.family, x0, p, *others)
         warn_outside(self.family, members, require_meaningful(self.family, members))
         return members, reply
 
     def _each(self, name: str, x0: Any, p: Any) -> Any:
+        if name != "choice" and (quick := self._single.each(name, x0, p)) is not None:
+            return quick
         members, reply = self._members(x0, p)
         found = self.atlas.at(members, name)
         return reply(self.family.with_choices(members, found)[:, len(self.states) :] if name == "choice" else found)
 
     def _along(self, name: str, t: Any, x0: Any, p: Any) -> Any:
         warn_first_guess(self, stacklevel=4)
+        if (quick := self._single.along(name, t, x0, p)) is not None:
+            return quick
         atlas = self.atlas
         members, reply = self._members(x0, p, t)
         groups = atlas.by_mesh(members, [name, "horizon", "shifts"])
-        places = [rows for rows, _, _ in groups]
+        places = [rows for rows, _, _ in groups] if len(atlas.sheets) > 1 else None
         horizons = in_order(places, [horizon for _, _, (_, horizon, _) in groups])
         fractions, scalar = read_fractions(t, self.start_time, horizons, atlas.free)
         parts = [

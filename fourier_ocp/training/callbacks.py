@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from lightning import Callback, Trainer
 
 from fourier_ocp.adapt.branches import guard_branches
@@ -12,48 +11,52 @@ from fourier_ocp.adapt.search import Search
 from fourier_ocp.training.module import SurfaceModule
 
 
-class MultiplierUpdate(Callback):
+class BetweenEpochs(Callback):
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        with pl_module.solving():
+            self.after_epoch(pl_module)
+
+    def after_epoch(self, module: SurfaceModule) -> None:
+        raise NotImplementedError
+
+
+class MultiplierUpdate(BetweenEpochs):
     """Updates the multipliers, the penalties and the barrier."""
 
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        module: SurfaceModule = pl_module
+    def after_epoch(self, module: SurfaceModule) -> None:
         module.finish_epoch()
 
 
-class BranchGuard(Callback):
+class BranchGuard(BetweenEpochs):
     """After Newton's last epoch in a stage, restarts the members that failed or sit on another branch."""
 
     def __init__(self, search: Search) -> None:
         self.search = search
 
-    @torch.no_grad()
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        module: SurfaceModule = pl_module
+    def after_epoch(self, module: SurfaceModule) -> None:
         if isinstance(objective := module.objective, MemberObjective) and objective.newton and objective.finished:
             module.attempt(lambda: guard_branches(objective, self.search.progress))
             module.agree()
             module.show_coefficients()
 
 
-class AfterEpoch(Callback):
+class AfterEpoch(BetweenEpochs):
     """Hands the module to whoever records it: the display, TensorBoard and the checkpoint."""
 
     def __init__(self, record: Callable[[SurfaceModule], None]) -> None:
         self.record = record
 
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        if not pl_module.halted:
-            self.record(pl_module)
+    def after_epoch(self, module: SurfaceModule) -> None:
+        if not module.halted:
+            self.record(module)
 
 
-class Refinement(Callback):
+class Refinement(BetweenEpochs):
     """When a stage has finished, moves on to the next, or stops the training. `advance` says whether there is one."""
 
     def __init__(self, advance: Callable[[SurfaceModule], bool]) -> None:
         self.advance = advance
 
-    @torch.no_grad()
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        module: SurfaceModule = pl_module
+    def after_epoch(self, module: SurfaceModule) -> None:
         if module.halted or (module.objective.finished and not self.advance(module)):
-            trainer.should_stop = True
+            module.trainer.should_stop = True

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 from fourier_ocp.adapt.objectives import MemberObjective, Objective
 from fourier_ocp.bases.surface import Surface
 from fourier_ocp.errors import OutOfTime
+from fourier_ocp.modes import ordinary, solver_mode
 from fourier_ocp.optim.conjugate_gradient import ConjugateGradient
 from fourier_ocp.optim.descent import Descent, GradientDescent
 from fourier_ocp.optim.lbfgs import LBFGS
@@ -47,6 +49,7 @@ class SurfaceModule(LightningModule):
         self.joined = False  # whether there are other processes, and they have started
         self.begin_stage(objective)
 
+    @ordinary()
     def begin_stage(self, objective: Objective) -> None:
         """A stage has surfaces of its own shape, and so an optimizer of its own."""
         self.objective, self.inner_iterations = objective, 0
@@ -110,6 +113,10 @@ class SurfaceModule(LightningModule):
         """This process's part of a batch. All processes see every batch, so none waits and none needs padding."""
         return rows[self.global_rank :: self.trainer.world_size]
 
+    def solving(self) -> Any:
+        """The mode for all work on the members. The other optimizers differentiate through that work."""
+        return solver_mode(self.settings.newton)
+
     def attempt(self, work: Callable[[], T]) -> T | None:
         """`work`, unless the deadline has passed or cuts it short."""
         try:
@@ -141,7 +148,8 @@ class SurfaceModule(LightningModule):
 
     def training_step(self, rows: Tensor, batch_index: int) -> None:
         closure: Callable[[Tensor], Any] = self.share if self.objective.newton else self.lagrangian_and_gradient
-        self.attempt(lambda: self.optimizer.step(lambda: closure(rows)))
+        with self.solving() if self.objective.newton else nullcontext():
+            self.attempt(lambda: self.optimizer.step(lambda: closure(rows)))
         self.inner_iterations += self.optimizer.iterations if isinstance(self.optimizer, Descent) else 1
 
     def lagrangian_and_gradient(self, rows: Tensor) -> Any:
@@ -179,10 +187,10 @@ class SurfaceModule(LightningModule):
             parameter.grad = gradient.contiguous()
         return loss.detach()
 
+    @ordinary()
     def _add_up(self, tensor: Tensor) -> Tensor:
-        return self.trainer.strategy.reduce(tensor, reduce_op="sum")
+        return self.trainer.strategy.reduce(tensor.clone(), reduce_op="sum")
 
-    @torch.no_grad()
     def finish_epoch(self) -> None:
         """Bring the processes' results together, so that each takes the same decisions, and update the multipliers."""
         objective, gradient_norm = self.objective, 0.0
@@ -223,7 +231,9 @@ class Batches:
     def __iter__(self) -> Iterator[Tensor]:
         settings, objective = self.module.settings, self.module.objective
         if objective.newton:
-            yield from objective.batches()
+            with self.module.solving():
+                batches = objective.batches()
+            yield from batches
         elif settings.optimizer.name == "adam":
             # The draws follow from the seed and the epoch alone, so a resumed run repeats them.
             generator = torch.Generator().manual_seed(settings.seed * 100_003 + objective.outer_iterations)

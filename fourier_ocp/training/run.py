@@ -15,8 +15,9 @@ from fourier_ocp.adapt.progress import EXAM, FAMILY, LESSON, PATCHES, TRIALS, Pr
 from fourier_ocp.adapt.search import Search
 from fourier_ocp.adapt.stages import Stages
 from fourier_ocp.check.status import Status
+from fourier_ocp.cores import using_cores
 from fourier_ocp.errors import InputError, OutOfTime
-from fourier_ocp.optim.members import single_threaded
+from fourier_ocp.modes import ordinary_copy, solver_mode
 from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.model import Model
 from fourier_ocp.problems.preflight import differences, fingerprint, preflight
@@ -52,9 +53,9 @@ class Run:
         self.model.closed_loop = settings.feedback
         if self.model.device.type != "cpu":
             preflight(self.model)
-        workers = settings.threads or max(1, torch.get_num_threads() // self.trainer.num_devices)
+        self.cores = settings.threads or max(1, torch.get_num_threads() // self.trainer.num_devices)
         progress = Progress(asdict(plan.orders))
-        self.search = Search(Stages(self.model, settings, progress, plan.members, workers, plan.orders.functions))
+        self.search = Search(Stages(self.model, settings, progress, plan.members, plan.orders.functions))
         callbacks = [MultiplierUpdate(), BranchGuard(self.search), AfterEpoch(self._record), Refinement(self._advance)]
         self.trainer.callbacks += callbacks  # type: ignore[attr-defined]
         self.allowed = settings.deadline(bool(self.model.family.axes))
@@ -73,7 +74,7 @@ class Run:
         self.started = time.perf_counter()
         self.next_save = self.started + CHECKPOINT_SECONDS
         self.fit_seconds, search = None, self.search
-        with torch.no_grad(), single_threaded(), quiet_lightning():
+        with solver_mode(self.settings.newton), using_cores(self.cores), quiet_lightning():
             try:
                 if resume is not None:
                     module = self._resumed(resume)
@@ -142,7 +143,7 @@ class Run:
             "constraints": {name: constraint._asdict() for name, constraint in constraints.items()},
         }
         progress.history.append(entry)
-        if family or time.perf_counter() > self.next_save:
+        if (family and module.objective.finished) or time.perf_counter() > self.next_save:
             self._save(module)
         if self.trainer.is_global_zero:
             self.recorder.epoch(len(progress.history), entry, module.objective.outer_iterations if family else None)
@@ -213,6 +214,5 @@ class Run:
         )
         record = result.record | {"problem": self.spec, "history": progress.history, "stages": progress.stages}
         record["fingerprint"] = self.fingerprint
-        return Solution(
-            result.atlas.cpu(), record, self.model.problem, result.law and result.law.on(torch.device("cpu"))
-        )
+        atlas, law = ordinary_copy((result.atlas.cpu(), result.law and result.law.on(torch.device("cpu"))))
+        return Solution(atlas, record, self.model.problem, law)

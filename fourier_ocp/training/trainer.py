@@ -21,6 +21,7 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from fourier_ocp.errors import InputError
+from fourier_ocp.modes import ordinary
 from fourier_ocp.settings import several_processes
 from fourier_ocp.training.module import SurfaceModule
 
@@ -107,7 +108,7 @@ def make_trainer(options: dict[str, Any]) -> Trainer:
 
 def run_trainer(trainer: Trainer, module: SurfaceModule) -> None:
     try:
-        with torch.enable_grad():
+        with ordinary(grad=True):
             trainer.fit(module)
     except SIGTERMException:
         # Its exit code is 0.

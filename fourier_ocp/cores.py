@@ -1,0 +1,70 @@
+"""How work uses the processor's cores: pieces of a batch go to threads, and one large product to torch's own."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+import torch
+
+from fourier_ocp.memory import keep_freed_memory
+from fourier_ocp.modes import solver_mode
+
+Piece = TypeVar("Piece")
+Result = TypeVar("Result")
+
+# A new thread starts from the default, so work that has been spread is not spread again.
+_cores = ContextVar("cores", default=1)
+
+
+def available_cores() -> int:
+    return _cores.get()
+
+
+@contextmanager
+def _torch_threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+@contextmanager
+def using_cores(count: int | None = None) -> Iterator[None]:
+    """By default, as many as torch has. Its own threads rest: small tensors gain nothing, and lose on a busy core."""
+    keep_freed_memory()
+    token = _cores.set(count or torch.get_num_threads())
+    try:
+        with _torch_threads(1):
+            yield
+    finally:
+        _cores.reset(token)
+
+
+@contextmanager
+def dense_algebra(operations: float) -> Iterator[None]:
+    """For products and factorisations that are each large enough for torch's own threads."""
+    if operations < LARGE or available_cores() == 1:
+        yield
+        return
+    with _torch_threads(available_cores()):
+        yield
+
+
+LARGE = 1e8
+
+
+def spread(work: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Result]:
+    """`work` for each piece, side by side, and without gradients."""
+    threads = min(available_cores(), len(pieces))
+    work = solver_mode(torch.is_inference_mode_enabled())(work)
+    if threads <= 1:
+        return [work(piece) for piece in pieces]
+    pool = ThreadPoolExecutor(threads)
+    try:
+        return list(pool.map(work, pieces))
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,207 @@
+"""Steps for groups of neighbours, which all use the Newton matrix of their group's mean.
+
+Clear of its limits, a member is optimal where its rows c vanish, and r = ∇(cost + y·c) too. Both together take one
+backward pass. With J, D and the matrix K of the mean, as in `newton` but without a barrier, a step is
+
+    Δz = −K⁻¹·(r + JᵀD·c),    Δy = D·(c + J·Δz).
+
+The mean only sets how quickly the steps shrink, not where they end. A member whose steps do not shrink, or that comes
+near a bound, is left as it was, for Newton's method with a matrix of its own.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import linear
+
+from fourier_ocp.bases.curves import Rows
+from fourier_ocp.lagrangian.barrier import CLEARANCE, Barrier
+from fourier_ocp.lagrangian.derivatives import derivatives, first_derivatives, row_sizes
+from fourier_ocp.lagrangian.iterate import Iterate, each
+from fourier_ocp.lagrangian.transcription import Transcription
+from fourier_ocp.lagrangian.update import UpdateRule
+from fourier_ocp.optim.elimination import Factors, factorise
+from fourier_ocp.optim.newton import REACH
+
+# There are about this many times √members groups: more cost more matrices, and fewer more steps.
+GROUPS = 2.5
+# Stiff enough not to slow the steps down, and soft enough to leave Δy its digits.
+PENALTY = 1e7
+# A member is given up once a step exceeds this many times its first, less this factor for each step since.
+ALLOWANCE, CONTRACTION = 3.0, 0.75
+# Anderson's method mixes in this many earlier steps. It would find a saddle too, which the plain steps before it leave.
+DEPTH, PLAIN_STEPS = 2, 6
+# A last step is at most this share of one that would gain all that the rule allows.
+LAST_STEP = 1e-2
+# Members that have ended are carried along until they hold this many unknowns, as dropping them takes time too.
+IDLE_UNKNOWNS = 4000
+
+
+def neighbourhoods(points: np.ndarray, halvings: int) -> np.ndarray:
+    """Each one's group, after halving every group that often along its widest axis."""
+    order, numbers = np.arange(len(points)), np.arange(len(points))
+    for count in 2 ** np.arange(halvings):
+        groups, ranked = numbers * count // len(points), points[order]
+        starts = groups.searchsorted(np.arange(count))
+        centred = ranked - (np.add.reduceat(ranked, starts) / np.bincount(groups)[:, None])[groups]
+        widest = np.add.reduceat(centred**2, starts).argmax(1)
+        order = order[np.lexsort([centred[numbers, widest[groups]], groups])]
+    return (numbers * 2**halvings // len(points))[order.argsort()]
+
+
+@dataclass(frozen=True)
+class Sharing:
+    """It follows from the members' starts alone, so that no member's answer depends on its batch."""
+
+    groups: Tensor  # [members]: −1 for one that takes no part
+    means: Iterate  # [groups]
+
+    @classmethod
+    def among(cls, iterate: Iterate, rows: Tensor, coordinates: Tensor) -> "Sharing":
+        halvings = round(math.log2(GROUPS * math.sqrt(len(rows))))
+        own = rows.new_tensor(neighbourhoods(coordinates[rows].cpu().numpy(), halvings))
+        counts, means = torch.bincount(own), iterate[rows[: 2**halvings]]
+        for name in ("members", "unknowns", "estimate"):
+            total = getattr(means, name).zero_().index_add_(0, own, getattr(iterate, name).index_select(0, rows))
+            total.movedim(0, -1).div_(counts)
+        means.penalty.fill_(PENALTY)
+        return cls(torch.full_like(iterate.steps, -1).index_copy_(0, rows, own), means)
+
+
+@dataclass
+class _Matrices:
+    factors: Factors
+    stiffness: Tensor  # D [groups, segments, 1, rows]
+    pull: Tensor  # D·J
+
+    def __getitem__(self, groups: Tensor) -> "_Matrices":
+        return _Matrices(self.factors[groups], self.stiffness[groups], self.pull[groups])
+
+    @classmethod
+    def at(cls, transcription: Transcription, means: Iterate) -> "_Matrices":
+        """It measures the rows' sizes too. Where a matrix is not positive definite, the steps are NaN."""
+        found = derivatives(transcription, means)
+        means.row_sizes = row_sizes(transcription, means, found)
+        stiffness = transcription.stiffness(means)
+        pull = found.jacobian * stiffness.unsqueeze(-1)
+        found.hessian.flatten(0, 1).baddbmm_(found.jacobian.flatten(0, 1).mT, pull.flatten(0, 1))
+        factors, definite = factorise(found.hessian, transcription.interior, transcription.states)
+        factors.lower[0][:, 0, 0, 0].masked_fill_(~definite, math.nan)
+        return cls(factors, stiffness.unsqueeze(2), pull)
+
+    def step(self, gradient: Tensor, rows: Tensor) -> Tensor:
+        """−[Δz, Δy], for as many members of each group, one group after another."""
+        r, c = (part.view(self.pull.shape[0], -1, *part.shape[1:]).transpose(1, 2) for part in (gradient, rows))
+        unknowns = self.factors.solve_many((c @ self.pull).add_(r).mT).mT
+        multipliers = (unknowns @ self.pull.mT).addcmul_(self.stiffness, c, value=-1)
+        return torch.cat([unknowns, multipliers], -1).transpose(1, 2).flatten(0, 1)
+
+
+@dataclass
+class _Followers(Rows):
+    """Equally many of each group, one group after another. Repeats fill the gaps."""
+
+    members: Tensor
+    point: Tensor  # [z, y]
+    weights: Tensor  # one over the sizes of [z, y]
+    tolerances: Tensor  # of the rows
+    floors: Tensor  # what G·z must stay above
+
+
+def _abreast(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct `groups`, which are in order; equally many places in each; and which of those are no repeats."""
+    distinct, starts, counts = np.unique(groups, return_index=True, return_counts=True)
+    ranks, counts = np.arange(counts.max()), counts[:, None]
+    return distinct, (starts[:, None] + np.minimum(ranks, counts - 1)).ravel(), (ranks < counts).ravel()
+
+
+def _mixed(history: list[tuple[Tensor, Tensor]]) -> Tensor:
+    """Anderson's method: of the points that some steps led to, the mix for which the scaled steps cancel best."""
+    steps = torch.cat([step for step, _ in history], 1).view(len(history[0][0]), len(history), -1)
+    products = torch.bmm(steps, steps.mT)
+    products.diagonal(dim1=1, dim2=2).mul_(1 + 1e-10)
+    shares = torch.linalg.solve_ex(products, torch.ones_like(products[..., :1])).result
+    shares = (shares / shares.sum(1, keepdim=True)).split_with_sizes([1] * len(history), 1)
+    mixed = last = history[-1][1]
+    for share, (_, point) in zip(shares, history[:-1], strict=False):
+        mixed = torch.addcmul(mixed, share, point - last)
+    return mixed
+
+
+def follow(
+    barrier: Barrier, rule: UpdateRule, most_steps: int, sharing: Sharing, iterate: Iterate, rows: Tensor
+) -> None:
+    """Minimise in place for the members `rows`, which are in the order of their groups, or leave them as they are."""
+    transcription, last_step = barrier.transcription, LAST_STEP * math.sqrt(rule.gain)
+    # Which member is where, and how it fares, is kept on the host.
+    groups = sharing.groups[rows].cpu().numpy()
+    used, places, own = _abreast(groups)
+    moving = own.copy()
+    means, groups = sharing.means[rows.new_tensor(used)], used.searchsorted(groups)
+    matrices, part = _Matrices.at(transcription, means), iterate[rows]
+    part.row_sizes = means.row_sizes[rows.new_tensor(groups)]
+    floors = barrier.floors(part)
+    left = _Followers(
+        part.members,
+        torch.cat([part.unknowns, part.estimate], -1),
+        torch.cat([part.sizes.reciprocal().expand_as(part.unknowns), part.row_sizes / each(part.cost_size)], -1),
+        (rule.tolerance + each(part.rounding)) * part.row_sizes,
+        floors + CLEARANCE / 2 * barrier.bound_sizes(part),
+    )[rows.new_tensor(places)]
+    present, solved, allowed = np.arange(len(used)), np.zeros(len(rows), bool), np.full(len(places), REACH)
+    taken = np.zeros(len(rows), int)
+    normals = barrier.matrix[:, barrier.columns]
+    history: list[tuple[Tensor, Tensor]] = []
+    for steps in range(most_steps + 1):
+        z, y = left.point.split_with_sizes([transcription.unknowns, transcription.rows], -1)
+        cost, c, r = first_derivatives(transcription, left.members, z, y)
+        step = matrices.step(r, c)
+        scaled = step * left.weights
+        size = scaled.abs().amax((1, 2))
+        sizes = size.cpu().numpy()
+        if (done := moving & (sizes <= last_step)).any():
+            done &= (c.abs().sub_(left.tolerances).amax((1, 2)) <= 0).cpu().numpy()
+        solved[places[done]], taken[places[done]] = True, max(steps, 1)
+        moving &= ~done & (sizes < allowed) & (steps < most_steps)
+        allowed = CONTRACTION * (allowed if steps else np.minimum(ALLOWANCE * sizes, allowed))
+        if moving.any():
+            following = left.point - step
+            history = [*history[-DEPTH:], (scaled, following)]
+            following = _mixed(history) if steps >= PLAIN_STEPS else following
+            if len(normals):
+                room = linear(following[..., barrier.columns], normals).sub_(left.floors)
+                moving &= room.amin((1, 2)).cpu().numpy() > 0
+            # The others stay where they ended, so every later evaluation finds the same for them.
+            if not moving.all():
+                following = torch.where(each(torch.as_tensor(moving, device=rows.device)), following, left.point)
+            left.point = following
+            if (len(moving) - _places_needed(groups[places[moving]])) * z[0].numel() < IDLE_UNKNOWNS and moving.any():
+                continue
+        if len(ended := np.flatnonzero(solved[places] & own)):
+            source, target = rows.new_tensor(ended), rows.new_tensor(places[ended])
+            found = part.unknowns, part.estimate, part.residuals, part.cost, part.gain
+            for field, values in zip(found, (z, y, c, cost, size.square()), strict=True):
+                field[target] = values[source]
+        if not moving.any():
+            break
+        distinct, kept, own = _abreast(groups[places[moving]])
+        kept, moving = np.flatnonzero(moving)[kept], own.copy()
+        places, allowed, chosen = places[kept], allowed[kept], rows.new_tensor(kept)
+        left, history = left[chosen], [(step[chosen], point[chosen]) for step, point in history[-DEPTH:]]
+        if len(distinct) < len(present):
+            matrices, present = matrices[rows.new_tensor(present.searchsorted(distinct))], distinct
+    part.duals = barrier.strength(part) / barrier.distances(part.unknowns, part.slacks, floors)
+    part.steps += rows.new_tensor(taken)
+    if solved.all():
+        iterate[rows] = part
+    else:
+        chosen = rows.new_tensor(np.flatnonzero(solved))
+        iterate[rows[chosen]] = part[chosen]
+
+
+def _places_needed(groups: np.ndarray) -> int:
+    counts = np.bincount(groups)
+    return int(np.count_nonzero(counts) * counts.max(initial=0))
