@@ -14,6 +14,8 @@ from fourier_ocp.modes import solver_mode
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 
+# From this many operations on, a product or a factorisation gains from torch's own threads.
+LARGE = 1e8
 # A new thread starts from the default, so work that has been spread is not spread again.
 _cores = ContextVar("cores", default=1)
 
@@ -46,15 +48,12 @@ def using_cores(count: int | None = None) -> Iterator[None]:
 
 @contextmanager
 def dense_algebra(operations: float) -> Iterator[None]:
-    """For products and factorisations that are each large enough for torch's own threads."""
+    """For products and factorisations of about this many `operations` each."""
     if operations < LARGE or available_cores() == 1:
         yield
         return
     with _torch_threads(available_cores()):
         yield
-
-
-LARGE = 1e8
 
 
 def spread(work: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Result]:

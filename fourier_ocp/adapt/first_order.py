@@ -20,7 +20,7 @@ MEASURED_MEMBERS = 16
 
 
 class FirstOrderObjective(MemberObjective):
-    newton = False
+    newton = shares = False
 
     def _functions(self) -> Tensor:
         """These optimizers are far quicker with functions that are orthonormal on the members."""

@@ -105,7 +105,7 @@ def user_guess(model: Model, members: Tensor, sizes: Tensor, times: int = 49) ->
     t = (model.horizon * even_grid(model, times)).expand(len(members), -1)
     x0, p = model.split(members[:, None].expand(-1, times, -1))
     with ordinary():
-        x, u = (model.tensor(part).clone() for part in model.methods["guess"](t, x0, p))
+        x, u = (model.tensor(part).clone() for part in model.methods["guess"](t.clone(), x0.clone(), p.clone()))
     return Rollout(members, x, inside_bounds(model, u, sizes / 10), t[:, -1].clone())
 
 

@@ -90,6 +90,7 @@ class MemberObjective(Objective):
 
     iterate: Iterate
     newton = True
+    shares = True  # whether members first try their neighbours' matrices
 
     def __init__(self, solver: MemberSolver, basis: FamilyBasis, members: Tensor, settings: Settings) -> None:
         super().__init__(solver, basis, members, settings)
@@ -99,11 +100,8 @@ class MemberObjective(Objective):
             transcription.segments * transcription.rule.size,
         )
         functions = self._functions()
-        self.fitting, self.family_values, self._sheets = (
-            Fitting(functions),
-            functions.flatten(0, -2),
-            functions.shape[:-1],
-        )
+        self.fitting, self._sheets = Fitting(functions), functions.shape[:-1]
+        self.family_values = functions.flatten(0, -2)
         # In these units a step of the same length changes a state as much as a control.
         self._state_unit = UNIT * solver.scales.state * math.sqrt(transcription.radau.count)
         self._control_unit, self._choice_unit = UNIT * solver.scales.control, UNIT * solver.scales.choice
@@ -146,11 +144,7 @@ class MemberObjective(Objective):
     @cached_property
     def sharing(self) -> Sharing | None:
         """It is first asked for when an epoch begins, and serves for that epoch."""
-        return (
-            self.solver.sharing(self.iterate)
-            if self.solver.shares and self.newton and not self.outer_iterations
-            else None
-        )
+        return self.solver.sharing(self.iterate) if self.shares and not self.outer_iterations else None
 
     def batches(self) -> tuple[Tensor, ...]:
         """A group's members stay together, so that its matrix is made once."""
@@ -198,6 +192,12 @@ class MemberObjective(Objective):
 
     def load_state_dict(self, state: dict[str, Tensor]) -> None:
         self.iterate = Iterate(**state)
+
+
+class ScoutObjective(MemberObjective):
+    """A few members, whose own steps are to show how hard the problem is."""
+
+    shares = False
 
 
 class PatchObjective(MemberObjective):

@@ -10,7 +10,7 @@ from torch import Tensor
 from fourier_ocp.adapt.first_order import FirstOrderObjective
 from fourier_ocp.adapt.guess import first_guess
 from fourier_ocp.adapt.meshing import breaks_within, coarse_grid, grid_with_breaks, is_cheap
-from fourier_ocp.adapt.objectives import MemberObjective, Objective, PatchObjective
+from fourier_ocp.adapt.objectives import MemberObjective, Objective, PatchObjective, ScoutObjective
 from fourier_ocp.adapt.paper import PaperObjective
 from fourier_ocp.adapt.plan import given_grid
 from fourier_ocp.adapt.progress import EXAM, FAMILY, LESSON, PATCHES, PILOT, SCOUTS, TRIALS, Progress
@@ -164,7 +164,7 @@ class Stages:
             assert members is not None
             return MemberObjective(solver, self.constant_basis, members, settings)
         if kind != FAMILY:
-            return MemberObjective(solver, self.scout_basis, self.scouts, settings)
+            return ScoutObjective(solver, self.scout_basis, self.scouts, settings)
         basis = self.progress.current_orders.basis(self.model.family, settings.basis.period)
         if members is None:
             members = self.model.tensor(matched_members(basis) if self.members is None else self.members)
@@ -197,9 +197,7 @@ class Stages:
         progress, scales = self.progress, self.scales
         share = progress.typical_cost / float(scales.cost)
         rule = UpdateRule.aiming_at(min(self.settings.aim, 3 * progress.goal), share)
-        # The early stages are there to find out how hard each member is, and have few.
-        shares = progress.kind not in (PILOT, TRIALS, SCOUTS)
-        solver = MemberSolver(self.model, progress.current_grid, scales, rule, shares=shares)
+        solver = MemberSolver(self.model, progress.current_grid, scales, rule)
         if progress.kind == PILOT:
             return replace(solver, rule=PILOT_RULE, max_iter=PILOT_RULE.max_steps)
         if progress.kind in (FAMILY, PATCHES):

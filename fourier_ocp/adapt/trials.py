@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.adapt.guess import other_guesses, random_guesses
-from fourier_ocp.adapt.objectives import MemberObjective
+from fourier_ocp.adapt.objectives import ScoutObjective
 from fourier_ocp.adapt.restarts import DISTINCT, credible_costs, random_starts, rows_of
 from fourier_ocp.adapt.rollout import Rollout
 from fourier_ocp.adapt.scaling import guessed_scales
@@ -55,7 +55,7 @@ def first_iterate(solver: MemberSolver, first: Rollout, probed: Tensor, starts: 
     return Iterate.join(parts)
 
 
-class Trials(MemberObjective):
+class Trials(ScoutObjective):
     @property
     def distinct(self) -> int:
         return len(self.members.unique(dim=0))

@@ -42,7 +42,6 @@ class MemberSolver:
     scales: Scales
     rule: UpdateRule
     max_iter: int = 30  # steps in one outer iteration
-    shares: bool = False  # whether a stage's members first try their neighbours' matrices
 
     @cached_property
     def barrier(self) -> Barrier:
@@ -86,7 +85,7 @@ class MemberSolver:
 
     def sharing(self, iterate: Iterate) -> Sharing | None:
         """For the members that have yet to take a step, and start clear of all limits; if there are enough of them."""
-        if self.model.has_slacks or self.model.equality_count or self.grid.mesh.junctions or len(iterate) < SHARERS:
+        if len(iterate) < SHARERS or self.model.has_slacks or self.model.equality_count or self.grid.mesh.junctions:
             return None
         fresh = (iterate.steps == 0) & (iterate.barrier <= self.rule.barrier) & ~self.near_bounds(iterate)
         if len(rows := fresh.nonzero()[:, 0]) < SHARERS:
@@ -150,6 +149,7 @@ class MemberSolver:
         return iterate
 
     def solve(self, curves: Curves, style: Style = WARM, shared: bool = False) -> Iterate:
+        """Restarts and references are not `shared`: only a member's own matrix shows that it is at a minimum."""
         iterate = self.start(curves, style)
         return self.finish(iterate, self.sharing(iterate) if shared else None)
 

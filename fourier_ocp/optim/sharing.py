@@ -32,7 +32,7 @@ GROUPS = 2.5
 PENALTY = 1e7
 # A member is given up once a step exceeds this many times its first, less this factor for each step since.
 ALLOWANCE, CONTRACTION = 3.0, 0.75
-# Anderson's method mixes in this many earlier steps. It would find a saddle too, which the plain steps before it leave.
+# Anderson's method mixes in this many earlier steps. That pays only for members that need more than these plain ones.
 DEPTH, PLAIN_STEPS = 2, 6
 # A last step is at most this share of one that would gain all that the rule allows.
 LAST_STEP = 1e-2
@@ -100,24 +100,6 @@ class _Matrices:
         return torch.cat([unknowns, multipliers], -1).transpose(1, 2).flatten(0, 1)
 
 
-@dataclass
-class _Followers(Rows):
-    """Equally many of each group, one group after another. Repeats fill the gaps."""
-
-    members: Tensor
-    point: Tensor  # [z, y]
-    weights: Tensor  # one over the sizes of [z, y]
-    tolerances: Tensor  # of the rows
-    floors: Tensor  # what G·z must stay above
-
-
-def _abreast(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct `groups`, which are in order; equally many places in each; and which of those are no repeats."""
-    distinct, starts, counts = np.unique(groups, return_index=True, return_counts=True)
-    ranks, counts = np.arange(counts.max()), counts[:, None]
-    return distinct, (starts[:, None] + np.minimum(ranks, counts - 1)).ravel(), (ranks < counts).ravel()
-
-
 def _mixed(history: list[tuple[Tensor, Tensor]]) -> Tensor:
     """Anderson's method: of the points that some steps led to, the mix for which the scaled steps cancel best."""
     steps = torch.cat([step for step, _ in history], 1).view(len(history[0][0]), len(history), -1)
@@ -131,29 +113,50 @@ def _mixed(history: list[tuple[Tensor, Tensor]]) -> Tensor:
     return mixed
 
 
-def follow(
-    barrier: Barrier, rule: UpdateRule, most_steps: int, sharing: Sharing, iterate: Iterate, rows: Tensor
-) -> None:
-    """Minimise in place for the members `rows`, which are in the order of their groups, or leave them as they are."""
-    transcription, last_step = barrier.transcription, LAST_STEP * math.sqrt(rule.gain)
-    # Which member is where, and how it fares, is kept on the host.
-    groups = sharing.groups[rows].cpu().numpy()
-    used, places, own = _abreast(groups)
-    moving = own.copy()
-    means, groups = sharing.means[rows.new_tensor(used)], used.searchsorted(groups)
-    matrices, part = _Matrices.at(transcription, means), iterate[rows]
-    part.row_sizes = means.row_sizes[rows.new_tensor(groups)]
-    floors = barrier.floors(part)
-    left = _Followers(
-        part.members,
-        torch.cat([part.unknowns, part.estimate], -1),
-        torch.cat([part.sizes.reciprocal().expand_as(part.unknowns), part.row_sizes / each(part.cost_size)], -1),
-        (rule.tolerance + each(part.rounding)) * part.row_sizes,
-        floors + CLEARANCE / 2 * barrier.bound_sizes(part),
-    )[rows.new_tensor(places)]
-    present, solved, allowed = np.arange(len(used)), np.zeros(len(rows), bool), np.full(len(places), REACH)
-    taken = np.zeros(len(rows), int)
-    normals = barrier.matrix[:, barrier.columns]
+@dataclass
+class _Followers(Rows):
+    members: Tensor
+    point: Tensor  # [z, y]
+    weights: Tensor  # one over the sizes of [z, y]
+    tolerances: Tensor  # of the rows
+    floors: Tensor  # what G·z must stay above
+
+    @classmethod
+    def of(cls, barrier: Barrier, rule: UpdateRule, part: Iterate) -> "_Followers":
+        return cls(
+            part.members,
+            torch.cat([part.unknowns, part.estimate], -1),
+            torch.cat([part.sizes.reciprocal().expand_as(part.unknowns), part.row_sizes / each(part.cost_size)], -1),
+            (rule.tolerance + each(part.rounding)) * part.row_sizes,
+            barrier.floors(part) + CLEARANCE / 2 * barrier.bound_sizes(part),
+        )
+
+
+class _Seats:
+    """A batch with equally many seats for each group, in which repeats fill the gaps. It is kept on the host."""
+
+    def __init__(self, groups: np.ndarray, rows: np.ndarray) -> None:
+        """For the members `rows`, whose `groups` are in order."""
+        self.groups, starts, counts = np.unique(groups[rows], return_index=True, return_counts=True)
+        ranks = np.arange(counts.max())
+        self.sources = (starts[:, None] + np.minimum(ranks, counts[:, None] - 1)).ravel()  # among `rows`
+        self.rows, self.own = rows[self.sources], (ranks < counts[:, None]).ravel()
+        self.moving = self.own.copy()
+
+    def spare(self) -> int:
+        """How many fewer would do for the members that still move."""
+        counts = self.moving.reshape(len(self.groups), -1).sum(1)
+        return len(self.rows) - int(np.count_nonzero(counts) * counts.max())
+
+
+def _iterated(
+    barrier: Barrier, rule: UpdateRule, most_steps: int, matrices: _Matrices, groups: np.ndarray, part: Iterate
+) -> np.ndarray:
+    """Step `part`, in place. Returns each member's count of steps, which is 0 for one that was given up."""
+    transcription, index = barrier.transcription, part.steps.new_tensor
+    normals, last_step = barrier.matrix[:, barrier.columns], LAST_STEP * math.sqrt(rule.gain)
+    seats, taken, allowed = _Seats(groups, np.arange(len(part))), np.zeros(len(part), int), np.full(len(part), math.inf)
+    left = _Followers.of(barrier, rule, part)[index(seats.rows)]
     history: list[tuple[Tensor, Tensor]] = []
     for steps in range(most_steps + 1):
         z, y = left.point.split_with_sizes([transcription.unknowns, transcription.rows], -1)
@@ -161,47 +164,58 @@ def follow(
         step = matrices.step(r, c)
         scaled = step * left.weights
         size = scaled.abs().amax((1, 2))
-        sizes = size.cpu().numpy()
+        sizes, moving = size.cpu().numpy(), seats.moving
         if (done := moving & (sizes <= last_step)).any():
             done &= (c.abs().sub_(left.tolerances).amax((1, 2)) <= 0).cpu().numpy()
-        solved[places[done]], taken[places[done]] = True, max(steps, 1)
-        moving &= ~done & (sizes < allowed) & (steps < most_steps)
-        allowed = CONTRACTION * (allowed if steps else np.minimum(ALLOWANCE * sizes, allowed))
+        taken[seats.rows[done]] = max(steps, 1)
+        moving &= ~done & (sizes < allowed[seats.rows]) & (steps < most_steps)
+        if not steps:
+            allowed = ALLOWANCE * sizes[seats.own]
+            moving &= scaled[..., : transcription.unknowns].abs().amax((1, 2)).cpu().numpy() < REACH
+        allowed *= CONTRACTION
+
         if moving.any():
-            following = left.point - step
-            history = [*history[-DEPTH:], (scaled, following)]
-            following = _mixed(history) if steps >= PLAIN_STEPS else following
+            history = [*history[-DEPTH:], (scaled, left.point - step)]
+            following = history[-1][1]
+            if steps >= PLAIN_STEPS:
+                mixed = _mixed(history)
+                # Plain steps lead away from a saddle, and a mix that turns them round would lead into it.
+                ahead = (left.point - mixed).mul_(left.weights).mul_(scaled).sum((1, 2)) > 0
+                following = torch.where(each(ahead), mixed, following)
             if len(normals):
                 room = linear(following[..., barrier.columns], normals).sub_(left.floors)
                 moving &= room.amin((1, 2)).cpu().numpy() > 0
             # The others stay where they ended, so every later evaluation finds the same for them.
             if not moving.all():
-                following = torch.where(each(torch.as_tensor(moving, device=rows.device)), following, left.point)
+                following = torch.where(each(torch.as_tensor(moving, device=size.device)), following, left.point)
             left.point = following
-            if (len(moving) - _places_needed(groups[places[moving]])) * z[0].numel() < IDLE_UNKNOWNS and moving.any():
-                continue
-        if len(ended := np.flatnonzero(solved[places] & own)):
-            source, target = rows.new_tensor(ended), rows.new_tensor(places[ended])
-            found = part.unknowns, part.estimate, part.residuals, part.cost, part.gain
-            for field, values in zip(found, (z, y, c, cost, size.square()), strict=True):
-                field[target] = values[source]
+        if moving.any() and seats.spare() * transcription.segments * transcription.unknowns < IDLE_UNKNOWNS:
+            continue
+
+        ended = np.flatnonzero(seats.own & (taken[seats.rows] > 0))
+        source, target = index(ended), index(seats.rows[ended])
+        fields = part.unknowns, part.estimate, part.residuals, part.cost, part.gain
+        for field, values in zip(fields, (z, y, c, cost, size.square()), strict=True):
+            field[target] = values[source]
         if not moving.any():
             break
-        distinct, kept, own = _abreast(groups[places[moving]])
-        kept, moving = np.flatnonzero(moving)[kept], own.copy()
-        places, allowed, chosen = places[kept], allowed[kept], rows.new_tensor(kept)
-        left, history = left[chosen], [(step[chosen], point[chosen]) for step, point in history[-DEPTH:]]
-        if len(distinct) < len(present):
-            matrices, present = matrices[rows.new_tensor(present.searchsorted(distinct))], distinct
-    part.duals = barrier.strength(part) / barrier.distances(part.unknowns, part.slacks, floors)
-    part.steps += rows.new_tensor(taken)
-    if solved.all():
-        iterate[rows] = part
-    else:
-        chosen = rows.new_tensor(np.flatnonzero(solved))
-        iterate[rows[chosen]] = part[chosen]
+        before, seats = seats, _Seats(groups, seats.rows[moving])
+        kept = index(np.flatnonzero(moving)[seats.sources])
+        left, history = left[kept], [(step[kept], point[kept]) for step, point in history[-DEPTH:]]
+        if len(seats.groups) < len(before.groups):
+            matrices = matrices[index(before.groups.searchsorted(seats.groups))]
+    return taken
 
 
-def _places_needed(groups: np.ndarray) -> int:
-    counts = np.bincount(groups)
-    return int(np.count_nonzero(counts) * counts.max(initial=0))
+def follow(
+    barrier: Barrier, rule: UpdateRule, most_steps: int, sharing: Sharing, iterate: Iterate, rows: Tensor
+) -> None:
+    """Minimise in place for the members `rows`, which are in the order of their groups, or leave them as they are."""
+    used, groups = sharing.groups[rows].unique_consecutive(return_inverse=True)
+    means, part = sharing.means[used], iterate[rows]
+    matrices = _Matrices.at(barrier.transcription, means)
+    part.row_sizes = means.row_sizes[groups]
+    part.steps = rows.new_tensor(_iterated(barrier, rule, most_steps, matrices, groups.cpu().numpy(), part))
+    part.duals = barrier.strength(part) / barrier.distances(part.unknowns, part.slacks, barrier.floors(part))
+    solved = part.steps > 0
+    iterate[rows[solved]] = part if solved.all() else part[solved]

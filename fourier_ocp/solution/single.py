@@ -24,6 +24,7 @@ from fourier_ocp.solution.queries import read_members
 ARRAYS, NUMBERS = (np.ndarray, list, tuple), (float, int, np.float64)
 # For more times than this, the general path is as quick.
 MOST_TIMES = 2000
+ROUNDING = 2e-15
 
 
 def _series(s: float, count: int, period: float) -> list[float]:
@@ -48,6 +49,10 @@ def _series_along(s: np.ndarray, count: int, period: float) -> np.ndarray:
     if rate:
         values[1::2] *= np.cos(rate * s)
     return values
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in NUMBERS and -HUGE < value < HUGE
 
 
 def _small_array(value: Any, most: int) -> np.ndarray | None:
@@ -113,9 +118,9 @@ class _Functions:
             share = (coordinate + 1) / 2
             difference, total = share - total, total + share
             # Just outside a corner, the ratio has no bound.
-            if abs(difference) > 1.001 * total:
+            if abs(difference) > 1.001 * total + ROUNDING:
                 return None
-            table.append(_series(difference / total if total else 0.0, self.count, math.inf))
+            table.append(_series(difference / total if total > ROUNDING else 0.0, self.count, math.inf))
         table += [_series(coordinate, self.count, self.period) for coordinate in coordinates[self.shares :]]
         values = None
         for factor, row in zip(self.factors, table, strict=True):
@@ -212,7 +217,7 @@ class SingleQueries:
         sheet, values, batched = found
         table, horizon, period = sheet.in_time(name), sheet.horizon(values), sheet.mesh.period
         knots, terms = sheet.knots(values, horizon), table.shape[2]
-        if type(t) in NUMBERS:
+        if _is_number(t):
             if not 0 <= (fraction := (float(t) - self.start_time) / horizon) <= 1:
                 return None
             segment = bisect_right(knots, fraction, 1, len(knots) - 1) - 1
@@ -246,7 +251,7 @@ class SingleFeedback:
         self.factors = np.array([product + filler * (degree - len(product)) for product in products]).T.copy()
 
     def __call__(self, t: Any, x: Any, p: Any) -> np.ndarray | None:
-        if type(t) not in NUMBERS or (given := self.read(x, p)) is None:
+        if not _is_number(t) or (given := self.read(x, p)) is None:
             return None
         (point, batched), knots = given, self.knots
         if not 0 <= (elapsed := float(t) - self.family.start_time) <= knots[-1]:
