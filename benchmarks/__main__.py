@@ -11,18 +11,22 @@ from pathlib import Path
 # The peers' linear algebra would otherwise start threads that fight over one core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks import accuracy, comparison, feedback, scaling
+from benchmarks import accuracy, comparison, feedback, harder, scaling
 
 SECTIONS = {
+    "fatrop": comparison.fatrop,
     "peers": comparison.peers,
     "queries": comparison.queries,
+    "harder": harder.families,
     "feedback": feedback.laws,
     "twenty_states": feedback.twenty_states,
     "startup": scaling.startup,
     "scaling": scaling.growth,
+    "members": scaling.members,
+    "cores": scaling.two_cores,
     "segments": scaling.segments,
     "accuracy": accuracy.bars,
-    "published": accuracy.published,
+    "published": harder.published,
     "families": accuracy.families,
     "patches": scaling.patches,
     "honesty": accuracy.honesty,

@@ -14,7 +14,6 @@ from tests.commands import kill_after_checkpoint, train
 from tests.field_problems import FIELD_PROBLEMS
 from tests.hard_problems import CartPole, CartPoleFamily
 from tests.judge import BARS, judge, references
-from tests.published_problems import PUBLISHED, the_member
 from tests.switching_problems import SWITCHING_PROBLEMS
 
 
@@ -54,17 +53,6 @@ def bars(out: Path, quick: bool) -> Iterator[str]:
         }.items():
             solution = attempt()
             yield row(name, *_described(solution), f"{solution.metrics['cost']:.6g}")
-
-
-def published(out: Path, quick: bool) -> Iterator[str]:
-    columns = ("problem", "source", "optimum", "status", "segments", "seconds", "estimated gap", "true gap")
-    yield from table("Published problems, by `solve(problem)`", *columns)
-    for make in PUBLISHED:
-        solution, problem = solve(make(), threads=1), make()
-        metrics, gap = solution.metrics, judge(problem, solution, the_member(problem)).gap
-        seconds = metrics["fit_seconds"] + metrics["check_seconds"]
-        figures = metrics["segments"], f"{seconds:.1f}", f"{metrics['gap']:.0e}", f"{gap:.0e}"
-        yield row(f"`{make.__name__}`", problem.source, problem.optimum, solution.status, *figures)
 
 
 def families(out: Path, quick: bool) -> Iterator[str]:

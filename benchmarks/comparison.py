@@ -1,8 +1,8 @@
-"""Fitting and querying, against the peers."""
+"""Fitting and querying the games, against the peers."""
 
-import statistics
+import itertools
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from pathlib import Path
 
@@ -14,8 +14,9 @@ from benchmarks.peers.collocation import Collocation
 from benchmarks.peers.policy import policy_costs, train_policy
 from benchmarks.peers.radau import Mesh
 from benchmarks.runs import median_fit, row, run, table
-from benchmarks.scoring import Yardstick, cores, median_seconds
+from benchmarks.scoring import Yardstick, cores, in_turns, timed
 from fourier_ocp import Solution
+from fourier_ocp.analysis.exact import game_optimum
 from fourier_ocp.bases.members import matched_members
 from fourier_ocp.export.sources import c_source
 from fourier_ocp.problems.game import CirculantGame
@@ -47,84 +48,135 @@ int main(void) {
 
 @cache
 def yardstick(name: str) -> Yardstick:
-    return Yardstick(CirculantGame(STRATEGIES[name]))
+    game = CirculantGame(STRATEGIES[name])
+    t = np.linspace(0, game.T, 61)
+    return Yardstick(game, lambda members: np.array([game_optimum(game, x0, t).cost for x0 in members]))
+
+
+@cache
+def solved(name: str) -> Solution:
+    return run([f"problem={name}"])
 
 
 def peer_gap(scale: Yardstick, peer: Collocation) -> float:
-    return scale.gap(peer.control_function(peer.solve(scale.members)[0]))
+    return scale.gap(peer.control_function(peer.solve(scale.members).controls))
 
 
-def matched_peer(scale: Yardstick, solver: str, gap: float) -> Collocation:
-    """For each number of intervals the lowest degree that reaches `gap`, and of those the fastest."""
-    reaching = []
-    for intervals in (1, 2, 3, 4, 5, 6):
-        for degree in range(2, 2 + 18 // intervals):
-            peer = Collocation(scale.game, Mesh(intervals, degree), solver)
-            if peer_gap(scale, peer) <= gap:
-                reaching.append(peer)
-                break
-    return min(reaching, key=lambda peer: min(peer.solve(scale.members)[1] for _ in range(3)))
+def fastest_reaching(scale: Yardstick, gap: float, ladders: Iterable[Iterable[Collocation]]) -> Collocation:
+    """Of each ladder the first that reaches `gap`. The two fastest are compiled, and the faster one is taken."""
+
+    def seconds(peer: Collocation) -> float:
+        return min(peer.solve(scale.members).seconds for _ in range(3))
+
+    reaching = [next((peer for peer in ladder if peer_gap(scale, peer) <= gap), None) for ladder in ladders]
+    return min((peer.in_c() for peer in sorted(filter(None, reaching), key=seconds)[:2]), key=seconds)
 
 
-def interpolated(scale: Yardstick, peer: Collocation, solution: Solution, repeats: int) -> tuple[float, float]:
-    """The peer on our members, interpolated in our basis, which is the best at hand: its seconds and its gap."""
+@cache
+def matched_peer(name: str, solver: str) -> Collocation:
+    """It reaches our gap on a game, whose bound is never active."""
+    scale = yardstick(name)
+    meshes = [[Mesh(count, degree) for degree in range(2, 2 + 18 // count)] for count in range(1, 7)]
+    ladders = [[Collocation(scale.problem, mesh, solver, bounded=False) for mesh in ladder] for ladder in meshes]
+    return fastest_reaching(scale, scale.gap_of(solved(name)), ladders)
+
+
+def solving(peer: Collocation, members: np.ndarray) -> Callable[[], float]:
+    return lambda: peer.solve(members).seconds
+
+
+def fitting(name: str) -> Callable[[], float]:
+    return lambda: run([f"problem={name}"]).metrics["fit_seconds"]
+
+
+def duration(seconds: float) -> str:
+    factor, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
+    return f"{seconds * factor:.3g} {unit}"
+
+
+def fatrop(out: Path, quick: bool) -> Iterator[str]:
+    repeats = 3 if quick else 15
+
+    def compared(work: str, ours: float, peer: Collocation, solves: int, theirs: float) -> str:
+        return row(
+            work,
+            duration(ours),
+            f"{solves:,}",
+            peer.name.split(", ")[1],
+            duration(theirs),
+            f"{theirs / ours:,.{1 if theirs < 100 * ours else 0}f}",
+        )
+
+    yield from table(
+        "Against compiled Fatrop, one core", "work", "ours", "solves", "mesh", "Fatrop", "our speed over Fatrop's"
+    )
+    with cores(1):
+        for name in STRATEGIES:
+            peer, count = matched_peer(name, "fatrop"), solved(name).metrics["members"]
+            ours, theirs = in_turns(repeats, fitting(name), solving(peer, yardstick(name).sample(count, 1)))
+            yield compared(f"`fit_seconds` of `{name}`", ours, peer, count, theirs)
+        solution, peer = solved("rps"), matched_peer("rps", "fatrop")
+        starts, t = yardstick("rps").sample(10_000, 3), np.linspace(0, 6, 101)
+        ours, theirs = in_turns(repeats // 3, timed(lambda: solution.control(t, starts), 20), solving(peer, starts))
+        yield compared("10,000 starts at 101 times", ours, peer, len(starts), theirs)
+        # Each query is for another member.
+        members = itertools.cycle(starts)
+        one, many = (
+            timed(lambda: solution.control(1.0, next(members)), 1000),
+            timed(lambda: solution.refine(starts[:1000], check=False)),
+        )
+        alone = timed(lambda: solution.refine(next(members), check=False), 10)
+        query, refined, latency, theirs = in_turns(repeats, one, many, alone, solving(peer, starts[:1000]))
+        yield compared("one query from Python", query, peer, 1, theirs / 1000)
+        yield compared("`refine(check=False)` of 1,000 members", refined, peer, 1000, theirs)
+        yield compared("`refine(check=False)` of one member", latency, peer, 1, theirs / 1000)
+
+
+def interpolated(scale: Yardstick, peer: Collocation, solution: Solution) -> tuple[Callable[[], float], float]:
+    """The peer on our members, interpolated in our basis, which is the best at hand: its timer and its gap."""
     basis = solution.surfaces.basis
     members = matched_members(basis)
-    solves = [peer.solve(members.numpy()) for _ in range(repeats)]
+    controls = torch.from_numpy(peer.solve(members.numpy()).controls[..., 0])
 
     def fit() -> torch.Tensor:
-        return torch.linalg.solve(basis(members), torch.from_numpy(solves[0][0]))
+        return torch.linalg.solve(basis(members), controls)
 
-    controls = (basis(torch.from_numpy(scale.members)) @ fit()).numpy()
-    seconds = statistics.median(seconds for _, seconds in solves) + median_seconds(fit, repeats)
-    return seconds, scale.gap(peer.control_function(controls))
+    gap = scale.gap(peer.control_function((basis(torch.from_numpy(scale.members)) @ fit()).numpy()[..., None]))
+    return lambda: peer.solve(members.numpy()).seconds + timed(fit)(), gap
 
 
 def peers(out: Path, quick: bool) -> Iterator[str]:
-    repeats, figure = 3 if quick else 7, Figure((10, 4), layout="constrained")
+    figure = Figure((10, 4), layout="constrained")
     for name, axes in zip(STRATEGIES, figure.subplots(1, 2, sharex=True, sharey=True), strict=True):
-        scale, curves = yardstick(name), dict[str, Curve]()
+        scale, solution = yardstick(name), solved(name)
+        yield from table(f"Other ways to a surface for `{name}`, one core", "method", "worst gap", "time over ours")
         with cores(1):
-            solution, ours = median_fit([f"problem={name}"], repeats)
-            gap, count = scale.gap_of(solution), solution.metrics["members"]
-            yield from table(f"`{name}`, {count} members, one core", "method", "seconds", "worst gap", "time over ours")
-            yield row("fourier_ocp", f"{ours:.3f}", f"{gap:.1e}", 1)
-            members = scale.family.sample(count, torch.Generator().manual_seed(1)).numpy()
-            for solver in ("ipopt", "fatrop"):
-                peer = matched_peer(scale, solver, gap)
-                seconds = statistics.median(peer.solve(members)[1] for _ in range(repeats))
-                curves[f"(a) {solver}"] = [(seconds, peer_gap(scale, peer))]
-                curves[f"(b) {solver}, interpolated"] = [interpolated(scale, peer, solution, repeats)]
-                for label in list(curves)[-2:]:
-                    yield _peer_row(label.replace(solver, peer.name), curves[label][0], ours)
+            rivals = [matched_peer(name, solver) for solver in ("ipopt", "fatrop")]
+            timers, gaps = zip(*(interpolated(scale, peer, solution) for peer in rivals), strict=True)
+            ours, *theirs = in_turns(3 if quick else 7, fitting(name), *timers)
+            curves = {"fourier_ocp": [(ours, scale.gap_of(solution))]}
+            curves |= {f"{peer.name}, interpolated": [point] for peer, *point in zip(rivals, theirs, gaps, strict=True)}
             if name == "rps":
-                curves["(c) neural policy"] = _policy_curve(scale, 10 if quick else 120)
-                curves["(d) method=paper"] = [_paper_point(scale, ell) for ell in ((2, 4) if quick else (4, 8, 16))]
-                yield from (_peer_row(label, curves[label][-1], ours) for label in list(curves)[-2:])
-            curves["fourier_ocp"] = [(ours, gap)]
+                curves["neural policy"] = _policy_curve(scale, 10 if quick else 120)
+                curves["method=paper"] = [_paper_point(scale, ell) for ell in ((2, 4) if quick else (4, 8, 16))]
+            yield from (
+                row(label, f"{curve[-1][1]:.1e}", f"{curve[-1][0] / ours:,.1f}") for label, curve in curves.items()
+            )
             for N in range(1, solution.metrics["N"][0]):
                 coarse, seconds = median_fit([f"problem={name}", f"basis.N={N}", f"basis.M={solution.metrics['M']}"], 3)
                 curves["fourier_ocp"].insert(-1, (seconds, scale.gap_of(coarse)))
-        with cores(2):
-            both = median_fit([f"problem={name}"], repeats)[1]
-        yield row("fourier_ocp on two cores", f"{both:.3f}", f"{gap:.1e}", f"{both / ours:.2f}")
         for label, curve in curves.items():
-            colour = "black" if label == "fourier_ocp" else None
-            axes.loglog(*np.array(curve).T, "s-" if label.startswith("(b)") else "o-", color=colour, label=label)
+            axes.loglog(*np.array(curve).T, "o-", color="black" if label == "fourier_ocp" else None, label=label)
         axes.set(title=name, xlabel="seconds, one core", ylabel="worst cost gap")
         axes.legend(fontsize="small")
     figure.savefig(out / "gap-against-time.png", dpi=100)
 
 
-def _peer_row(label: str, point: tuple[float, float], ours: float) -> str:
-    return row(label, f"{point[0]:.3g}", f"{point[1]:.1e}", f"{point[0] / ours:.3g}")
-
-
 def _policy_curve(scale: Yardstick, seconds: float) -> Curve:
     members = torch.from_numpy(scale.members)
     return [
-        (spent, scale.gap_of_costs(policy_costs(scale.game, policy, members, 200).detach().numpy()))
-        for spent, policy in train_policy(scale.game, seconds)
+        (spent, scale.gap_of_costs(policy_costs(scale.problem, policy, members, 200).detach().numpy()))
+        for spent, policy in train_policy(scale.problem, seconds)
     ]
 
 
@@ -134,28 +186,18 @@ def _paper_point(scale: Yardstick, ell: int) -> tuple[float, float]:
 
 
 def queries(out: Path, quick: bool) -> Iterator[str]:
-    scale, repeats = yardstick("rps"), 5 if quick else 21
-    starts, t = scale.family.sample(10_000, torch.Generator().manual_seed(3)).numpy(), np.linspace(0, 6, 101)
-    yield from table("Queries on `rps`, one core", "query", "time", "time over ours")
+    solution, start, t = solved("rps"), yardstick("rps").members[0], np.linspace(0, 6, 101)
+    yield from table("Other queries on `rps`, for one member on one core", "query", "time")
     with cores(1):
-        solution = run(["problem=rps"])
-        ours = median_seconds(lambda: solution.control(t, starts), repeats)
-        yield row("10,000 initial states at 101 times", f"{1e3 * ours:.2f} ms", 1)
-        for solver in ("ipopt", "fatrop"):
-            peer = matched_peer(scale, solver, scale.gap_of(solution))
-            pieces = np.split(starts, 10)[: 1 if quick else 10]
-            seconds = sum(peer.solve(piece)[1] for piece in pieces) * 10 / len(pieces)
-            yield row(f"the same by (a) {peer.name}", f"{seconds:.1f} s", f"{seconds / ours:,.0f}")
-        for label, action in {
-            "one member at one time, in Python": lambda: solution.control(1.0, starts[0]),
-            "`refine` of one member, `check=False`": lambda: solution.refine(starts[0], check=False),
-            "`refine` of 100 members, `check=False`": lambda: solution.refine(starts[:100], check=False),
-            "`refine` of one member, with its check": lambda: solution.refine(starts[0]),
+        for label, timer in {
+            "101 times, from Python": timed(lambda: solution.control(t, start), 100),
+            "one time, from tensors": timed(lambda: solution.control(1.0, torch.from_numpy(start)), 10),
+            "`refine` with its check": timed(lambda: solution.refine(start)),
         }.items():
-            yield row(label, f"{1e3 * median_seconds(action, repeats):.3g} ms", "")
+            yield row(label, duration(*in_turns(5 if quick else 21, timer)))
         (out / "rps.c").write_text(c_source(solution, "rps"))
         (out / "timer.c").write_text(C_TIMER)
         subprocess.run(["gcc", "-std=c99", "-O2", "timer.c", "-o", "timer", "-lm"], cwd=out, check=True)
         whole, prepared = map(float, subprocess.check_output([out / "timer"]).split())
-    yield row("one member at one time, in C (`gcc -O2`)", f"{1e6 * whole:.2f} µs", "")
-    yield row("one more time of a prepared member, in C", f"{1e6 * prepared:.2f} µs", "")
+    yield row("one time, in C (`gcc -O2`)", duration(whole))
+    yield row("one more time of a prepared member, in C", duration(prepared))

@@ -44,7 +44,7 @@ def _latency(name: str, solution: Solution, out: Path) -> str:
     subprocess.run(["gcc", "-std=c99", "-O2", "law_timer.c", "-o", "law_timer", "-lm"], cwd=out, check=True)
     in_c, law = float(subprocess.check_output([out / "law_timer"])), solution.law
     size = f"{8e-6 * law.surface.coefficients.numel():.1f} MB"
-    return row(name, len(law.monomials), law.segments, size, f"{1e3 * in_python:.2f} ms", f"{1e6 * in_c:.1f} µs")
+    return row(name, len(law.monomials), law.segments, size, f"{1e6 * in_python:.0f} µs", f"{1e6 * in_c:.1f} µs")
 
 
 def laws(out: Path, quick: bool) -> Iterator[str]:

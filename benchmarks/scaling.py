@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from benchmarks.runs import median_fit, row, run, table
-from benchmarks.scoring import cores, median_seconds, process
+from benchmarks.scoring import cores, in_turns, median_seconds, process
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.model import Model
 
@@ -41,13 +41,53 @@ def segments(out: Path, quick: bool) -> Iterator[str]:
                 yield row(f"`{' '.join(overrides)}`", count, f"{seconds:.2f}", solution.metrics["inner_iterations"])
 
 
+def _points(out: Path, count: int) -> Path:
+    members = Model(CirculantGame()).family.sample(count, torch.Generator().manual_seed(0), True)
+    np.savetxt(out / f"{count}.csv", members, delimiter=",")
+    return out / f"{count}.csv"
+
+
+def members(out: Path, quick: bool) -> Iterator[str]:
+    counts = (1_000, 10_000, 100_000)[: 2 if quick else 3]
+    settings = [["basis.M=7", "basis.N=6", f"data.points={_points(out, count)}"] for count in counts]
+    yield from table("Growth with the members, one core", "members", "fit seconds", "over the row before", "peak GB")
+    with cores(1):
+        timers = [lambda chosen=chosen: run(chosen).metrics["fit_seconds"] for chosen in settings]
+        seconds = in_turns(3, *timers)
+        for index, (count, chosen) in enumerate(zip(counts, settings, strict=True)):
+            _, peak = process("train.py", *chosen, f"hydra.run.dir={out / f'members_{count}'}")
+            ratio = f"{seconds[index] / seconds[index - 1]:.1f}" if index else ""
+            yield row(f"{count:,}", f"{seconds[index]:.2f}", ratio, f"{peak:.2f}")
+
+    yield from table("`evaluate.py points=...` at 11 times, with its imports", "rows", "seconds", "peak GB")
+    for count in counts:
+        files = f"points={out / f'{count}.csv'}", f"out={out / 'answers.csv'}"
+        spent, peak = process("evaluate.py", f"run={out / 'members_1000'}", *files)
+        (out / "answers.csv").unlink()
+        yield row(f"{count:,}", f"{spent:.1f}", f"{peak:.2f}")
+
+
+def two_cores(out: Path, quick: bool) -> Iterator[str]:
+    def whole_run(overrides: list[str], count: int) -> float:
+        with cores(count):
+            metrics = run(overrides).metrics
+        return metrics["fit_seconds"] + metrics["check_seconds"]
+
+    runs = {
+        "13 strategies, 1,820 members": ["problem.strategies=13", "basis.M=6", "basis.N=2", "tol=1e-3"],
+        "the quadrotor's law": ["problem=quadrotor"],
+        "100,000 members of `rps`": ["basis.M=7", "basis.N=6", f"data.points={_points(out, 100_000)}"],
+        "`rps_long`": ["problem=rps_long"],
+    }
+    yield from table("The second core, for the fit and the check", "run", "seconds on one", "on two", "speed-up")
+    for label, overrides in list(runs.items())[: 1 if quick else None]:
+        one, two = in_turns(1 if quick else 3, *(partial(whole_run, overrides, count) for count in (1, 2)))
+        yield row(label, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}")
+
+
 def growth(out: Path, quick: bool) -> Iterator[str]:
-    family, repeats = Model(CirculantGame()).family, 1 if quick else 3
-    for count in (1_000, 10_000, 100_000):
-        np.savetxt(out / f"{count}.csv", family.sample(count, torch.Generator().manual_seed(0), True), delimiter=",")
-    orders = ["basis.M=7", "basis.N=6"]
+    repeats = 1 if quick else 3
     sweeps = [
-        *([*orders, f"data.points={out / f'{count}.csv'}"] for count in (1_000, 10_000)),
         *([f"basis.M={M}", "basis.N=6"] for M in (7, 14, 28)),
         *(["basis.M=7", f"basis.N={N}"] for N in (12, 24)),
         *([f"problem.strategies={n}", "basis.M=4", "basis.N=2"] for n in (3, 5, 7, 9)),
@@ -56,7 +96,7 @@ def growth(out: Path, quick: bool) -> Iterator[str]:
     with cores(1):
         for overrides in sweeps:
             solution, seconds = median_fit(overrides, repeats)
-            label = " ".join(overrides).replace(f"{out}/", "")
+            label = " ".join(overrides)
             yield row(f"`{label}`", solution.metrics["members"], f"{seconds:.2f}", f"{solution.metrics['gap']:.1e}")
 
     yield from table("Memory of whole runs, two cores", "settings", "fit seconds", "estimated gap", "peak GB")
@@ -66,20 +106,12 @@ def growth(out: Path, quick: bool) -> Iterator[str]:
             ["problem=rps7"],
             ["problem=rps_long"],
             ["problem.strategies=9", "problem.floor=0.08", "tol=1e-3", "search.aim=1e-3"],
-            [*orders, f"data.points={out / '10000.csv'}", "data.batch_size=256"],
         )
     ):
         _, peak = process("train.py", *overrides, f"hydra.run.dir={out / f'memory_{index}'}")
         metrics = json.loads((out / f"memory_{index}" / "metrics.json").read_text())
-        label = " ".join(overrides).replace(f"{out}/", "")
+        label = " ".join(overrides)
         yield row(f"`{label}`", f"{metrics['fit_seconds']:.2f}", f"{metrics['gap']:.1e}", f"{peak:.2f}")
-
-    yield from table("`evaluate.py points=...` at 11 times, with its imports", "rows", "seconds", "peak GB")
-    for count in (1_000, 10_000, 100_000):
-        files = f"points={out / f'{count}.csv'}", f"out={out / 'answers.csv'}"
-        seconds, peak = process("evaluate.py", f"run={out / 'memory_4'}", *files)
-        (out / "answers.csv").unlink()
-        yield row(f"{count:,}", f"{seconds:.1f}", f"{peak:.2f}")
 
 
 def patches(out: Path, quick: bool) -> Iterator[str]:

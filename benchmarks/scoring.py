@@ -1,4 +1,4 @@
-"""One yardstick for every method on the game: simulate its control, and compare with the Euler-Lagrange optimum."""
+"""One yardstick for every method: simulate its control, and compare with the optimum. And how time is taken."""
 
 import os
 import statistics
@@ -12,9 +12,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from fourier_ocp import Solution
-from fourier_ocp.analysis.exact import game_optimum
-from fourier_ocp.problems.game import CirculantGame
+from fourier_ocp import Problem, Solution
 from fourier_ocp.problems.model import Model
 
 ROOT = Path(__file__).parents[1]
@@ -24,44 +22,60 @@ STEPS = 600
 
 
 class Yardstick:
-    def __init__(self, game: CirculantGame) -> None:
-        self.game, self.family = game, Model(game).family
-        self.members = self.family.sample(TEST_MEMBERS, torch.Generator().manual_seed(2024)).numpy()
-        t = np.linspace(0, game.T, 61)
-        self.optimal = np.array([game_optimum(game, x0, t).cost for x0 in self.members])
+    """Unseen members of a problem with a fixed horizon. `optimum` gives their optimal costs."""
+
+    def __init__(self, problem: Problem, optimum: Callable[[np.ndarray], np.ndarray]) -> None:
+        self.problem, self.model = problem, Model(problem)
+        self.members = self.sample(TEST_MEMBERS, 2024)
+        self.optimal = optimum(self.members)
+
+    def sample(self, count: int, seed: int) -> np.ndarray:
+        return self.model.family.sample(count, torch.Generator().manual_seed(seed)).numpy()
 
     def gap_of_costs(self, costs: np.ndarray) -> float:
         return float(np.abs(costs - self.optimal).max() / self.optimal.mean())
 
     def gap(self, control: Callable[[np.ndarray], np.ndarray]) -> float:
-        """`control` maps fractions of the horizon [times] to each test member's control [members, times]."""
-        game, h = self.game, self.game.T / STEPS
+        """`control` maps fractions of the horizon [times] to the test members' controls [members, times, controls]."""
+        model, h = self.model, self.model.horizon / STEPS
         fractions = (np.arange(STEPS)[:, None] + [1e-9, 0.5, 1 - 1e-9]) / STEPS
-        controls = torch.from_numpy(control(fractions.ravel()).T.reshape(STEPS, 3, -1, 1))
+        controls = torch.from_numpy(control(fractions.ravel())).transpose(0, 1).unflatten(0, (STEPS, 3))
         y = torch.from_numpy(np.column_stack([self.members, np.zeros(len(self.members))]))
 
         def rate(y: torch.Tensor, u: torch.Tensor) -> torch.Tensor:
-            point = y[:, 0] * 0, y[:, :-1], u, y[:, :0]
-            return torch.cat([game.dynamics(*point), game.running_cost(*point)[:, None]], 1)
+            return model.rates(y[:, 0] * 0, y[:, :-1], u, y[:, :0])
 
         for start, middle, end in controls:
             first = rate(y, start)
             second = rate(y + h / 2 * first, middle)
             third = rate(y + h / 2 * second, middle)
             y = y + h / 6 * (first + 2 * (second + third) + rate(y + h * third, end))
-        return self.gap_of_costs(y[:, -1].numpy())
+        return self.gap_of_costs((y[:, -1] + model.terminal_cost(y[:, 0] * 0, y[:, :-1], y[:, :0])).numpy())
 
     def gap_of(self, solution: Solution) -> float:
-        return self.gap(lambda fractions: solution.control(fractions * self.game.T, self.members)[..., 0])
+        return self.gap(lambda fractions: solution.control(fractions * self.model.horizon, self.members))
+
+
+def timed(action: Callable[[], object], calls: int = 1) -> Callable[[], float]:
+    """What gives the seconds of one of `calls` in a row."""
+
+    def seconds() -> float:
+        started = time.perf_counter()
+        for _ in range(calls):
+            action()
+        return (time.perf_counter() - started) / calls
+
+    return seconds
+
+
+def in_turns(repeats: int, *timers: Callable[[], float]) -> list[float]:
+    """The median of each. Taking turns spreads any drift of the machine evenly."""
+    rounds = [[timer() for timer in timers] for _ in range(repeats)]
+    return [statistics.median(seconds) for seconds in zip(*rounds, strict=True)]
 
 
 def median_seconds(action: Callable[[], object], repeats: int) -> float:
-    def once() -> float:
-        started = time.perf_counter()
-        action()
-        return time.perf_counter() - started
-
-    return statistics.median(once() for _ in range(repeats))
+    return in_turns(repeats, timed(action))[0]
 
 
 @contextmanager
