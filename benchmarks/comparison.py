@@ -98,13 +98,14 @@ def fatrop(out: Path, quick: bool) -> Iterator[str]:
     repeats = 3 if quick else 15
 
     def compared(work: str, ours: float, peer: Collocation, solves: int, theirs: float) -> str:
+        ratio = theirs / ours
         return row(
             work,
             duration(ours),
             f"{solves:,}",
             peer.name.split(", ")[1],
             duration(theirs),
-            f"{theirs / ours:,.{1 if theirs < 100 * ours else 0}f}",
+            f"{ratio:,.0f}" if ratio > 10 else f"{ratio:.2g}",
         )
 
     yield from table(

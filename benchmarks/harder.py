@@ -69,8 +69,8 @@ def families(out: Path, quick: bool) -> Iterator[str]:
     columns = ("problem", "our gap", "fit and check", "one query", "Fatrop's mesh", "its gap", "one solve")
     yield from table("Harder families, one core", *columns, "solves in the time of our run")
     for name, fine, meshes in (
-        ("van_der_pol_bounded", Mesh(200, 3), [[Mesh(n, k) for n in (5, 10, 15, 20, 30, 40, 60)] for k in (2, 3, 4)]),
-        ("quadrotor", Mesh(24, 6), [[Mesh(n, k) for k in range(2, 3 + 24 // n)] for n in (2, 3, 4, 6)]),
+        ("van_der_pol_bounded", Mesh(200, 3), [[Mesh(n, k) for n in (20, 30, 40, 50, 60, 100)] for k in (2, 3)]),
+        ("quadrotor", Mesh(24, 6), [[Mesh(n, k) for k in range(2, 3 + 24 // n)] for n in (1, 2, 3, 4, 6)]),
     ):
         with cores(1):
             solution = run([f"problem={name}"])
@@ -89,7 +89,7 @@ def families(out: Path, quick: bool) -> Iterator[str]:
             if problem.bounds:
                 # With a bound that is active, a wider first barrier may take fewer steps.
                 ladders += [[replace(peer, barrier=1e-4) for peer in ladder] for ladder in ladders]
-            peer, members = fastest_reaching(scale, gap, ladders), scale.sample(300, 1)
+            peer, members = fastest_reaching(scale, solution.metrics["tol"], ladders), scale.sample(300, 1)
             one, theirs = in_turns(
                 3 if quick else 7, timed(partial(query, 0.1, members[0]), 100), solving(peer, members)
             )

@@ -175,8 +175,8 @@ def _iterated(
         allowed *= CONTRACTION
 
         if moving.any():
-            history = [*history[-DEPTH:], (scaled, left.point - step)]
-            following = history[-1][1]
+            following = left.point - step
+            history = [*history[-DEPTH:], (scaled, following)] if steps >= PLAIN_STEPS - DEPTH else []
             if steps >= PLAIN_STEPS:
                 mixed = _mixed(history)
                 # Plain steps lead away from a saddle, and a mix that turns them round would lead into it.

@@ -3,6 +3,7 @@
 import math
 import os
 import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -17,6 +18,7 @@ from fourier_ocp.bases.surfaces import Surfaces
 from fourier_ocp.check.status import SAFETY, Status
 from fourier_ocp.errors import ConvergenceWarning, InputError
 from fourier_ocp.files.atomic import refuse_existing
+from fourier_ocp.modes import solver_mode
 from fourier_ocp.problems.base import Problem
 from fourier_ocp.problems.catalogue import build_problem
 from fourier_ocp.problems.family import Family
@@ -252,24 +254,24 @@ class Solution:
         warn_first_guess(self, stacklevel=4)
         if (quick := self._single.along(name, t, x0, p)) is not None:
             return quick
-        atlas = self.atlas
-        members, reply = self._members(x0, p, t)
-        groups = atlas.by_mesh(members, [name, "horizon", "shifts"])
-        places = [rows for rows, _, _ in groups] if len(atlas.sheets) > 1 else None
-        horizons = in_order(places, [horizon for _, _, (_, horizon, _) in groups])
-        fractions, scalar = read_fractions(t, self.start_time, horizons, atlas.free)
-        parts = [
-            like.mesh.along(
-                series,
-                fractions[rows] if fractions.dim() > 1 else fractions,
-                horizon,
-                shifts if like.mesh.junctions else None,
-            )
-            for rows, like, (series, horizon, shifts) in groups
-        ]
-        result = in_order(places, parts)
-        result = atlas.saturation(result, overwrite=True) if name == "drive" else result
-        return reply(result[:, 0] if scalar else result)
+        atlas, (members, reply) = self.atlas, self._members(x0, p, t)
+        with nullcontext() if reply.as_tensor else solver_mode():
+            groups = atlas.by_mesh(members, [name, "horizon", "shifts"])
+            places = [rows for rows, _, _ in groups] if len(atlas.sheets) > 1 else None
+            horizons = in_order(places, [horizon for _, _, (_, horizon, _) in groups])
+            fractions, scalar = read_fractions(t, self.start_time, horizons, atlas.free)
+            parts = [
+                like.mesh.along(
+                    series,
+                    fractions[rows] if fractions.dim() > 1 else fractions,
+                    horizon,
+                    shifts if like.mesh.junctions else None,
+                )
+                for rows, like, (series, horizon, shifts) in groups
+            ]
+            result = in_order(places, parts)
+            result = atlas.saturation(result, overwrite=True) if name == "drive" else result
+            return reply(result[:, 0] if scalar else result)
 
     def __repr__(self) -> str:
         return f"<Solution of {self.record['name']}: {self.status}, {orders_text(self)}>"
