@@ -96,6 +96,11 @@ def test_training_and_refining_share_but_the_check_does_not(factorised):
     np.testing.assert_allclose(refined.control(T)[7], alone.control(T), atol=1e-6)
 
 
+def test_many_copies_of_the_only_member_can_be_refined(trained):
+    solution = load(trained("problem=rps_fixed"))
+    assert solution.refine(solution.family.centre().expand(20, -1), check=False).status == ["converged"] * 20
+
+
 def test_mixing_earlier_steps_shortens_the_slowest_members(trained, monkeypatch):
     solver, start = near_answers(load(trained("problem=rps")), 100)
     monkeypatch.setattr(sharing, "GROUPS", 0.4)

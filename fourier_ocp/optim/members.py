@@ -87,8 +87,10 @@ class MemberSolver:
         """For the members that have yet to take a step, and start clear of all limits; if there are enough of them."""
         if len(iterate) < SHARERS or self.model.has_slacks or self.model.equality_count or self.grid.mesh.junctions:
             return None
-        fresh = (iterate.steps == 0) & (iterate.barrier <= self.rule.barrier) & ~self.near_bounds(iterate)
-        if len(rows := fresh.nonzero()[:, 0]) < SHARERS:
+        fresh = (
+            iterate.running & (iterate.steps == 0) & (iterate.barrier <= self.rule.barrier) & ~self.near_bounds(iterate)
+        )
+        if len(rows := fresh.nonzero()[:, 0]) < SHARERS or not self.model.family.axes:
             return None
         return Sharing.among(iterate, rows, self.model.family.coordinates(iterate.members))
 
@@ -111,12 +113,9 @@ class MemberSolver:
             rows = rows[iterate.running[rows] if updates else iterate.steps[rows] == 0]
         if len(rows):
             count = self._chunks(len(rows), numbers * self.transcription.unknowns)
-            # Neighbours take about as many steps, so a chunk of them has no stragglers. Few chunks must be equal.
-            chunks = (
-                [rows[start::count] for start in range(count)]
-                if count <= available_cores()
-                else rows.tensor_split(count)
-            )
+            # Neighbours take about as many steps, which suits a chunk. With one for each thread, equal work counts more.
+            mixed = count <= available_cores()
+            chunks = [rows[start::count] for start in range(count)] if mixed else rows.tensor_split(count)
             spread(partial(self._minimise_rows, iterate, updates), chunks)
 
     def _chunks(self, members: int, numbers: int) -> int:
