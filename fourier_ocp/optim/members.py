@@ -113,7 +113,7 @@ class MemberSolver:
             rows = rows[iterate.running[rows] if updates else iterate.steps[rows] == 0]
         if len(rows):
             count = self._chunks(len(rows), numbers * self.transcription.unknowns)
-            # Neighbours take about as many steps, which suits a chunk. With one for each thread, equal work counts more.
+            # Neighbours take about as many steps, which suits a chunk. With one to a thread, equal work counts more.
             mixed = count <= available_cores()
             chunks = [rows[start::count] for start in range(count)] if mixed else rows.tensor_split(count)
             spread(partial(self._minimise_rows, iterate, updates), chunks)
