@@ -1,4 +1,4 @@
-"""A plant with twenty states, to measure a feedback law's time and memory on."""
+"""A plant with twenty states, to measure time and memory on."""
 
 import torch
 from torch import Tensor
@@ -27,3 +27,9 @@ class Pendulums(Problem):
 
     def terminal_cost(self, t: Tensor, x: Tensor, p: Tensor) -> Tensor:
         return x.square().sum(-1)
+
+
+class TiltedPendulums(Pendulums):
+    """Only three start tilted, so that open-loop surfaces will do."""
+
+    initial = Box(**dict.fromkeys(Pendulums.states, 0.0) | {f"angle_{index}": (-0.8, 0.8) for index in (0, 4, 9)})

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from benchmarks.runs import median_fit, row, run, table
-from benchmarks.scoring import cores, in_turns, median_seconds, process
+from benchmarks.scoring import ROOT, cores, in_turns, median_seconds, process
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.model import Model
 
@@ -69,14 +69,14 @@ def members(out: Path, quick: bool) -> Iterator[str]:
 
 def two_cores(out: Path, quick: bool) -> Iterator[str]:
     def whole_run(overrides: list[str], count: int) -> float:
-        with cores(count):
-            metrics = run(overrides).metrics
+        metrics = run([*overrides, f"threads={count}"]).metrics
+        assert metrics["status"] == "converged"
         return metrics["fit_seconds"] + metrics["check_seconds"]
 
     runs = {
-        "13 strategies, 1,820 members": ["problem.strategies=13", "basis.M=6", "basis.N=2", "tol=1e-3"],
+        "20 states, 3 axes": ["problem=custom", f"problem.source={ROOT}/benchmarks/pendulums.py:TiltedPendulums"],
+        "15 strategies, 3,060 members": ["problem.strategies=15", "basis.M=6", "basis.N=2", "tol=1e-3"],
         "the quadrotor's law": ["problem=quadrotor"],
-        "100,000 members of `rps`": ["basis.M=7", "basis.N=6", f"data.points={_points(out, 100_000)}"],
         "`rps_long`": ["problem=rps_long"],
     }
     yield from table("The second core, for the fit and the check", "run", "seconds on one", "on two", "speed-up")

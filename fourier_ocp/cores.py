@@ -48,7 +48,7 @@ def using_cores(count: int | None = None) -> Iterator[None]:
 
 @contextmanager
 def dense_algebra(operations: float) -> Iterator[None]:
-    """For products and factorisations of about this many `operations` each."""
+    """For work whose main products or factorisations have about this many `operations` each."""
     if operations < LARGE or available_cores() == 1:
         yield
         return
@@ -64,6 +64,7 @@ def spread(work: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Res
         return [work(piece) for piece in pieces]
     pool = ThreadPoolExecutor(threads)
     try:
-        return list(pool.map(work, pieces))
+        with _torch_threads(1):
+            return list(pool.map(work, pieces))
     finally:
         pool.shutdown(cancel_futures=True)

@@ -46,6 +46,11 @@ class Objective(ABC):
         series = len(model.states) * self.functions[0], len(model.controls) * self.functions[1]
         return [*series, int(model.free), len(model.family.free), len(self.solver.grid.mesh.junctions)]
 
+    @property
+    def fit_operations(self) -> int:
+        """What it takes to carry the members' unknowns to the coefficients."""
+        return self.family_values.numel() * sum(self.widths)
+
     @abstractmethod
     def begin(self, curves: Curves, style: Style | None) -> None:
         """Set the coefficients and multipliers for a start at `curves`. Without a `style` they are a mere guess."""

@@ -26,6 +26,7 @@ from fourier_ocp.bases.segment import Grid
 from fourier_ocp.bases.series import DEFAULT_PERIOD
 from fourier_ocp.bases.surfaces import Surfaces
 from fourier_ocp.check.scan import with_found_breaks
+from fourier_ocp.cores import dense_algebra
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.update import UpdateRule
 from fourier_ocp.optim.members import MOVED, PIECE_MEMBERS, STIFF, WARM, MemberSolver, Style
@@ -183,7 +184,8 @@ class Stages:
         return PatchObjective(replace(solver, max_iter=min(solver.max_iter, steps // 2)), bases, members, self.settings)
 
     def begun(self, objective: Objective, curves: Curves, style: Style | None) -> Objective:
-        objective.begin(curves, style)
+        with dense_algebra(objective.fit_operations):
+            objective.begin(curves, style)
         if self.settings.al.penalty and self.progress.kind == FAMILY and isinstance(objective, MemberObjective):
             objective.iterate.penalty.fill_(self.settings.al.penalty)
         return objective

@@ -11,6 +11,8 @@ Under a feedback law, f and J are those of the closed loop, and the plan is only
 
 import math
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,7 +24,7 @@ from fourier_ocp.bases.mesh import piecewise
 from fourier_ocp.bases.segment import gauss, interpolation, over_points, radau
 from fourier_ocp.check.breaches import end_breaches, worst_breaches
 from fourier_ocp.check.residuals import damped
-from fourier_ocp.cores import spread
+from fourier_ocp.cores import dense_algebra, spread
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.transcription import ROUNDING
 from fourier_ocp.problems.differences import closed_loop_slopes, state_slopes
@@ -39,7 +41,8 @@ STALLS, HEADWAY = 8, 1e-2
 FRONTIER = 2
 # A constraint is also read at this many even times; at the second, where a flight only ranks members.
 SAMPLES, FEW_SAMPLES = 2048, 128
-PIECE_NUMBERS = 4e6
+# The matrices of a piece of the members, and of the intervals that are factorised at once, have this many entries.
+PIECE_NUMBERS, MATRIX_NUMBERS = 4e6, 5e5
 
 
 @dataclass
@@ -57,6 +60,23 @@ class Simulation(Rows):
     @property
     def miss(self) -> Tensor:
         return torch.where(self.cost.isfinite(), pad(self.scaled, (0, 1)).amax(1), math.inf)
+
+
+class _Factors(NamedTuple):
+    lu: Tensor
+    pivots: Tensor
+    carried: Tensor  # from a change of an interval's start to those at its nodes
+
+
+def _factorised(A: Tensor, steps: Tensor) -> _Factors:
+    """I − A⊗`steps`, for [members, intervals, nodes, states, states]."""
+    # Built transposed, which is the layout that LAPACK works in.
+    matrix = (steps.permute(0, 1, 2, 4, 3).contiguous()[..., None, :] * -A.T[:, None, :, None]).flatten(4)
+    matrix = matrix.flatten(2, 3).mT
+    matrix.diagonal(dim1=-2, dim2=-1).add_(1)
+    lu, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+    starts = torch.eye(steps.shape[-1], dtype=A.dtype, device=A.device).repeat(NODES, 1)
+    return _Factors(lu, pivots, torch.linalg.lu_solve(lu, pivots, starts.expand(*steps.shape[:2], -1, -1)))
 
 
 class Flight:
@@ -113,22 +133,19 @@ class Flight:
         """Newton's method. Returns which intervals have settled, and their scaled h·J."""
         sizes, n, A = self.scales.state, len(self.model.states), self.radau.integration
         t, u, p = self.schedule(self.radau.points[1:])
-        starts = torch.eye(n, dtype=t.dtype, device=t.device).repeat(NODES, 1).expand(*t.shape[:2], -1, -1)
+        size = max(1, int(MATRIX_NUMBERS / (len(t) * (NODES * n) ** 2)))
         stale = True
         for _ in range(NEWTON_STEPS):
             if stale:
                 rates, jacobian = self.linearised(t, u, p)
                 steps = jacobian * (self.lengths[..., None] * sizes / sizes[:, None])
-                # Built transposed, which is the layout that LAPACK works in.
-                matrix = (steps.permute(0, 1, 2, 4, 3).contiguous()[..., None, :] * -A.T[:, None, :, None]).flatten(4)
-                matrix = matrix.flatten(2, 3).mT
-                matrix.diagonal(dim1=-2, dim2=-1).add_(1)
-                factors = torch.linalg.lu_factor_ex(matrix)[:2]
-                carried = torch.linalg.lu_solve(*factors, starts)
+                factors = spread(partial(_factorised, A), steps.split(size, 1))
+                carried = torch.cat([piece.carried for piece in factors], 1)
             else:
                 rates = self.model.dynamics(*self.arguments(t, u, p, self.changes))
             defects = (self.changes - self.with_starts()[:, :, :1] - self.lengths * over_points(A, rates)) / sizes
-            own = torch.linalg.lu_solve(*factors, -defects.flatten(2)[..., None])
+            sides = zip(factors, (-defects.flatten(2)[..., None]).split(size, 1), strict=True)
+            own = torch.cat([torch.linalg.lu_solve(piece.lu, piece.pivots, right) for piece, right in sides], 1)
             ends = _compose(torch.cat([carried[:, :, -n:], own[:, :, -n:]], -1))
             before = pad(ends[:, :-1, :, -1:], (0, 0, 0, 0, 1, 0))
             moves = (carried @ before + own).view_as(self.changes)
@@ -222,16 +239,17 @@ def simulate(
     samples = (SAMPLES if dense else FEW_SAMPLES) * model.watches_path
     most = FEW_INTERVALS + 2 * knots.shape[1] if brief else MOST_INTERVALS
 
-    def piece(first: int) -> Simulation:
-        rows = slice(first, first + size)
-        flight = Flight(model, scales, curves[rows], knots[rows], law)
-        found = _fly(flight, tolerance, cost_size, samples, at[rows], most)
-        if dense and not first and found.cost[0].isfinite():
-            finer = _distinct(flight.knots[:1], (model.tensor([range(dense)]) / dense).maximum(knots[:1, :1]))
-            found[:1] = _fly(Flight(model, scales, curves[:1], finer, law), tolerance, cost_size, samples, at[:1], most)
-        return found
+    def fly(flight: Flight, at: Tensor) -> tuple[Simulation, Tensor]:
+        with dense_algebra(flight.knots.numel() * (NODES * len(model.states)) ** 3):
+            return _fly(flight, tolerance, cost_size, samples, at, most), flight.knots
 
-    return Simulation.join(spread(piece, range(0, len(curves), size)))
+    pieces_of_members = [slice(first, first + size) for first in range(0, len(curves), size)]
+    flown = spread(lambda rows: fly(Flight(model, scales, curves[rows], knots[rows], law), at[rows]), pieces_of_members)
+    found = Simulation.join([part for part, _ in flown])
+    if dense and found.cost[0].isfinite():
+        finer = _distinct(flown[0][1][:1], (model.tensor([range(dense)]) / dense).maximum(knots[:1, :1]))
+        found[:1] = fly(Flight(model, scales, curves[:1], finer, law), at[:1])[0]
+    return found
 
 
 def _distinct(knots: Tensor, further: Tensor) -> Tensor:

@@ -8,12 +8,13 @@ from lightning import Callback, Trainer
 from fourier_ocp.adapt.branches import guard_branches
 from fourier_ocp.adapt.objectives import MemberObjective
 from fourier_ocp.adapt.search import Search
+from fourier_ocp.cores import dense_algebra
 from fourier_ocp.training.module import SurfaceModule
 
 
 class BetweenEpochs(Callback):
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        with pl_module.solving():
+        with pl_module.solving(), dense_algebra(pl_module.objective.fit_operations):
             self.after_epoch(pl_module)
 
     def after_epoch(self, module: SurfaceModule) -> None:
