@@ -15,6 +15,7 @@ from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.family import FamilyBasis
 from fourier_ocp.bases.fitting import Fitting
 from fourier_ocp.bases.surfaces import Surfaces
+from fourier_ocp.cores import dense_algebra
 from fourier_ocp.lagrangian.iterate import Iterate, Outcome
 from fourier_ocp.lagrangian.report import Constraint, constraints
 from fourier_ocp.optim.members import MemberSolver, Style
@@ -104,7 +105,8 @@ class MemberObjective(Objective):
             transcription.segments * transcription.radau.count,
             transcription.segments * transcription.rule.size,
         )
-        functions = self._functions()
+        with dense_algebra(len(members) * len(basis) ** 2):
+            functions = self._functions()
         self.fitting, self._sheets = Fitting(functions), functions.shape[:-1]
         self.family_values = functions.flatten(0, -2)
         # In these units a step of the same length changes a state as much as a control.

@@ -29,6 +29,8 @@ SMOOTH = (1e8, 1e-4)
 CLOSE = (1e7, 0.0)
 # Chunks whose Newton matrices take about this much stay in the processor's cache.
 CHUNK_BYTES = 4e6
+# Threads take chunks this many times as large, since they queue for Python's lock between their operations.
+THREADED = 2
 # More members than this are converted piece by piece, which bounds the memory that takes.
 PIECE_MEMBERS = 2048
 # Sharing pays from this many members on, and each works on about this many vectors of its unknowns.
@@ -124,7 +126,7 @@ class MemberSolver:
             return 1
         load = 8 * members * numbers / CHUNK_BYTES
         threads = max(1, min(available_cores(), int(2 * load)))
-        return min(members, threads * math.ceil(load / threads))
+        return min(members, threads * math.ceil(load / threads / (THREADED if threads > 1 else 1)))
 
     def _minimise_rows(self, iterate: Iterate, updates: bool, rows: Tensor) -> None:
         part = iterate[rows]
