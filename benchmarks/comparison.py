@@ -63,13 +63,14 @@ def peer_gap(scale: Yardstick, peer: Collocation) -> float:
 
 
 def fastest_reaching(scale: Yardstick, gap: float, ladders: Iterable[Iterable[Collocation]]) -> Collocation:
-    """Of each ladder the first that reaches `gap`. The two fastest are compiled, and the faster one is taken."""
+    """Of each ladder the first that reaches `gap`. The three fastest are compiled, and the fastest of those taken."""
 
-    def seconds(peer: Collocation) -> float:
-        return min(peer.solve(scale.members).seconds for _ in range(3))
+    def by_speed(peers: list[Collocation]) -> list[Collocation]:
+        seconds = in_turns(9, *(solving(peer, scale.members) for peer in peers))
+        return [peers[place] for place in np.argsort(seconds)]
 
     reaching = [next((peer for peer in ladder if peer_gap(scale, peer) <= gap), None) for ladder in ladders]
-    return min((peer.in_c() for peer in sorted(filter(None, reaching), key=seconds)[:2]), key=seconds)
+    return by_speed([peer.in_c() for peer in by_speed(list(filter(None, reaching)))[:3]])[0]
 
 
 @cache

@@ -46,10 +46,10 @@ def _without_a_guess(problem: Problem, solver: str) -> str:
         job.join(PATIENCE)
         job.kill()
         cost, seconds = ours.recv() if ours.poll() else (np.nan, 0)
-        if (gap := abs(cost / member["cost"] - 1)) <= TOL:
+        if abs(gap := (cost - member["cost"]) / abs(member["cost"])) <= TOL:
             return f"{seconds:.2g} ({count})"
         gaps += [gap] * bool(np.isfinite(gap))
-    return f"gap {min(gaps):.0e}" if gaps else "fails"
+    return f"off by {min(gaps, key=abs):+.0e}" if gaps else "fails"
 
 
 def published(out: Path, quick: bool) -> Iterator[str]:
