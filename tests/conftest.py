@@ -10,10 +10,10 @@ from functools import cache
 import pytest
 from commands import ROOT
 from hydra.core.global_hydra import GlobalHydra
+from watchers import Batches
 
 from benchmarks.runs import run
 from fourier_ocp.cli import evaluate, train
-from fourier_ocp.training.module import SurfaceModule
 
 
 @pytest.fixture(scope="session")
@@ -36,16 +36,10 @@ def examples(trained):
 
 
 @pytest.fixture
-def batches(monkeypatch):
-    """The size of each batch that is trained on in this process, and whether Newton's method took it."""
-    seen, step = [], SurfaceModule.training_step
-
-    def counted(module, rows, batch_index):
-        seen.append((len(rows), module.objective.newton))
-        return step(module, rows, batch_index)
-
-    monkeypatch.setattr(SurfaceModule, "training_step", counted)
-    return seen
+def batches():
+    """What a `Batches` callback sees during the test."""
+    Batches.seen.clear()
+    return Batches.seen
 
 
 @pytest.fixture

@@ -91,7 +91,7 @@ def described(model: Model, settings: Settings, progress: Progress, atlas: Atlas
 
 
 def unchecked(objective: Objective, progress: Progress) -> Result:
-    surfaces, (cost, named) = objective.surfaces(), objective.report()
+    surfaces, (cost, named) = objective.answer(), objective.report()
     result = described(objective.solver.model, objective.settings, progress, Atlas.of(surfaces.finite()))
     violations = {name: constraint.violation for name, constraint in named.items()}
     result.metrics["members"] = len(objective.members)

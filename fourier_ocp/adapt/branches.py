@@ -42,4 +42,4 @@ def guard_branches(objective: MemberObjective, progress: Progress) -> None:
     for piece in rows.split(max(1, settings.data.batch_size // max(starts, 1))):
         if len(gained := restart_afresh(solver, iterate, piece, starts, settings.seed + 50)):
             spread_best(solver, iterate, everyone, gained)
-    objective.fit()
+    objective.fitted = False

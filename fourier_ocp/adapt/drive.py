@@ -32,7 +32,7 @@ def with_drives(solver: MemberSolver, iterate: Iterate) -> Curves:
     notices. So the members are solved again with that difference as a known push on their states.
     """
     found, transcription = solver.curves(iterate), solver.transcription
-    if not (_has_drives(solver.model) and len(rows := solver.near_bounds(iterate).nonzero()[:, 0])):
+    if not (_has_drives(solver.model) and len(rows := solver.barrier.near_bounds(iterate).nonzero()[:, 0])):
         return found
     pushed, known = iterate[rows], found.cost.new_zeros(())
     for correction in range(CORRECTIONS + 1):

@@ -24,11 +24,9 @@ def strained(solver: MemberSolver, iterate: Iterate, typical: float, goal: float
     return other
 
 
-def solved_freely(
-    solver: MemberSolver, start: Curves, typical: float, goal: float, shared: bool = False
-) -> tuple[MemberSolver, Iterate]:
+def solved_freely(solver: MemberSolver, start: Curves, typical: float, goal: float) -> tuple[MemberSolver, Iterate]:
     """The solver with no arc held, and its answer. Held arcs settle much sooner, so they serve where they are right."""
-    iterate, mesh = solver.solve(start, shared=shared), solver.grid.mesh
+    iterate, mesh = solver.solve(start), solver.grid.mesh
     if not mesh.held:
         return solver, iterate
     free = replace(solver, grid=replace(solver.grid, mesh=replace(mesh, held=())))

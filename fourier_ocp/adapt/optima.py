@@ -16,8 +16,9 @@ from fourier_ocp.check.evidence import Reference
 from fourier_ocp.check.residuals import residuals
 from fourier_ocp.lagrangian.iterate import Iterate
 from fourier_ocp.lagrangian.scales import Scales
+from fourier_ocp.optim.engine import engine_of
 from fourier_ocp.optim.members import MOVED, MemberSolver
-from fourier_ocp.optim.riccati import Samples, sweep
+from fourier_ocp.optim.riccati import Samples
 from fourier_ocp.problems.model import Model
 
 RESCUES, TOGETHER, FEWEST_SEGMENTS, ROUNDS = 8, 24, 4, 4
@@ -42,7 +43,7 @@ class Optima:
         parts, wanted = [], wanted.clone()
         for rows, curves in (*self.refined, (torch.arange(len(wanted), device=wanted.device), self.reference.curves)):
             if (own := wanted[rows]).any():
-                parts.append((rows[own], sweep(model, scales, curves[own], at)))
+                parts.append((rows[own], engine_of(model).sweep(model, scales, curves[own], at)))
                 wanted[rows] = False
         rows, order = torch.cat([rows for rows, _ in parts]).sort()
         found = Samples.join([samples for _, samples in parts])[order]

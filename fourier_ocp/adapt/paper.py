@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from fourier_ocp.adapt.objectives import Objective
-from fourier_ocp.bases.curves import Curves
+from fourier_ocp.adapt.coefficients import CoefficientObjective
+from fourier_ocp.bases.curves import Curves, named
 from fourier_ocp.bases.family import FamilyBasis, phases
 from fourier_ocp.bases.members import matched_members
 from fourier_ocp.bases.mesh import Mesh
@@ -33,7 +33,7 @@ def _as_one_series(guess: Curves) -> Curves:
     )
 
 
-class PaperObjective(Objective):
+class PaperObjective(CoefficientObjective):
     """Raw sines and cosines, no scaling, and constraints that are summed over the members."""
 
     state: ScalarMultipliers
@@ -68,19 +68,24 @@ class PaperObjective(Objective):
         self.state = ScalarMultipliers(al.multiplier * ones, (al.penalty or 1.0) * ones, math.inf * ones)
         time, curves = self.raw.time, curves if style else _as_one_series(curves)
         values = torch.cat([curves.state_at(time.fractions), curves.control_at(time.fractions)], -1).mT
-        coefficients = self.coefficients = self.members.new_zeros(len(self.basis), self.raw.unknowns)
+        coefficients = self.members.new_zeros(len(self.basis), self.raw.unknowns)
         if style is None:
             # The paper does not say where it starts. Here every surface starts as a constant.
             self.raw.series(coefficients)[0, :, 0] = (values @ time.weights).mean(0)
         else:
             series = (values @ torch.linalg.pinv(time.values).T).flatten(1)
             coefficients[:, : series.shape[1]] = torch.linalg.pinv(self.family_values) @ series
+        self.make_surfaces(coefficients)
 
     def sums(self, rows: Tensor, unknowns: Tensor) -> Tensor:
         return torch.stack(list(scalar_terms(self.raw, self.members[rows], unknowns).values())).sum(1)
 
     def loss(self, sums: Tensor) -> Tensor:
         return self.state.lagrangian(sums[0], sums[1:])
+
+    def lagrangian(self, rows: Tensor, unknowns: Tensor) -> Tensor:
+        """The paper's own, which is a sum over all members: as estimated from `rows`."""
+        return self.loss(self.sums(rows, unknowns) * (len(self.members) / len(rows)))
 
     def update(self, gradient_norm: float) -> None:
         coefficients = self.coefficients
@@ -98,7 +103,7 @@ class PaperObjective(Objective):
         rows = torch.stack([self.state.violations, self.state.multipliers, self.state.penalties], 1).tolist()
         return self.cost, {name: Constraint(*row) for name, row in zip(self.names, rows, strict=True)}
 
-    def surfaces(self) -> Surfaces:
+    def answer(self) -> Surfaces:
         # Interpolation at matched members gives the same functions in the stable basis.
         raw, members = self.raw, matched_members(self.basis).to(self.members.device)
         unknowns = self._raw_values(members) @ self.coefficients
@@ -117,7 +122,8 @@ class PaperObjective(Objective):
         return Surfaces.through(self.basis, curves, self.solver.model.horizon_limits)
 
     def state_dict(self) -> dict[str, Tensor]:
-        return {**vars(self.state), "members": self.members, "cost": self.members.new_tensor(self.cost)}
+        state = named(self.state, ("multipliers", "penalties", "violations"))
+        return state | {"members": self.members, "cost": self.members.new_tensor(self.cost)}
 
     def load_state_dict(self, state: dict[str, Tensor]) -> None:
         self.state = ScalarMultipliers(state["multipliers"], state["penalties"], state["violations"])

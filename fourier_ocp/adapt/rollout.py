@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -12,15 +11,13 @@ from fourier_ocp.bases.curves import Curves, Rows
 from fourier_ocp.bases.law import Law
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.saturation import Saturation
-from fourier_ocp.problems.differences import closed_loop_slopes, state_slopes
+from fourier_ocp.optim.engine import engine_of
+from fourier_ocp.problems.differences import state_slopes
 from fourier_ocp.problems.model import HUGE, Model
 
 LEAST_STEPS, MOST_STEPS = 10, 400
 IMPLICIT_STEPS = 48
-# Newton steps for the first implicit step, in which the fast modes settle. Each later one gets a single step.
-FIRST_CORRECTIONS = 12
-# The weight of the Jacobian at which the rule of `steered` damps stiff modes.
-ROS2, SHORTEST_STEP = 1 - math.sqrt(0.5), 1e-14
+SHORTEST_STEP = 1e-14
 
 
 @dataclass
@@ -101,28 +98,11 @@ def stable_steps(model: Model, members: Tensor, u: Tensor) -> int | None:
 
 def roll_out(model: Model, members: Tensor, u: Tensor, horizon: Tensor, stiff: bool = False) -> Rollout:
     """Under the controls `u` [members, times, controls]: classical Runge-Kutta, or else an implicit Euler."""
-    x, p = model.split(members)
-    step = horizon / (u.shape[1] - 1)
-    h, middles, path = step[:, None], (u[:, 1:] + u[:, :-1]) / 2, [x]
-    identity = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
-    for index in range(u.shape[1] - 1):
-        middle = (index + 0.5) * step
-        if stiff:
-            for _ in range(1 if index else FIRST_CORRECTIONS):
-                rate, jacobian = state_slopes(model, middle, x, middles[:, index], p, torch.where(x == 0, 1, x.abs()))
-                x = x + torch.linalg.solve_ex(identity - h[..., None] * jacobian, path[-1] + h * rate - x).result
-        else:
-            first = model.dynamics(index * step, x, u[:, index], p)
-            second = model.dynamics(middle, torch.addcmul(x, h, first, value=0.5), middles[:, index], p)
-            third = model.dynamics(middle, torch.addcmul(x, h, second, value=0.5), middles[:, index], p)
-            fourth = model.dynamics((index + 1) * step, torch.addcmul(x, h, third), u[:, index + 1], p)
-            x = torch.addcmul(x, h, (first + fourth).add_(second + third, alpha=2), value=1 / 6)
-        path.append(x)
-    return Rollout(members, torch.stack(path, 1), u, horizon)
+    return Rollout(members, engine_of(model).roll_out(model, members, u, horizon, stiff), u, horizon)
 
 
 def steered(model: Model, law: Law, members: Tensor, mesh: Mesh, sizes: Tensor, start: float = 0.0) -> Curves:
-    """Under `law`, from `members` at the fraction `start`, by a linearly implicit rule of second order (ROS2).
+    """Under `law`, from `members` at the fraction `start`.
 
     The steps follow the law's segments and those of `mesh`. None goes further than the states' `sizes`, so a law that
     fails still gives finite curves.
@@ -130,22 +110,8 @@ def steered(model: Model, law: Law, members: Tensor, mesh: Mesh, sizes: Tensor, 
     knots = mesh.split([2] * len(mesh)).fractions(model.tensor([model.horizon])), law.knots / model.horizon
     fractions = torch.cat([*knots, (knots[1][1:] + knots[1][:-1]) / 2]).clamp(start, 1).sort().values
     fractions = fractions[torch.cat([fractions.diff() > SHORTEST_STEP, fractions[-1:] > 0])]
-    (x, p), identity = model.split(members), torch.eye(len(sizes), dtype=sizes.dtype, device=sizes.device)
-    times = (model.horizon * fractions).expand(len(members), -1).T
-    states, controls, inset = [x], [], model.inset * model.horizon
-    for now, end in pairwise(times):
-        h, (u, gain) = (end - now)[:, None], law.with_gain(now + inset, x, p)
-        rate, jacobian = closed_loop_slopes(model, now + inset, x, u, p, gain, sizes)
-        factors = torch.linalg.lu_factor_ex(identity - ROS2 * h[..., None] * jacobian)[:2]
-        first = torch.linalg.lu_solve(*factors, rate[..., None])[..., 0]
-        ahead = x + (h * first).clamp(-sizes, sizes)
-        rate = model.dynamics(end - inset, ahead, law(end - inset, ahead, p), p)
-        second = torch.linalg.lu_solve(*factors, (rate - 2 * first)[..., None])[..., 0]
-        x = x + (h * (1.5 * first + 0.5 * second)).nan_to_num(0, 0, 0).clamp(-sizes, sizes)
-        states.append(x)
-        controls.append(u)
-    u = torch.stack([*controls, law(times[-1], x, p)], 1)
-    curves = Rollout(members, torch.stack(states, 1), u, x.new_full((len(x),), model.horizon)).curves(model)
+    x, u = engine_of(model).steer(model, law, members, model.horizon * fractions, sizes)
+    curves = Rollout(members, x, u, x.new_full((len(x),), model.horizon)).curves(model)
     return replace(curves, mesh=Mesh.at(fractions.tolist()))
 
 

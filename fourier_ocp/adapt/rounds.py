@@ -25,19 +25,22 @@ from fourier_ocp.adapt.restarts import distances
 from fourier_ocp.adapt.rollout import steered
 from fourier_ocp.adapt.stages import Stages
 from fourier_ocp.bases.atlas import Atlas
-from fourier_ocp.bases.curves import Curves
+from fourier_ocp.bases.curves import Curves, named
 from fourier_ocp.bases.family import FamilyBasis, count_functions
 from fourier_ocp.bases.law import Law
 from fourier_ocp.bases.monomials import Monomials
 from fourier_ocp.bases.segment import Grid
 from fourier_ocp.bases.surfaces import Surfaces
 from fourier_ocp.check.status import SAFETY
+from fourier_ocp.optim.engine import engine_of
 from fourier_ocp.optim.members import CLOSE
-from fourier_ocp.optim.riccati import Samples, sweep
+from fourier_ocp.optim.riccati import Samples
 
 # A lesson is built around this many of the worst members. An exam repeats this many, and this many that had no optimum.
 WORST, REPEATED, RETRIED = 8, 4, 32
 MESH_MEMBERS, PATIENCE, HIGHEST_OPEN_DEGREE = 4, 4, 12
+# What a checkpoint holds, of the samples and besides.
+SAMPLES = ("inputs", "drive", "gain", "curvature")
 STATE = ("knots", "members", "emphasis", "worst", "lost")
 
 
@@ -60,21 +63,21 @@ class Rounds:
         return self.pending.law
 
     def state(self) -> dict[str, Tensor]:
-        return {} if self.samples is None else self.samples.tensors() | {name: getattr(self, name) for name in STATE}
+        return {} if self.samples is None else named(self.samples, SAMPLES) | named(self, STATE)
 
     def restore(self, state: dict[str, Tensor], pending: Result | None) -> None:
-        self.pending, state = pending, dict(state)
+        self.pending = pending
         if pending is not None and pending.law is not None:
             pending.law = pending.law.on(self.model.device)
         if state:
-            vars(self).update({name: state.pop(name) for name in STATE})
-            self.samples = Samples(**state)
+            self.knots, self.members, self.emphasis, self.worst, self.lost = (state[name] for name in STATE)
+            self.samples = Samples(*(state[name] for name in SAMPLES))
 
     def first(self, scout: MemberObjective) -> Objective:
         """From the linear law around the scout's path."""
         model, stages, grid, curves = self.model, self.stages, scout.solver.grid, scout.solver.curves(scout.iterate)
         knots = law_knots(model, stages.scales, curves, POOR**2)
-        samples = sweep(model, stages.scales, curves, places(knots), bounded=False)
+        samples = engine_of(model).sweep(model, stages.scales, curves, places(knots), bounded=False)
         law = self._fit(knots, samples).law(Monomials.including(len(model.family.inputs)))
         self.pending = self._described(law, curves)
         if self.settings.chooses_mesh:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.adapt.assessment import Result, assess, assess_unfinished, described, unchecked
+from fourier_ocp.adapt.coefficients import CoefficientObjective
 from fourier_ocp.adapt.holding import strained
 from fourier_ocp.adapt.junctions import onto_junctions
 from fourier_ocp.adapt.law_check import outdoes
@@ -106,7 +107,7 @@ class Search:
         return after_pilot(self.stages, objective) if self.progress.kind == PILOT else self._after_solve(objective)
 
     def restored(
-        self, patches: list[dict[str, Any]], state: dict[str, Any], coefficients: Tensor, outer_iterations: int
+        self, patches: list[dict[str, Any]], state: dict[str, Any], modules: dict[str, Tensor], outer_iterations: int
     ) -> Objective:
         progress, self.model.breaks = self.progress, self.progress.breaks
         objective: Objective
@@ -115,10 +116,12 @@ class Search:
         else:
             objective = self.stages.empty(progress.kind, progress.current_grid, state["members"])
         objective.load_state_dict(state)
-        functions = len(objective.members) if patches else len(objective.basis)
-        if coefficients.shape != (functions, sum(objective.widths)):
-            raise ValueError("the surfaces differ")
-        objective.coefficients, objective.outer_iterations = coefficients, outer_iterations
+        if isinstance(objective, CoefficientObjective):
+            coefficients = torch.cat([surface.flatten(1) for surface in modules.values()], 1)
+            if coefficients.shape != (len(objective.basis), sum(objective.widths)):
+                raise ValueError("the surfaces differ")
+            objective.make_surfaces(coefficients)
+        objective.outer_iterations = outer_iterations
         return objective
 
     def conclude(self, objective: Objective) -> tuple[Result, Check | None]:
@@ -276,7 +279,7 @@ class Search:
             if gained:
                 progress.rugged, progress.estimates, progress.costs = True, [], []
                 self.stages.measure(solver.curves(iterate[rows]))
-                objective.fit()
+                objective.fitted = False
         progress.estimates.append(float(found.error(progress.typical_cost).max()))
         progress.costs.append(float(iterate.optimal_cost[rows].mean()))
         return found

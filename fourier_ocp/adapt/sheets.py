@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.adapt.plan import patch_basis
-from fourier_ocp.bases.curves import Curves
+from fourier_ocp.bases.curves import Curves, named
 from fourier_ocp.bases.family import FamilyBasis, count_functions
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.saturation import Saturation
@@ -18,6 +18,13 @@ from fourier_ocp.optim.members import Style
 from fourier_ocp.problems.model import Model
 from fourier_ocp.problems.region import Region
 from fourier_ocp.settings import Settings
+
+# The plain fields that a checkpoint holds.
+SAVED_OF_PATCH = ("order", "errors", "time_error", "hopeless", "verdict")
+SAVED_OF_SHEET = (
+    "style", "coarseness", "parted", "tried", "solved", "moves", "estimates", "strained", "failure", "violations",
+)  # fmt: skip
+SAVED_OF_CURVES = ("members", "state", "drive", "costate", "terminal_multipliers", "horizon", "cost", "shifts")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,20 +54,9 @@ class Sheet:
         return torch.where(self.solved, self.curves.cost, math.inf)
 
     def state(self) -> dict[str, Any]:
-        names = (
-            "style",
-            "coarseness",
-            "parted",
-            "tried",
-            "solved",
-            "moves",
-            "estimates",
-            "strained",
-            "failure",
-            "violations",
-        )
-        return {"curves": _plain(self.curves), "fitted": self.fitted and _plain(self.fitted)} | {
-            name: getattr(self, name) for name in names
+        return named(self, SAVED_OF_SHEET) | {
+            "curves": _plain(self.curves),
+            "fitted": self.fitted and _plain(self.fitted),
         }
 
 
@@ -86,9 +82,12 @@ class Patch:
         return torch.stack([sheet.costs for sheet in self.sheets]).amin(0)
 
     def state(self) -> dict[str, Any]:
-        parts = {key: [_plain(curves) for curves in vars(self)[key]] for key in ("rivals", "known")}
-        parts["sheets"] = [sheet.state() for sheet in self.sheets]
-        return vars(self) | parts | {"region": (self.region.low, self.region.high)}
+        return named(self, SAVED_OF_PATCH) | {
+            "region": (self.region.low, self.region.high),
+            "sheets": [sheet.state() for sheet in self.sheets],
+            "rivals": [*map(_plain, self.rivals)],
+            "known": [*map(_plain, self.known)],
+        }
 
     @classmethod
     def restored(cls, state: dict[str, Any], model: Model, settings: Settings) -> "Patch":
@@ -113,4 +112,4 @@ class Patch:
 
 def _plain(curves: Curves) -> dict[str, Any]:
     # A view would bring all of its stage's numbers into the file.
-    return curves.map(torch.clone).tensors() | {"mesh": asdict(curves.mesh)}
+    return named(curves.map(torch.clone), SAVED_OF_CURVES) | {"mesh": asdict(curves.mesh)}

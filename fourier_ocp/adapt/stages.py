@@ -10,7 +10,7 @@ from torch import Tensor
 from fourier_ocp.adapt.first_order import FirstOrderObjective
 from fourier_ocp.adapt.guess import first_guess
 from fourier_ocp.adapt.meshing import breaks_within, coarse_grid, grid_with_breaks, is_cheap
-from fourier_ocp.adapt.objectives import MemberObjective, Objective, PatchObjective, ScoutObjective
+from fourier_ocp.adapt.objectives import MemberObjective, Objective, PatchObjective
 from fourier_ocp.adapt.paper import PaperObjective
 from fourier_ocp.adapt.plan import given_grid
 from fourier_ocp.adapt.progress import EXAM, FAMILY, LESSON, PATCHES, PILOT, SCOUTS, TRIALS, Progress
@@ -26,10 +26,9 @@ from fourier_ocp.bases.segment import Grid
 from fourier_ocp.bases.series import DEFAULT_PERIOD
 from fourier_ocp.bases.surfaces import Surfaces
 from fourier_ocp.check.scan import with_found_breaks
-from fourier_ocp.cores import dense_algebra
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.update import UpdateRule
-from fourier_ocp.optim.members import MOVED, PIECE_MEMBERS, STIFF, WARM, MemberSolver, Style
+from fourier_ocp.optim.members import MOVED, STIFF, WARM, MemberSolver, Style
 from fourier_ocp.problems.model import Model
 from fourier_ocp.settings import Settings
 
@@ -41,6 +40,8 @@ FEWEST_SCOUTS, MOST_SCOUTS = 10, 35
 MAX_PENALTIES = {"lbfgs": 2e4, "cg": 2e4, "gd": 1e3, "adam": 1e3}
 # A law's flight is so good a guess that a member which needs more steps than this is better started from another.
 ROUND_STEPS = 30
+# The scales are taken from at most this many members.
+MEASURED = 2048
 
 
 @dataclass
@@ -86,7 +87,7 @@ class Stages:
     def measure(self, curves: Curves) -> tuple[float, float]:
         """Take the scales from solved `curves`. Returns the most that any grew, and that any shrank, as factors."""
         progress, old = self.progress, self.scales
-        some = curves[:: math.ceil(len(curves) / PIECE_MEMBERS)] if len(curves) > PIECE_MEMBERS else curves
+        some = curves[:: math.ceil(len(curves) / MEASURED)] if len(curves) > MEASURED else curves
         new = solved_scales(self.model, some, Scales.from_lists(self.model, progress.guessed_scales))
         progress.scales, progress.typical_cost = new.as_lists(), typical_cost(curves.cost, new)
         progress.horizon = float(curves.horizon.mean())
@@ -122,8 +123,7 @@ class Stages:
             self._solver(), guess[trial_members(self.scouts)], sizes, settings.starts, settings.seed
         )
         objective = Trials(self._solver(), self.constant_basis, iterate.members, settings)
-        objective.iterate = iterate
-        objective.fit()
+        objective.take(iterate)
         return objective
 
     def scouts_from(self, donors: Curves, grid: Grid, style: Style) -> Objective:
@@ -165,7 +165,7 @@ class Stages:
             assert members is not None
             return MemberObjective(solver, self.constant_basis, members, settings)
         if kind != FAMILY:
-            return ScoutObjective(solver, self.scout_basis, self.scouts, settings)
+            return MemberObjective(solver, self.scout_basis, self.scouts, settings)
         basis = self.progress.current_orders.basis(self.model.family, settings.basis.period)
         if members is None:
             members = self.model.tensor(matched_members(basis) if self.members is None else self.members)
@@ -184,8 +184,7 @@ class Stages:
         return PatchObjective(replace(solver, max_iter=min(solver.max_iter, steps // 2)), bases, members, self.settings)
 
     def begun(self, objective: Objective, curves: Curves, style: Style | None) -> Objective:
-        with dense_algebra(objective.fit_operations):
-            objective.begin(curves, style)
+        objective.begin(curves, style)
         if self.settings.al.penalty and self.progress.kind == FAMILY and isinstance(objective, MemberObjective):
             objective.iterate.penalty.fill_(self.settings.al.penalty)
         return objective

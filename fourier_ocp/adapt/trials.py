@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.adapt.guess import other_guesses, random_guesses
-from fourier_ocp.adapt.objectives import ScoutObjective
+from fourier_ocp.adapt.objectives import MemberObjective
 from fourier_ocp.adapt.restarts import DISTINCT, credible_costs, random_starts, rows_of
 from fourier_ocp.adapt.rollout import Rollout
 from fourier_ocp.adapt.scaling import guessed_scales
@@ -55,7 +55,7 @@ def first_iterate(solver: MemberSolver, first: Rollout, probed: Tensor, starts: 
     return Iterate.join(parts)
 
 
-class Trials(ScoutObjective):
+class Trials(MemberObjective):
     @property
     def distinct(self) -> int:
         return len(self.members.unique(dim=0))
@@ -78,7 +78,6 @@ class Trials(ScoutObjective):
         limit = torch.where(promising, PATIENT_STEPS, limit).maximum(steps)
         late = (all_steps >= limit) & costs.isfinite()
         iterate.outcome[late.flatten() & iterate.running] = Outcome.STUCK
-        self.fit()
 
     def _costs(self) -> Tensor:
         """[rounds, members]."""

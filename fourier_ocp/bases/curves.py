@@ -21,6 +21,11 @@ def _is_mask(rows: Any) -> bool:
     return isinstance(rows, Tensor) and rows.dtype == torch.bool and rows.dim() == 1
 
 
+def named(record: object, names: Sequence[str]) -> dict[str, Any]:
+    """For a file, whose fields must not follow those of a class unawares."""
+    return {name: getattr(record, name) for name in names}
+
+
 @dataclass
 class Rows:
     """A record whose tensors all have one row for each member."""

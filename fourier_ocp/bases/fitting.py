@@ -16,6 +16,7 @@ class Fitting:
     """Least squares for `functions` [..., members, functions]. With as many of each, it interpolates at less cost."""
 
     def __init__(self, functions: Tensor) -> None:
+        self._shape = functions.shape
         with dense_algebra(functions.numel() * functions.shape[-1]):
             if functions.shape[-1] == functions.shape[-2]:
                 self._solve = partial(torch.linalg.lu_solve, *torch.linalg.lu_factor_ex(functions)[:2])
@@ -23,5 +24,6 @@ class Fitting:
                 self._solve = partial(_solve_by_qr, *torch.linalg.qr(functions))
 
     def __call__(self, values: Tensor) -> Tensor:
-        """[..., members, numbers] -> [..., functions, numbers]."""
-        return self._solve(values)
+        """[members, numbers] -> [functions, numbers]. Several fits lie one after another in both."""
+        with dense_algebra(values.numel() * self._shape[-1]):
+            return self._solve(values.unflatten(0, self._shape[:-1])).flatten(0, -2)

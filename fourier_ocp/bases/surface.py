@@ -7,7 +7,8 @@ from torch import Tensor, nn
 class Surface(nn.Module):
     """Σ coefficients[f, c, k] · (family function f) · (time function k), for each component c.
 
-    A `mask` [family functions, 1, time functions] of zeros and ones leaves products out.
+    A quantity that does not vary in time has no k. A `mask` [family functions, 1, time functions] of zeros and ones
+    leaves products out.
     """
 
     mask: Tensor | None
@@ -22,4 +23,4 @@ class Surface(nn.Module):
 
     def forward(self, family_values: Tensor) -> Tensor:
         """[members, family functions] -> each member's series in time: [members, components, time functions]."""
-        return (family_values @ self.kept().flatten(1)).unflatten(1, self.coefficients.shape[1:])
+        return torch.tensordot(family_values, self.kept(), 1)

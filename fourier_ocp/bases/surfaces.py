@@ -13,9 +13,22 @@ from fourier_ocp.bases.fitting import Fitting
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.saturation import Saturation
 from fourier_ocp.memory import keep_freed_memory
+from fourier_ocp.problems.family import Family
 
 QUANTITIES = (*IN_TIME, "terminal_multipliers", "horizon", "choice", "shifts", "cost")
 PIECE_NUMBERS = 1_000_000
+
+
+def fitted(fitting: Fitting, family: Family, curves: Curves) -> dict[str, Tensor]:
+    """The coefficients of each of the `QUANTITIES`."""
+    shifts = curves.members[:, :0] if curves.shifts is None else curves.shifts
+    named = vars(curves) | {"choice": family.choices(curves.members), "shifts": shifts}
+    parts = [named[name].reshape(len(curves), math.prod(named[name].shape[1:])) for name in QUANTITIES]
+    found = fitting(torch.cat(parts, 1)).split([part.shape[1] for part in parts], 1)
+    return {
+        name: part.reshape(len(part), *named[name].shape[1:]).clone(memory_format=torch.contiguous_format)
+        for name, part in zip(QUANTITIES, found, strict=True)
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,18 +41,9 @@ class Surfaces:
     horizon_limits: tuple[float, float]  # equal, for a fixed horizon
 
     @classmethod
-    def through(
-        cls, basis: FamilyBasis, curves: Curves, limits: tuple[float, float], fitting: Fitting | None = None
-    ) -> "Surfaces":
-        """The least-squares fit to `curves`. `fitting` is that of the basis at their members."""
-        shifts = curves.members[:, :0] if curves.shifts is None else curves.shifts
-        named = vars(curves) | {"choice": basis.family.choices(curves.members), "shifts": shifts}
-        parts = [named[name].reshape(len(curves), named[name][0].numel()) for name in QUANTITIES]
-        fitted = (fitting or Fitting(basis(curves.members)))(torch.cat(parts, 1))
-        coefficients = {
-            name: part.reshape(len(basis), *named[name].shape[1:]).clone(memory_format=torch.contiguous_format)
-            for name, part in zip(QUANTITIES, fitted.split([part.shape[1] for part in parts], 1), strict=True)
-        }
+    def through(cls, basis: FamilyBasis, curves: Curves, limits: tuple[float, float]) -> "Surfaces":
+        """The least-squares fit to `curves`."""
+        coefficients = fitted(Fitting(basis(curves.members)), basis.family, curves)
         return cls(basis, coefficients, basis, curves.mesh, curves.saturation, limits)
 
     @property

@@ -11,11 +11,12 @@ from torch.nn.functional import pad
 
 from fourier_ocp.bases.curves import Curves, Rows
 from fourier_ocp.bases.segment import Grid, over_points, radau
-from fourier_ocp.check.breaches import worst_breaches
 from fourier_ocp.check.hamiltonian import Points, local_gain, on_boundary_arcs, sampled_gain
 from fourier_ocp.check.scan import methods_with_kinks
 from fourier_ocp.cores import spread
 from fourier_ocp.lagrangian.scales import Scales
+from fourier_ocp.optim.engine import engine_of
+from fourier_ocp.optim.flight import damped
 from fourier_ocp.problems.differences import state_slopes
 from fourier_ocp.problems.model import Model
 
@@ -87,18 +88,6 @@ def sample(model: Model, curves: Curves, nodes: int) -> Samples:
     return Samples(Points(horizon * fractions, x, curves.saturation(drive), p, costate), horizon * widths)
 
 
-def damped(defects: Tensor, steps: Tensor, times: int = 1) -> Tensor:
-    """(I − steps)⁻¹·defects, where smaller: a stiff mode turns a tiny error into a large defect, and forgets it.
-
-    `defects` is [..., points, states], and `steps` [..., states, states] the Jacobian times the time between nodes.
-    Once gives the error between the nodes. Twice gives what is left of it at the nodes.
-    """
-    identity, smaller = torch.eye(steps.shape[-1], dtype=steps.dtype, device=steps.device), defects.mT
-    for _ in range(times):
-        smaller = torch.linalg.solve_ex(identity - steps, smaller).result
-    return torch.fmin(smaller.mT.abs(), defects.abs())
-
-
 def residuals(model: Model, scales: Scales, grid: Grid, curves: Curves) -> Residuals:
     """For `curves` that were solved on `grid`."""
     numbers = len(grid.mesh) * (grid.nodes + EXTRA_NODES) * 40 * (len(model.states) + len(model.controls))
@@ -123,7 +112,7 @@ def _residuals(model: Model, scales: Scales, grid: Grid, curves: Curves) -> Resi
     lagrangian = (rates[..., -1] + (points.costate * (rates[..., :-1] - slopes)).sum(-1)) @ fine.weights
     at_nodes = model.running_cost(*sample(model, curves, coarse.count).at_nodes[:4])
     knots = curves.knots.expand(len(curves), -1)
-    breaches = worst_breaches(model, scales, curves, curves.state_at, knots, 3 * coarse.count).scaled
+    breaches = engine_of(model).breaches(model, scales, curves, 3 * coarse.count)
     gains = [torch.zeros_like(points.t)] * 2
     if model.controls:
         points = on_boundary_arcs(model, scales, points)

@@ -115,6 +115,10 @@ class Barrier:
         shifted = self._limits - self.transcription.origin(iterate.members) @ self._origin
         return shifted[:, None] - self._relaxed * self.bound_sizes(iterate)
 
+    def near_bounds(self, iterate: Iterate) -> Tensor:
+        distances = iterate.unknowns @ self.matrix.T - self.floors(iterate)
+        return (distances < CLEARANCE * self.bound_sizes(iterate)).flatten(1).any(1)
+
     def distances(self, unknowns: Tensor, slacks: Tensor, floors: Tensor) -> Tensor:
         return _with_slacks(linear(unknowns, self.matrix) - floors, slacks)
 

@@ -152,26 +152,6 @@ def derivatives(transcription: Transcription, iterate: Iterate) -> Derivatives:
     return Derivatives(*transcription.combine(iterate.unknowns, terms), gradient, jacobian, hessian)
 
 
-def first_derivatives(
-    transcription: Transcription, members: Tensor, unknowns: Tensor, estimate: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The cost, the rows, and the gradient of cost + estimate·rows."""
-    variables, (count, segments, _) = transcription.variables(members, unknowns), unknowns.shape
-    weights = _weights(transcription, estimate)
-    with ordinary(grad=True):
-        leaf = variables.clone().requires_grad_()
-        terms = transcription.terms(members.clone(), leaf)
-        (slopes,) = _backward(list(terms.values()), [weights[name] for name in terms], [leaf], create_graph=False)
-    gradient = torch.mm(slopes.permute(1, 2, 0, 3).reshape(count * segments, -1), transcription.to_variables)
-    gradient, n = gradient.view(count, segments, -1), transcription.states
-    # The rows of the dynamics also hold X − a.
-    (inner, _, end, _, start), dynamics = transcription.parts(gradient), estimate[..., transcription.dynamics_rows]
-    inner += dynamics[..., :-n]
-    end += dynamics[..., -n:]
-    start.add_(dynamics @ transcription.pick_changes[:, -n:])
-    return *transcription.combine(unknowns, {name: term.detach() for name, term in terms.items()}), gradient
-
-
 def row_sizes(transcription: Transcription, iterate: Iterate, found: Derivatives) -> Tensor:
     """How much each row changes, where it stands, when the unknowns move by their sizes."""
     slopes, dynamics = found.jacobian.abs() * iterate.sizes[:, :, None], transcription.dynamics_rows

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from enum import IntEnum
 
+import torch
 from torch import Tensor
 
 from fourier_ocp.bases.curves import Rows
@@ -64,3 +65,8 @@ class Iterate(Rows):
 def each(values: Tensor) -> Tensor:
     """[members] -> [members, 1, 1]."""
     return values.view(-1, 1, 1)
+
+
+def augmented_lagrangian(cost: Tensor, residuals: Tensor, multipliers: Tensor, stiffness: Tensor) -> Tensor:
+    """[members]: cost + λ·c + ½·D·c², from [members] and three of [members, segments, rows]."""
+    return cost + (torch.addcmul(multipliers, stiffness, residuals, value=0.5) * residuals).sum((1, 2))

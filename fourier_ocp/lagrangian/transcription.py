@@ -54,6 +54,7 @@ def _anchors(model: Model, mesh: Mesh) -> tuple[list[int], np.ndarray]:
 
 
 class Transcription:
+    @ordinary()
     def __init__(self, model: Model, grid: Grid) -> None:
         self.model, self.grid, self.mesh = model, grid, grid.mesh
         self.rule = segment_rule(grid.M, grid.M_cos, grid.mesh.period, model.device)
@@ -103,9 +104,8 @@ class Transcription:
         self.row_weights[:, self.equality_rows.start : self.path_rows.stop] = 1 / K
         self.point_weight = 1 / (self.segments * K)
 
-    @ordinary()
     def _place_in_time(self, first: int) -> None:
-        """The lengths, and the times of the points from the `first` on. Derivatives pass through these."""
+        """The lengths, and the times of the points from the `first` on."""
         model, grid = self.model, self.grid
         shares, offsets = model.tensor([grid.mesh.shares, grid.mesh.offsets])
         self.length_shares, self.length_offsets = shares.diff()[:, None], offsets.diff()[:, None]
@@ -251,9 +251,9 @@ class Transcription:
         """[..., slacks] -> [..., rows], with zeros elsewhere."""
         return pad(values, (self.slack_rows.start, self.rows - self.slack_rows.stop))
 
-    def stiffness(self, iterate: Iterate) -> Tensor:
+    def stiffness(self, iterate: Iterate, rows: Tensor | slice = slice(None)) -> Tensor:
         """D [members, segments, rows]: the Lagrangian holds ½·D·c²."""
-        return each(iterate.penalty * iterate.cost_size) * self.row_weights / iterate.row_sizes.square()
+        return each((iterate.penalty * iterate.cost_size)[rows]) * self.row_weights / iterate.row_sizes[rows].square()
 
     def costates(self, multipliers: Tensor) -> Tensor:
         """At the start and the nodes: [members, segments, points, states]."""

@@ -58,10 +58,9 @@ class Factors:
 
     def solve(self, right: Tensor) -> Tensor:
         """[members, elements, unknowns]. Shared unknowns add up their parts of `right`, and get equal copies back."""
-        return self.solve_many(right.unsqueeze(-1)).squeeze(-1)
+        return self._solve(right.unsqueeze(-1), 0).squeeze(-1)
 
-    def solve_many(self, right: Tensor, level: int = 0) -> Tensor:
-        """The same for [members, elements, unknowns, columns]."""
+    def _solve(self, right: Tensor, level: int) -> Tensor:
         (count, elements, unknowns, columns), lower, n = right.shape, self.lower[level], self.states
         shared = unknowns - lower.shape[-1]
         inner, outer = right.split_with_sizes([lower.shape[-1], shared], 2)
@@ -71,9 +70,7 @@ class Factors:
         coupling, group = self.coupling[level], self.groups[level]
         places, _ = _places(group, n, shared - 2 * n, right.device)
         reduced = _add_up(outer - (y.mT @ coupling).mT, group, places, (group - 1) * n + shared)
-        outer = (
-            self.solve_many(reduced, level + 1).index_select(2, places).view(count, -1, shared, columns)[:, :elements]
-        )
+        outer = self._solve(reduced, level + 1).index_select(2, places).view(count, -1, shared, columns)[:, :elements]
         return torch.cat([torch.linalg.solve_triangular(lower.mT, y - coupling @ outer, upper=True), outer], 2)
 
 

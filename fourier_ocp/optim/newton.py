@@ -24,7 +24,8 @@ from torch.nn.functional import linear
 from fourier_ocp.bases.curves import Rows
 from fourier_ocp.lagrangian.barrier import Barrier
 from fourier_ocp.lagrangian.derivatives import Derivatives, derivatives, row_sizes
-from fourier_ocp.lagrangian.iterate import Iterate, each
+from fourier_ocp.lagrangian.iterate import Iterate, augmented_lagrangian, each
+from fourier_ocp.lagrangian.update import UpdateRule
 from fourier_ocp.optim.elimination import Factors, factorise
 from fourier_ocp.optim.least_squares import combination
 
@@ -41,6 +42,15 @@ TO_BOUNDARY, REACH = 0.995, 3.0
 DUAL_RANGE = 1e10
 # Newton's method converges quickly when a step expects less than this share of what the last one did.
 QUICK = 1e-3
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The steps that a member may take."""
+
+    inner: int  # in one outer iteration
+    total: int  # in this call
+    updates: bool  # whether it goes on to its next outer iteration, so that quick members do not wait for the slow
 
 
 @dataclass
@@ -81,7 +91,7 @@ class Merit(Rows):
         transcription = self.barrier.transcription
         cost, rows = known or transcription.evaluate(self.members, unknowns)
         residuals = rows + transcription.on_slack_rows(slacks) if slacks.shape[-1] else rows
-        merit = cost + (torch.addcmul(self.multipliers, self.stiffness, residuals, value=0.5) * residuals).sum((1, 2))
+        merit = augmented_lagrangian(cost, residuals, self.multipliers, self.stiffness)
         distances = self.barrier.distances(unknowns, slacks, self.floors)
         if distances.shape[-1]:
             ratios = distances / self.far
@@ -163,6 +173,23 @@ def _balance_equalities(barrier: Barrier, iterate: Iterate, found: Derivatives) 
     return True
 
 
+def newton_steps(barrier: Barrier, rule: UpdateRule, budget: Budget, iterate: Iterate, rows: Tensor) -> None:
+    """In place, until each of the members `rows` is done."""
+    part = iterate[rows]
+    for iteration in range(budget.total):
+        moved = newton_step(barrier, part, first=not iteration)
+        goes_on = moved & (part.gain > rule.inner_tolerance(part)) & (part.inner_steps < budget.inner)
+        if budget.updates and not goes_on.all():
+            rule(part, ~goes_on)
+            goes_on = part.running
+        remaining = (goes_on & (iteration + 1 < budget.total)).nonzero()[:, 0]
+        if len(remaining) < len(rows):
+            iterate[rows] = part
+            if not len(remaining):
+                return
+            rows, part = rows[remaining], part[remaining]
+
+
 def newton_step(barrier: Barrier, iterate: Iterate, first: bool) -> Tensor:
     """One step, in place; `first` of a minimisation. Returns which members moved."""
     transcription, bounds = barrier.transcription, len(barrier.matrix)
@@ -228,12 +255,6 @@ def _gain_left(iterate: Iterate, gain: Tensor, step: Step, here: Point, plain: T
     return torch.where(plain, torch.minimum(torch.where(quick, gain * rate, gain), relative.square()), gain)
 
 
-def with_penalty(found: Derivatives, pull: Tensor) -> Tensor:
-    """W + JᵀDJ in place of W, for `pull` = D·J."""
-    found.hessian.flatten(0, 1).baddbmm_(found.jacobian.flatten(0, 1).mT, pull.flatten(0, 1))
-    return found.hessian
-
-
 def _newton_system(
     barrier: Barrier, iterate: Iterate, found: Derivatives, stiffness: Tensor, sigma: Tensor, finite: Tensor
 ) -> tuple[System, Tensor]:
@@ -244,7 +265,8 @@ def _newton_system(
         sigma, slack_sigma = sigma.tensor_split([bounds], -1)
         pivots, stiffness = slack_stiffness + slack_sigma, stiffness.clone()
         stiffness[..., transcription.slack_rows] *= slack_sigma / pivots
-    matrix, columns = with_penalty(found, jacobian * stiffness.unsqueeze(-1)), barrier.columns
+    matrix, columns = found.hessian, barrier.columns
+    matrix.flatten(0, 1).baddbmm_(jacobian.flatten(0, 1).mT, (jacobian * stiffness.unsqueeze(-1)).flatten(0, 1))
     if bounds:
         normals = barrier.matrix[:, columns]
         matrix[..., columns, columns].add_((normals.T.contiguous() * sigma.unsqueeze(2)) @ normals)

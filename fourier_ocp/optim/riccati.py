@@ -41,11 +41,7 @@ class Samples(Rows):
     curvature: Tensor  # [controls]: the diagonal of H_uu, which prices an error in each control
 
 
-def sweep(model: Model, scales: Scales, curves: Curves, fractions: Tensor, bounded: bool = True) -> Samples:
-    """At `fractions` [segments, places] of the horizon, which include both ends of each segment.
-
-    Unless `bounded`, the slopes are those that would hold if no control rested on a bound.
-    """
+def sweep(model: Model, scales: Scales, curves: Curves, fractions: Tensor, bounded: bool) -> Samples:
     variables = len(model.family.inputs) + len(model.controls)
     size = max(1, int(PIECE_NUMBERS / (fractions.numel() * (NODES * variables) ** 2)))
     return Samples.join(spread(lambda piece: _sweep(model, scales, piece, fractions, bounded), curves.split(size)))

@@ -134,7 +134,7 @@ def _refined(
     gap = miss = torch.full_like(start.cost, torch.nan)
     rule = UpdateRule.aiming_at(min(tol, record["aim"]), typical / float(scales.cost))
     solver = replace(solver, grid=grid_with_breaks(model, solver.on(start).grid, start.horizon), rule=rule)
-    solver, iterate = solved_freely(solver, start, typical, tol / 10, shared=True)
+    solver, iterate = solved_freely(solver, start, typical, tol / 10)
     accurate = iterate.converged
     # No mesh makes up for a jump that the path crosses.
     rounds = 0 if checked and crossed_jumps(model, scales, start) else ROUNDS

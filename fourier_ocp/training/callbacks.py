@@ -9,13 +9,12 @@ from lightning.pytorch.callbacks import Checkpoint
 from fourier_ocp.adapt.branches import guard_branches
 from fourier_ocp.adapt.objectives import MemberObjective
 from fourier_ocp.adapt.search import Search
-from fourier_ocp.cores import dense_algebra
 from fourier_ocp.training.module import SurfaceModule
 
 
 class BetweenEpochs(Callback):
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        with pl_module.solving(), dense_algebra(pl_module.objective.fit_operations):
+        with pl_module.solving():
             self.after_epoch(pl_module)
 
     def after_epoch(self, module: SurfaceModule) -> None:
@@ -26,7 +25,11 @@ class MultiplierUpdate(BetweenEpochs):
     """Updates the multipliers, the penalties and the barrier."""
 
     def after_epoch(self, module: SurfaceModule) -> None:
-        module.finish_epoch()
+        gradient_norm, objective = module.join_epoch(), module.objective
+        if not module.halted:
+            with module.model.untimed():
+                objective.update(gradient_norm)
+            objective.outer_iterations += 1
 
 
 class BranchGuard(BetweenEpochs):
@@ -39,7 +42,18 @@ class BranchGuard(BetweenEpochs):
         if isinstance(objective := module.objective, MemberObjective) and objective.newton and objective.finished:
             module.attempt(lambda: guard_branches(objective, self.search.progress))
             module.agree()
-            module.show_coefficients()
+
+
+class SurfaceFit(BetweenEpochs):
+    """Under Newton, keeps the coefficients up to date for the user's callbacks. Else only an answer needs them."""
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self.on_train_epoch_end(trainer, pl_module)
+
+    def after_epoch(self, module: SurfaceModule) -> None:
+        if isinstance(objective := module.objective, MemberObjective) and objective.newton:
+            with module.model.untimed():
+                objective.fit()
 
 
 class AfterEpoch(BetweenEpochs):

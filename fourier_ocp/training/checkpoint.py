@@ -3,29 +3,56 @@
 import io
 import pickle
 import zipfile
+from dataclasses import MISSING, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from fourier_ocp.errors import InputError
 from fourier_ocp.files.atomic import atomic_writer
 from fourier_ocp.files.text import read_bytes
 from fourier_ocp.solution.storage import DAMAGE, require_version
 
-FORMAT, VERSION = "fourier_ocp.checkpoint", 2
+FORMAT, VERSION = "fourier_ocp.checkpoint", 3
 FILE_NAME = "checkpoint.ckpt"
+# What it holds of a run's `Progress`.
+PROGRESS = (
+    "kind", "orders", "grid", "scales", "guessed_scales", "typical_cost", "horizon", "breaks", "goal", "tried",
+    "troubled", "rugged", "unbounded", "false_minimum", "chatters", "feasible", "settled", "arcs_read", "kinked",
+    "retries", "rescalings", "estimates", "costs", "history", "stages", "seconds",
+)  # fmt: skip
 
 
-def write(path: Path, content: dict[str, Any]) -> None:
+@dataclass(frozen=True)
+class Checkpoint:
+    """docs/reference/formats.md describes the fields. Those with a default are missing from some earlier files."""
+
+    family: dict[str, Any]
+    progress: dict[str, Any]
+    objective: dict[str, Tensor]
+    state_dict: dict[str, Tensor]
+    optimizer: dict[str, Any]
+    outer_iterations: int
+    fingerprint: dict[str, Any] | None = None
+    best: Tensor | None = None
+    coarser: Tensor | None = None
+    pending: Tensor | None = None
+    patches: list[dict[str, Any]] = field(default_factory=list)
+    rounds: dict[str, Tensor] = field(default_factory=dict)
+    version: int = VERSION
+
+
+def write(path: Path, content: Checkpoint) -> None:
     # Serialising first keeps torch's writer away from a file that a signal or a full disk may cut short.
     data = io.BytesIO()
-    torch.save({"format": FORMAT, "version": VERSION, **content}, data)
+    torch.save({"format": FORMAT, **vars(content)}, data)
     with atomic_writer(path) as file:
         file.write(data.getbuffer())
 
 
-def read(path: Path, device: torch.device) -> dict[str, Any]:
+def read(path: Path, device: torch.device) -> Checkpoint:
     data = io.BytesIO(read_bytes(path))
     try:
         # torch does not verify the archive's checksums.
@@ -43,4 +70,9 @@ def read(path: Path, device: torch.device) -> dict[str, Any]:
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise InputError(f"{path} is not a fourier_ocp checkpoint.")
     require_version(content.get("version"), VERSION, str(path))
-    return content
+    required = (entry.name for entry in fields(Checkpoint) if entry.default is entry.default_factory is MISSING)
+    if missing := [name for name in required if name not in content]:
+        raise InputError(
+            f"{path} is damaged: it lacks `{missing[0]}`. Restore it, or delete it to start the run again."
+        )
+    return Checkpoint(**{entry.name: content[entry.name] for entry in fields(Checkpoint) if entry.name in content})

@@ -1,22 +1,20 @@
 """The LightningModule. One epoch is one outer iteration: a minimisation of the Lagrangian over all batches."""
 
-import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
 from lightning import LightningModule
-from torch import Tensor, nn
+from torch import Tensor
 
+from fourier_ocp.adapt.coefficients import CoefficientObjective
 from fourier_ocp.adapt.objectives import MemberObjective, Objective
-from fourier_ocp.bases.surface import Surface
 from fourier_ocp.errors import OutOfTime
 from fourier_ocp.modes import ordinary, solver_mode
-from fourier_ocp.optim.conjugate_gradient import ConjugateGradient
-from fourier_ocp.optim.descent import Descent, GradientDescent
-from fourier_ocp.optim.lbfgs import LBFGS
+from fourier_ocp.optim.descent import Descent
+from fourier_ocp.training.optimizers import BatchedNewton, make_optimizer
 
 T = TypeVar("T")
 
@@ -24,24 +22,13 @@ T = TypeVar("T")
 ADAM_DECAY = 0.8
 
 
-class BatchedNewton(torch.optim.Optimizer):
-    """Newton's method on the surfaces' coefficients.
+class SurfaceModule(LightningModule):
+    """Its `surfaces` are modules whose parameters are the coefficients, and the solution is made from them.
 
-    The Hessian is one block for each member, carried through the member-by-function matrix. So the step is taken on
-    each member's own series, and `SurfaceModule.finish_epoch` carries the result back to the coefficients.
+    First-order optimizers step those. Newton's method steps the parameter `unknowns`, which holds the surfaces'
+    values at the training members, and the coefficients are fitted to that.
     """
 
-    def __init__(self, parameters: Any, objective: MemberObjective) -> None:
-        # The whole step is tried first. Lightning's monitor asks every optimizer for this.
-        super().__init__(parameters, {"lr": 1.0})
-        self.objective = objective
-
-    def step(self, closure: Callable[[], Tensor]) -> None:  # type: ignore[override]
-        """Minimise over the members whose rows `closure` returns."""
-        self.objective.minimise(closure())
-
-
-class SurfaceModule(LightningModule):
     def __init__(self, objective: Objective) -> None:
         super().__init__()
         self.automatic_optimization = False
@@ -54,58 +41,43 @@ class SurfaceModule(LightningModule):
     def begin_stage(self, objective: Objective) -> None:
         """A stage has surfaces of its own shape, and so an optimizer of its own."""
         self.objective, self.inner_iterations = objective, 0
-        counts = len(self.model.states), len(self.model.controls)
-        *parts, horizon, choices, shifts = objective.coefficients.split(objective.widths, 1)
-        state, control = (
-            Surface(part.unflatten(1, shape), objective.mask)
-            for part, *shape in zip(parts, counts, objective.functions, strict=True)
-        )
-        self.surfaces = nn.ModuleDict({"state": state, "control": control})
-        if self.model.free:
-            self.surfaces["horizon"] = Surface(horizon[..., None])
-        if self.model.family.free:
-            self.surfaces["choice"] = Surface(choices[..., None])
-        if shifts.shape[1]:
-            self.surfaces["junctions"] = Surface(shifts[..., None])
-        self.optimizer = self._make_optimizer()
+        self.surfaces, self.optimizer = objective.surfaces, make_optimizer(objective)
+        self.unknowns = self.optimizer.objective.unknowns if isinstance(self.optimizer, BatchedNewton) else None
         if self._trainer is not None:
             self.trainer.optimizers = [self.optimizer]
-
-    def _make_optimizer(self) -> torch.optim.Optimizer:
-        chosen = self.settings.optimizer
-        if isinstance(self.objective, MemberObjective) and self.objective.newton:
-            return BatchedNewton(self.parameters(), self.objective)
-        if chosen.name == "adam":
-            # The step is meant for the members' values, of which a coefficient is a sum over all members.
-            weight = float(self.objective.family_values[:, 0].abs().mean())
-            return torch.optim.Adam(self.parameters(), (chosen.step_size or 1e-2) / weight)
-        limits = chosen.max_iter, chosen.tolerance or 0.1 * math.sqrt(self.objective.solver.rule.gain)
-        if chosen.name == "gd":
-            return GradientDescent(self.parameters(), *limits, chosen.step_size or 1e-2)
-        if chosen.name == "cg":
-            return ConjugateGradient(self.parameters(), *limits)
-        return LBFGS(self.parameters(), *limits, chosen.history)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.optimizer
 
-    def forward(self, family_values: Tensor) -> Tensor:
-        """[members, family functions] -> each member's unknowns."""
+    def forward(self, rows: Tensor) -> Tensor:
+        """The unknowns of the training members `rows`."""
+        if self.unknowns is not None:
+            return self.unknowns[rows]
+        assert isinstance(self.objective, CoefficientObjective)
+        family_values = self.objective.family_values[rows]
         return torch.cat([surface(family_values).flatten(1) for surface in self.surfaces.values()], 1)
 
-    def coefficients(self) -> Tensor:
-        """[family functions, unknowns]."""
-        return torch.cat([surface.kept().detach().flatten(1) for surface in self._surfaces()], 1)
+    def loss(self, rows: Tensor) -> Tensor:
+        """Their augmented Lagrangian, cost + λ·c + ½·D·c², averaged over them."""
+        return self.objective.lagrangian(rows, self(rows))
 
-    @torch.no_grad()
-    def show_coefficients(self) -> None:
-        """Bring the surfaces up to date with the objective."""
-        parameters, coefficients = [surface.coefficients for surface in self._surfaces()], self.objective.coefficients
-        for parameter, part in zip(parameters, coefficients.split([p[0].numel() for p in parameters], 1), strict=True):
-            parameter.copy_(part.reshape(parameter.shape))
+    def training_step(self, rows: Tensor, batch_index: int) -> dict[str, Tensor] | None:
+        """Returns the batch's loss after the optimizer's step; or nothing, once the deadline has passed."""
+        loss = self.attempt(partial(self._step, rows))
+        self.inner_iterations += self.optimizer.iterations if isinstance(self.optimizer, Descent) else 1
+        return None if loss is None else {"loss": loss.clone()}
 
-    def _surfaces(self) -> list[Surface]:
-        return [surface for surface in self.surfaces.values() if isinstance(surface, Surface)]
+    def _step(self, rows: Tensor) -> Tensor:
+        # Lightning's wrapper counts the steps, which ModelCheckpoint and max_steps go by.
+        optimizer: Any = self.optimizers()
+        if self.objective.newton:
+            with self.solving():
+                own = self.share(rows)
+                # With fewer members than processes, some have none of their own.
+                return optimizer.step(partial(self.loss, own if len(own) else rows), rows=own)
+        optimizer.step(partial(self.backward_over_processes, rows))
+        with torch.no_grad(), self.model.untimed():
+            return self.loss(rows)
 
     def train_dataloader(self) -> "Batches":
         return Batches(self)
@@ -152,22 +124,15 @@ class SurfaceModule(LightningModule):
             decay = ADAM_DECAY**self.objective.outer_iterations
             self.optimizer.param_groups[0]["lr"] = self.optimizer.defaults["lr"] * decay
 
-    def training_step(self, rows: Tensor, batch_index: int) -> None:
-        closure: Callable[[Tensor], Any] = self.share if self.objective.newton else self.lagrangian_and_gradient
-        # Lightning's wrapper counts the steps, which ModelCheckpoint and max_steps go by.
-        counted: Any = self.optimizers()
-        with self.solving() if self.objective.newton else nullcontext():
-            self.attempt(lambda: counted.step(lambda: closure(rows)))
-        self.inner_iterations += self.optimizer.iterations if isinstance(self.optimizer, Descent) else 1
-
-    def lagrangian_and_gradient(self, rows: Tensor) -> Any:
-        """The Lagrangian as estimated from the members `rows`. Its gradient is left on the coefficients."""
+    def backward_over_processes(self, rows: Tensor) -> Tensor:
+        """The loss in the optimizer's units, from pieces of the members `rows`. Leaves its gradient on the surfaces."""
         objective, parameters = self.objective, list(self.parameters())
+        assert isinstance(objective, CoefficientObjective)
         weight, pieces = len(objective.members) / len(rows), self.share(rows).split(self.settings.data.batch_size)
 
         def sums(piece: Tensor) -> Tensor:
             with self.model.untimed():
-                return weight * objective.sums(piece, self(objective.family_values[piece]))
+                return weight * objective.sums(piece, self(piece))
 
         # The processes add their sums up, so all must stop at the same evaluation.
         self.halted |= time.perf_counter() > self.model.deadline
@@ -199,25 +164,17 @@ class SurfaceModule(LightningModule):
     def _add_up(self, tensor: Tensor) -> Tensor:
         return self.trainer.strategy.reduce(tensor.clone(), reduce_op="sum")
 
-    def finish_epoch(self) -> None:
-        """Bring the processes' results together, so that each takes the same decisions, and update the multipliers."""
-        objective, gradient_norm = self.objective, 0.0
+    def join_epoch(self) -> float:
+        """Bring the processes' results together, so that each takes the same decisions. Returns the gradient's norm."""
         if not isinstance(self.optimizer, BatchedNewton):
             with torch.enable_grad():
-                self.attempt(lambda: self.lagrangian_and_gradient(torch.cat(objective.batches())))
-            if self.halted:
-                return
-            gradient_norm = float(torch.cat([p.grad.flatten() for p in self.parameters() if p.grad is not None]).norm())
-            objective.coefficients = self.coefficients()
-        elif self.agree():
-            return
-        else:
+                self.attempt(lambda: self.backward_over_processes(torch.cat(self.objective.batches())))
+            gradients = [parameter.grad.flatten() for parameter in self.parameters() if parameter.grad is not None]
+            return 0.0 if self.halted else float(torch.cat(gradients).norm())
+        if not self.agree():
             self._gather(self.optimizer.objective)
             self.inner_iterations = int((self.optimizer.objective.iterate.steps - self.steps_before).max())
-        with self.model.untimed():
-            objective.update(gradient_norm)
-        objective.outer_iterations += 1
-        self.show_coefficients()
+        return 0.0
 
     @ordinary()
     def publish(self, scalars: dict[str, float]) -> None:
@@ -229,7 +186,7 @@ class SurfaceModule(LightningModule):
             own = torch.cat([self.share(rows) for rows in objective.batches()])
             gathered = objective.iterate.map(torch.zeros_like)
             gathered[own] = objective.iterate[own]
-            objective.iterate = gathered.map(lambda part: self._add_up(part.contiguous()) if part.numel() else part)
+            objective.iterate[:] = gathered.map(lambda part: self._add_up(part.contiguous()) if part.numel() else part)
 
 
 class Batches:
@@ -244,9 +201,7 @@ class Batches:
     def __iter__(self) -> Iterator[Tensor]:
         settings, objective = self.module.settings, self.module.objective
         if objective.newton:
-            with self.module.solving():
-                batches = objective.batches()
-            yield from batches
+            yield from objective.batches()
         elif settings.optimizer.name == "adam":
             # The draws follow from the seed and the epoch alone, so a resumed run repeats them.
             generator = torch.Generator().manual_seed(settings.seed * 100_003 + objective.outer_iterations)

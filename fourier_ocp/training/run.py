@@ -15,6 +15,7 @@ from fourier_ocp.adapt.plan import Plan
 from fourier_ocp.adapt.progress import EXAM, FAMILY, LESSON, PATCHES, TRIALS, Progress
 from fourier_ocp.adapt.search import Search
 from fourier_ocp.adapt.stages import Stages
+from fourier_ocp.bases.curves import named
 from fourier_ocp.check.status import Status
 from fourier_ocp.cores import using_cores
 from fourier_ocp.errors import InputError, OutOfTime
@@ -26,7 +27,7 @@ from fourier_ocp.settings import Settings
 from fourier_ocp.solution import storage
 from fourier_ocp.solution.solution import Solution
 from fourier_ocp.training import checkpoint, version_1
-from fourier_ocp.training.callbacks import AfterEpoch, BranchGuard, MultiplierUpdate, Refinement
+from fourier_ocp.training.callbacks import AfterEpoch, BranchGuard, MultiplierUpdate, Refinement, SurfaceFit
 from fourier_ocp.training.module import SurfaceModule
 from fourier_ocp.training.recorder import Recorder, scalars
 from fourier_ocp.training.trainer import Listeners, make_trainer, quiet_lightning, run_trainer
@@ -59,7 +60,8 @@ class Run:
         self.cores = settings.threads or max(1, torch.get_num_threads() // self.trainer.num_devices)
         progress = Progress(asdict(plan.orders))
         self.search = Search(Stages(self.model, settings, progress, plan.members, plan.orders.functions))
-        own = MultiplierUpdate(), BranchGuard(self.search), AfterEpoch(self._record)
+        fit = [SurfaceFit()] if listeners.callbacks else []
+        own = MultiplierUpdate(), BranchGuard(self.search), *fit, AfterEpoch(self._record)
         self.trainer.callbacks = [*own, *self.trainer.callbacks, Refinement(self._advance)]  # type: ignore[attr-defined]
         self.allowed = settings.deadline(bool(self.model.family.axes))
         self.fingerprint = fingerprint(self.model)
@@ -165,20 +167,20 @@ class Run:
         if self.recorder.folder is None or not self.trainer.is_global_zero:
             return
         self.progress.seconds = self.seconds
-        content = {
-            "family": asdict(self.model.family),
-            "fingerprint": self.fingerprint,
-            "progress": vars(self.progress),
-            "best": _encoded(self.search.best),
-            "coarser": _encoded(self.search.coarser),
-            "patches": self.search.patchwork.state(),
-            "pending": _encoded(self.search.rounds.pending),
-            "rounds": self.search.rounds.state(),
-            "objective": module.objective.state_dict(),
-            "state_dict": dict(module.state_dict()),
-            "optimizer": module.optimizer.state_dict(),
-            "outer_iterations": module.objective.outer_iterations,
-        }
+        content = checkpoint.Checkpoint(
+            family=asdict(self.model.family),
+            fingerprint=self.fingerprint,
+            progress=named(self.progress, checkpoint.PROGRESS),
+            best=_encoded(self.search.best),
+            coarser=_encoded(self.search.coarser),
+            patches=self.search.patchwork.state(),
+            pending=_encoded(self.search.rounds.pending),
+            rounds=self.search.rounds.state(),
+            objective=module.objective.state_dict(),
+            state_dict={} if module.objective.newton else dict(module.state_dict()),
+            optimizer=module.optimizer.state_dict(),
+            outer_iterations=module.objective.outer_iterations,
+        )
         checkpoint.write(self.recorder.folder / checkpoint.FILE_NAME, content)
         self.next_save = time.perf_counter() + max(
             CHECKPOINT_SECONDS, (self.seconds - self.progress.seconds) / SAVING_SHARE
@@ -186,13 +188,13 @@ class Run:
 
     def _resumed(self, path: Path) -> SurfaceModule:
         saved, search, settings = checkpoint.read(path, self.model.device), self.search, self.settings
-        old = saved["version"] == 1
+        old = saved.version == 1
         try:
-            if Family(**saved["family"]) != self.model.family:
+            if Family(**saved.family) != self.model.family:
                 raise ValueError("the family differs")
-            if "fingerprint" in saved and (changed := differences(self.model, saved["fingerprint"])):
+            if saved.fingerprint and (changed := differences(self.model, saved.fingerprint)):
                 raise ValueError(f"the problem's {' and '.join(changed)} changed: use it as a warm_start")
-            search.stages.progress = version_1.progress_of(saved, settings) if old else Progress(**saved["progress"])
+            search.stages.progress = version_1.progress_of(saved, settings) if old else Progress(**saved.progress)
             self.started -= self.progress.seconds
             if old and settings.method != "paper":
                 module = SurfaceModule(search.first(version_1.as_warm_start(saved, self.model, settings)))
@@ -200,12 +202,13 @@ class Run:
                 if old:
                     search.stages.scan(search.stages.guess[0].curves(self.model))
                 else:
-                    search.best, search.coarser = (_decoded(saved[key], path) for key in ("best", "coarser"))
-                    search.rounds.restore(saved.get("rounds", {}), _decoded(saved.get("pending"), path))
-                coefficients = torch.cat([surface.flatten(1) for surface in saved["state_dict"].values()], 1)
-                stage = saved["objective"], coefficients, saved["outer_iterations"]
-                module = SurfaceModule(search.restored(saved.get("patches", []), *stage))
-                module.optimizer.load_state_dict(saved["optimizer"])
+                    search.best, search.coarser = _decoded(saved.best, path), _decoded(saved.coarser, path)
+                    search.rounds.restore(saved.rounds, _decoded(saved.pending, path))
+                stage = saved.objective, saved.state_dict, saved.outer_iterations
+                module = SurfaceModule(search.restored(saved.patches, *stage))
+                # Newton's method keeps all its state with the members.
+                if not module.objective.newton:
+                    module.optimizer.load_state_dict(saved.optimizer)
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"{path} does not belong to this problem and these settings ({error}).") from error
         self.model.deadline = self.started + self.allowed

@@ -1,7 +1,6 @@
 """Reads a checkpoint of format 1. `method=paper` goes on from it exactly, and the default method as a warm start."""
 
 from dataclasses import asdict
-from typing import Any
 
 import torch
 
@@ -18,10 +17,11 @@ from fourier_ocp.bases.surfaces import Surfaces
 from fourier_ocp.bases.time import TimeBasis
 from fourier_ocp.problems.model import Model
 from fourier_ocp.settings import Settings
+from fourier_ocp.training.checkpoint import Checkpoint
 
 
-def progress_of(saved: dict[str, Any], settings: Settings) -> Progress:
-    old = saved["progress"]
+def progress_of(saved: Checkpoint, settings: Settings) -> Progress:
+    old = saved.progress
     orders, scales = old["orders"], {name: old["scales"][name] for name in ("state", "control", "cost")}
     return Progress(
         orders=asdict(Orders(tuple(orders["N"]), orders["tensor"])),
@@ -38,13 +38,13 @@ def progress_of(saved: dict[str, Any], settings: Settings) -> Progress:
     )
 
 
-def as_warm_start(saved: dict[str, Any], model: Model, settings: Settings) -> Result:
+def as_warm_start(saved: Checkpoint, model: Model, settings: Settings) -> Result:
     """Its unknowns were each member's series: orthonormal on a Lobatto rule, scaled, and counted from an offset."""
-    progress, old = progress_of(saved, settings), saved["progress"]
+    progress, old = progress_of(saved, settings), saved.progress
     grid, scales, (n, m) = progress.current_grid, old["scales"], (len(model.states), len(model.controls))
     nodes = 12 * grid.order + 40 if old["constrained"] else 3 * grid.order + 5
     time = TimeBasis(grid.M, grid.M_cos, grid.mesh.period, nodes, model.device)
-    members, unknowns = saved["objective"]["members"], saved["objective"]["unknowns"].nan_to_num(0, 0, 0)
+    members, unknowns = saved.objective["members"], saved.objective["unknowns"].nan_to_num(0, 0, 0)
     series = unknowns[:, : (n + m) * time.size].unflatten(1, (n + m, time.size)) @ time.mixing.T
     series = series * model.tensor(scales["state"] + scales["control"])[:, None]
     series[..., 0] += model.tensor(scales["state_offset"] + scales["control_offset"])
@@ -56,7 +56,7 @@ def as_warm_start(saved: dict[str, Any], model: Model, settings: Settings) -> Re
         torch.zeros_like(series[:, :n]),
         members.new_zeros(len(members), model.terminal_count),
         horizon,
-        saved["objective"]["cost"].nan_to_num(0, 0, 0) * scales["cost"],
+        saved.objective["cost"].nan_to_num(0, 0, 0) * scales["cost"],
         grid.mesh,
         Saturation.plain(model.control_limits),
     )

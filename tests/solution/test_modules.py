@@ -6,8 +6,8 @@ import io
 import numpy as np
 import pytest
 import torch
+from devices import OneDevice
 from judge import DATA
-from test_devices import OneDevice
 
 from fourier_ocp import ConvergenceWarning, InputError, load
 

@@ -12,6 +12,7 @@ from commands import MESHED, ROOT, kill_after_checkpoint, python, train
 from hydra import compose, initialize_config_dir
 from judge import DATA
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from watchers import WATCHED
 
 from fourier_ocp import load
 from fourier_ocp.adapt.plan import Plan
@@ -180,7 +181,7 @@ def test_launchers_run_a_sweep(tmp_path, launcher):
     ],
 )
 def test_resuming_gives_what_an_unbroken_run_would(command, batches, tmp_path, optimizer):
-    settings = "train", "problem=lq", "basis.M=3", "basis.N=2", *optimizer
+    settings = "train", "problem=lq", "basis.M=3", "basis.N=2", WATCHED, *optimizer
     command(*settings, "al.ell=4", "hydra.run.dir=whole")
     unbroken = len(batches)
     command(*settings, "al.ell=1", "hydra.run.dir=parts")
@@ -207,7 +208,7 @@ def test_a_signalled_run_resumes_to_the_same_solution(
     folder = tmp_path / "run"
     assert kill_after_checkpoint([*settings, f"hydra.run.dir={folder}"], folder, delay, number) == code
     done = len(torch.load(folder / "checkpoint.ckpt", weights_only=True)["progress"]["history"])
-    assert command("train", f"resume={folder}")[0] == 0
+    assert command("train", f"resume={folder}", WATCHED)[0] == 0
     assert len(batches) == metrics(folder)["outer_iterations"] - done < metrics(folder)["outer_iterations"]
     assert_same(trained(*settings), folder, 1e-9)
 
@@ -217,7 +218,7 @@ def test_a_run_resumes_from_every_kind_of_stage_and_every_mesh(command, trained,
 
     def keep(path, content):
         write(path, content)
-        progress = content["progress"]
+        progress = content.progress
         kept[progress["kind"], len(progress["grid"]["mesh"]["shares"])] = len(progress["history"]), path.read_bytes()
 
     with monkeypatch.context() as patch:
@@ -230,7 +231,7 @@ def test_a_run_resumes_from_every_kind_of_stage_and_every_mesh(command, trained,
     for done, data in kept.values():
         batches.clear()
         (tmp_path / "run" / "checkpoint.ckpt").write_bytes(data)
-        assert command("train", "resume=run")[0] == 0
+        assert command("train", "resume=run", WATCHED)[0] == 0
         assert len(batches) == metrics(whole)["outer_iterations"] - done
         assert_same(whole, tmp_path / "run", 1e-9)
 
@@ -243,7 +244,8 @@ def test_a_bad_checkpoint_is_refused_and_kept(command, tmp_path):
         (lambda: path.write_bytes(data[:900] + bytes([data[900] ^ 1]) + data[901:]), "checksum"),
         (lambda: torch.save({"state_dict": {}}, path), "not a fourier_ocp checkpoint"),
         (lambda: torch.save({"path": tmp_path}, path), "would run code"),
-        (lambda: torch.save(content | {"version": 3}, path), "newer"),
+        (lambda: torch.save({key: content[key] for key in content.keys() - {"progress"}}, path), "lacks `progress`"),
+        (lambda: torch.save(content | {"version": 4}, path), "newer"),
     ):
         spoil()
         spoilt = path.read_bytes()
@@ -287,11 +289,12 @@ def test_one_process_takes_no_rank_from_the_job_around_it(tmp_path, monkeypatch)
 
 
 def test_a_requeued_job_resumes_its_own_run_and_no_other(command, batches, monkeypatch):
-    assert command("train", "problem=lq", "hydra.run.dir=run")[0] == 0
+    assert command("train", "problem=lq", WATCHED, "hydra.run.dir=run")[0] == 0
+    assert batches
     batches.clear()
     monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
     assert command("train", "problem=lq", "problem.T=2", "hydra.run.dir=run")[0] == 2
-    assert (command("train", "problem=lq", "hydra.run.dir=run")[0], batches) == (0, [])
+    assert (command("train", "problem=lq", WATCHED, "hydra.run.dir=run")[0], batches) == (0, [])
 
 
 @pytest.mark.parametrize("handler", ["", "signal.signal(signal.SIGTERM, lambda *_: None)"])

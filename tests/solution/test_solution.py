@@ -185,3 +185,8 @@ def test_another_problem_cannot_refine_a_solution(trained):
 def test_queries_need_no_lightning(trained):
     script = f"import sys, fourier_ocp; fourier_ocp.load(sys.argv[1]).refine({X0}); print('lightning' in sys.modules)"
     assert python("-c", script, trained("problem=rps")).stdout == "False\n"
+
+
+def test_many_copies_of_the_only_member_can_be_refined(trained):
+    solution = load(trained("problem=rps_fixed"))
+    assert solution.refine(solution.family.centre().expand(20, -1), check=False).status == ["converged"] * 20

@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 import torch
+from devices import OneDevice
 from hard_problems import Everything, solver_at_guess
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from fourier_ocp import InputError, solve
 from fourier_ocp.bases.family import FamilyBasis
@@ -21,16 +20,6 @@ from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.model import Model
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
-
-
-class OneDevice(TorchDispatchMode):
-    """Refuses what a GPU would. Meta tensors alone let some mixes pass; they do refuse any read by the host."""
-
-    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
-        tensors = [leaf for leaf in tree_leaves((arguments, keywords)) if torch.is_tensor(leaf) and leaf.dim()]
-        if not any(word in str(function) for word in ("copy", "index.Tensor", "index_put")):
-            assert len({tensor.device for tensor in tensors}) <= 1, function
-        return function(*arguments, **(keywords or {}))
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from commands import ROOT, quietly
 from judge import judge, references
 from stored_problems import Shuttle
 from switching_problems import Docking, Fishery, Lift, TwoBerths
+from watchers import WATCHED, Batches
 
 from fourier_ocp import Box, ConvergenceWarning, InputError, Problem, load, solve
 from fourier_ocp.adapt.arcs import SAMPLES, _arcs
@@ -298,8 +299,7 @@ def test_a_warm_start_begins_with_the_earlier_patches(batches):
             return super().terminal_cost(t, x, p) + 0.01 * x[..., 0]
 
     earlier = solved(TwoBerths)
-    batches.clear()
-    warm = solve(Shifted(), warm_start=earlier)
+    warm = solve(Shifted(), warm_start=earlier, callbacks=Batches())
     assert (warm.status, warm.record["stages"][0]["patches"]) == ("converged", earlier.metrics["patches"])
     assert batches[0][0] > 14
     assert earlier.state(2.0, [0.21])[0] > 0 > warm.state(2.0, [0.21])[0]
@@ -311,8 +311,8 @@ def test_a_run_resumes_among_its_patches(name, command, batches, tmp_path, monke
 
     def keep(path, content):
         write(path, content)
-        if content["patches"]:
-            kept.append((len(content["progress"]["history"]), path.read_bytes()))
+        if content.patches:
+            kept.append((len(content.progress["history"]), path.read_bytes()))
 
     with monkeypatch.context() as patch:
         patch.setattr(checkpoint, "write", keep)
@@ -323,13 +323,13 @@ def test_a_run_resumes_among_its_patches(name, command, batches, tmp_path, monke
     for done, data in (kept[0], kept[len(kept) // 2], kept[-1])[-1 if name == "Fishery" else 0 :]:
         batches.clear()
         (tmp_path / "run" / "checkpoint.ckpt").write_bytes(data)
-        assert command("train", "resume=run", "data.batch_size=1024")[0] == 0
+        assert command("train", "resume=run", "data.batch_size=1024", WATCHED)[0] == 0
         assert len(batches) == whole.metrics["outer_iterations"] - done
         np.testing.assert_allclose(load(tmp_path / "run").state([0.5, 2.0], x0), whole.state([0.5, 2.0], x0), atol=1e-9)
 
 
 def test_the_batch_size_does_not_change_the_patches(batches):
-    small, x0 = solve(TwoBerths(), data={"batch_size": 5}), np.linspace(-1, 1.5, 50)[:, None]
+    small, x0 = solve(TwoBerths(), data={"batch_size": 5}, callbacks=Batches()), np.linspace(-1, 1.5, 50)[:, None]
     assert max(size for size, _ in batches) == 5
     np.testing.assert_allclose(small.state(2.0, x0), solved(TwoBerths).state(2.0, x0), atol=1e-9)
 

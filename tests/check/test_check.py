@@ -1,5 +1,6 @@
 """What a check could step over, and the cause that each kind of failure is given."""
 
+import itertools
 import math
 import time
 
@@ -268,27 +269,26 @@ def test_an_unstable_plant_is_named():
 @pytest.mark.parametrize("optimizer", ["newton", "lbfgs"])
 @pytest.mark.parametrize("share", [0.01, 0.1, 0.3, 0.6, 0.9, 0.97])
 def test_the_deadline_holds_wherever_it_falls(share, optimizer, monkeypatch, tmp_path):
-    """The clock here counts calls of the dynamics."""
+    """The clock here advances whenever it is read."""
 
-    class Counted(Scalar):
-        calls = 0
-
+    class Decaying(Scalar):
         def dynamics(self, t, x, u, p):
-            Counted.calls += 1
             return u - x
 
         def running_cost(self, t, x, u, p):
             return x[..., 0] ** 2 + u[..., 0] ** 2
 
-    def calls(seconds):
-        Counted.calls = 0
-        return quietly(Counted(), M=3, N=1, tol=1e-2, optimizer=optimizer, search={"seconds": seconds}), Counted.calls
+    def timed(seconds):
+        ticks = itertools.count()
+        monkeypatch.setattr(time, "perf_counter", lambda: float(next(ticks)))
+        metrics = (
+            found := quietly(Decaying(), M=3, N=1, tol=1e-2, optimizer=optimizer, search={"seconds": seconds})
+        ).metrics
+        return found, metrics["fit_seconds"] + metrics["check_seconds"]
 
-    monkeypatch.setattr(time, "perf_counter", lambda: float(Counted.calls))
-    before, (whole, needed) = calls(1e-3)[1], calls(1e9)
-    allowed = share * (needed - before)
-    cut, made = calls(allowed)
+    whole, needed = timed(1e9)
+    cut, made = timed(allowed := share * (needed - 8))
     assert (whole.status, cut.status) == ("converged", "not_converged")
     assert f"search.seconds={allowed:g} was reached" in cut.message
-    assert made <= before + allowed + 3
+    assert made <= allowed + 10
     assert np.isfinite(load(cut.save(tmp_path)).control([0.0, 1.0], [1.5])).all()

@@ -15,6 +15,7 @@ from commands import ROOT
 from feedback_problems import closed_loop
 from judge import DATA, flown
 from stored_problems import Steered
+from watchers import WATCHED
 
 from fourier_ocp import Box, ConvergenceWarning, ExtrapolationWarning, InputError, Problem, load, solve
 from fourier_ocp.analysis.closed_loop import push_figure
@@ -172,9 +173,9 @@ def test_a_stored_law_answers_as_it_did_also_when_saved_again(tmp_path):
 
 def test_a_stored_checkpoint_of_a_law_resumes(command, batches, tmp_path):
     (shutil.copytree(SAMPLE, tmp_path / "run") / "solution.npz").unlink()
-    assert command("train", "resume=run", "problem=custom", SOURCE)[0] == 0
+    assert command("train", "resume=run", "problem=custom", SOURCE, WATCHED)[0] == 0
     metrics = load("run").metrics
-    assert (metrics["status"], len(batches) < metrics["outer_iterations"]) == ("converged", True)
+    assert (metrics["status"], 0 < len(batches) < metrics["outer_iterations"]) == ("converged", True)
 
 
 @pytest.mark.parametrize(
@@ -204,7 +205,7 @@ def test_a_run_resumes_from_every_lesson_and_exam(solution, command, tmp_path, m
 
     def keep(path, content):
         write(path, content)
-        kept[content["progress"]["kind"], len(content["progress"]["stages"])] = path.read_bytes()
+        kept[content.progress["kind"], len(content.progress["stages"])] = path.read_bytes()
 
     with monkeypatch.context() as patch:
         patch.setattr(checkpoint, "write", keep)

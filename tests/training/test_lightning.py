@@ -6,7 +6,6 @@ import json
 import math
 import re
 import sys
-import time
 
 import numpy as np
 import pytest
@@ -17,24 +16,13 @@ from lightning.pytorch.callbacks import Callback, EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from omegaconf import OmegaConf
 from stored_problems import Shuttle, Steered, Toll
+from watchers import Watch
 
 from fourier_ocp import ConvergenceWarning, InputError, load, solve
 from fourier_ocp.analysis.exact import particle_optimum
 from fourier_ocp.cli.score import LAW_METRICS, METRICS, score
 from fourier_ocp.problems.particle import Particle
 from fourier_ocp.training import display
-
-
-class Watch(Callback):
-    def __init__(self, stop_after=None, pause=0.0):
-        self.seen, self.stop_after, self.pause = [], stop_after, pause
-
-    def on_train_epoch_end(self, trainer, module):
-        assert not torch.is_inference_mode_enabled()
-        assert torch.equal(module.coefficients(), module.objective.coefficients)
-        self.seen.append({name: float(value) for name, value in trainer.callback_metrics.items()})
-        trainer.should_stop = len(self.seen) == self.stop_after
-        time.sleep(self.pause)
 
 
 def rows_of(path):
@@ -186,7 +174,7 @@ def test_progress_is_one_line_in_a_terminal_and_goes_at_the_end(monkeypatch):
 
 def test_progress_is_plain_lines_in_a_log_file(monkeypatch, command, tmp_path):
     monkeypatch.setattr(display, "PLAIN_PAUSE", 0.02)
-    slow = "+callbacks.slow._target_=test_lightning.Watch", "+callbacks.slow.pause=0.1"
+    slow = "+callbacks.slow._target_=watchers.Watch", "+callbacks.slow.pause=0.1"
     code, output = command("train", "problem=lq", "progress=true", *slow, "hydra.run.dir=run")
     for text in (output, (tmp_path / "run" / "train.log").read_bytes().decode()):
         assert (code, bool(re.search(f"^{LINE}", text, re.MULTILINE))) == (0, True)

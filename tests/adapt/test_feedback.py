@@ -10,6 +10,7 @@ from commands import quietly
 from feedback_problems import Linear, closed_loop
 from field_problems import Epidemic
 from stored_problems import Descent, Launch, Steered
+from watchers import Batches
 
 from fourier_ocp import Box, ConvergenceWarning, InputError, Problem, solve
 from fourier_ocp.adapt.rounds import Rounds
@@ -246,7 +247,7 @@ def test_a_run_without_time_for_a_law_says_so():
 )
 def test_what_no_law_can_do_is_refused_before_training(problem, settings, advice, batches):
     with pytest.raises(InputError, match=re.compile(f"feedback=true.*{advice}")):
-        solve(problem, feedback=True, **settings)
+        solve(problem, feedback=True, callbacks=Batches(), **settings)
     assert not batches
 
 

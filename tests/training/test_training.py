@@ -2,22 +2,21 @@
 
 import os
 import runpy
-import threading
 from functools import partial
 
 import numpy as np
 import pytest
 import torch
 from commands import ROOT, quietly
+from lightning.pytorch.callbacks import LambdaCallback
+from watchers import Batches
 
 from fourier_ocp import ConvergenceWarning, InputError, load, solve
 from fourier_ocp.adapt.paper import PaperObjective
 from fourier_ocp.analysis.measures import compare
 from fourier_ocp.check.evidence import unseen_members
-from fourier_ocp.optim import members
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.particle import Particle
-from fourier_ocp.training.module import SurfaceModule
 
 GAME, SINGLE = CirculantGame(), CirculantGame(start=[7 / 30, 1 / 3, 13 / 30])
 X0, T = [0.2, 0.3, 0.5], np.linspace(0, 4, 9)
@@ -27,14 +26,10 @@ def measures(solution):
     return compare(solution, unseen_members(solution.family, 32, seed=3)[:16]).measures
 
 
-def test_neither_batch_size_nor_threads_change_the_answer(batches, monkeypatch):
-    threads, step = set(), members.newton_step
-    monkeypatch.setattr(members, "CHUNK_BYTES", 5e5)
-    monkeypatch.setattr(members, "newton_step", lambda *a, **k: threads.add(threading.get_ident()) or step(*a, **k))
-    answers = [solve(GAME, M=6, N=5, data={"batch_size": size}, threads=count) for size, count in ((1024, 2), (7, 1))]
+def test_the_batch_size_does_not_change_the_answer(batches):
+    answers = [solve(GAME, M=6, N=5, data={"batch_size": size}, callbacks=Batches()) for size in (1024, 7)]
     np.testing.assert_allclose(*(answer.control(T, X0) for answer in answers), atol=1e-10)
     assert {(66, True), (7, True), (66 % 7, True)} <= set(batches)
-    assert len(threads) > 1
 
 
 def test_more_members_than_functions_work_and_too_few_are_refused():
@@ -103,19 +98,18 @@ def test_solving_leaves_torchs_global_state_alone(request, monkeypatch):
         ("adam", "Adam", 1e-3),
     ],
 )
-def test_every_optimizer_serves_the_default_method(optimizer, kind, mse, monkeypatch):
+def test_every_optimizer_serves_the_default_method(optimizer, kind, mse):
     used = []
-    monkeypatch.setattr(SurfaceModule, "on_train_end", lambda module: used.append(type(module.optimizer).__name__))
-    solution = quietly(
-        Particle(), M=2, N=1, basis={"period": 100}, optimizer={"name": optimizer, "max_iter": 150}, al={"ell": 8}
-    )
+    watch = LambdaCallback(on_train_end=lambda trainer, _: used.append(type(trainer.optimizers[0]).__name__))
+    settings = {"basis": {"period": 100}, "optimizer": {"name": optimizer, "max_iter": 150}, "al": {"ell": 8}}
+    solution = quietly(Particle(), M=2, N=1, callbacks=watch, **settings)
     assert measures(solution)["mse"] < mse
     assert used == [kind]
 
 
 def test_adam_takes_mini_batches(batches):
     settings = {"optimizer": {"name": "adam", "max_iter": 60}, "data": {"grid": 12, "batch_size": 4}, "al": {"ell": 8}}
-    assert measures(quietly(Particle(), M=2, N=1, **settings))["mse"] < 1e-2
+    assert measures(quietly(Particle(), M=2, N=1, callbacks=Batches(), **settings))["mse"] < 1e-2
     assert {size for size, newton in batches if not newton} == {4}
 
 

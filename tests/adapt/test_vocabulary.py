@@ -17,6 +17,7 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq, minimize_scalar
 from stored_problems import Launch, Tuning
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from watchers import WATCHED
 
 from fourier_ocp import Box, ConvergenceWarning, Free, InputError, Problem, load, solve
 from fourier_ocp.bases.mesh import Mesh
@@ -350,8 +351,7 @@ def test_a_first_order_optimizer_chooses_too():
 
 def test_a_run_with_choices_resumes(command, trained, batches, tmp_path):
     whole = load(trained(*LAUNCH))
-    batches.clear()
-    command("train", *LAUNCH, "al.ell=1", "hydra.run.dir=run")
+    command("train", *LAUNCH, WATCHED, "al.ell=1", "hydra.run.dir=run")
     assert command("train", "resume=run", "al.ell=30")[0] == 0
     assert len(batches) == whole.metrics["outer_iterations"]
     np.testing.assert_allclose(load(tmp_path / "run").design([1.7, 0]), whole.design([1.7, 0]), atol=1e-10)

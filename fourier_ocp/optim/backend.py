@@ -1,0 +1,95 @@
+"""The one interface to the work on batches of members, and its back end in torch, which defines what each call does."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from fourier_ocp.bases.curves import Curves
+from fourier_ocp.bases.law import Law
+from fourier_ocp.cores import available_cores, spread
+from fourier_ocp.lagrangian.barrier import Barrier
+from fourier_ocp.lagrangian.iterate import Iterate
+from fourier_ocp.lagrangian.scales import Scales
+from fourier_ocp.lagrangian.update import UpdateRule
+from fourier_ocp.optim import flight, riccati, rollouts
+from fourier_ocp.optim.breaches import worst_breaches
+from fourier_ocp.optim.flight import Care, Flown
+from fourier_ocp.optim.newton import Budget, newton_steps
+from fourier_ocp.optim.riccati import Samples
+from fourier_ocp.problems.model import Model
+
+# Chunks whose Newton matrices take about this much stay in the processor's cache.
+CHUNK_BYTES = 4e6
+# Threads take chunks this many times as large, since they queue for Python's lock between their operations.
+THREADED = 2
+# More members than this are converted piece by piece, which bounds the memory that takes.
+PIECE_MEMBERS = 2048
+
+
+class Engine:
+    def minimise(self, barrier: Barrier, rule: UpdateRule, budget: Budget, iterate: Iterate, rows: Tensor) -> None:
+        """Newton steps on the augmented Lagrangian, in place, for the members `rows`."""
+        transcription, count = barrier.transcription, 1
+        if transcription.model.device.type == "cpu":
+            load = 8 * len(rows) * transcription.segments * transcription.unknowns**2 / CHUNK_BYTES
+            threads = max(1, min(available_cores(), int(2 * load)))
+            count = min(len(rows), threads * math.ceil(load / threads / (THREADED if threads > 1 else 1)))
+        # Neighbours take about as many steps, which suits a chunk. With one to a thread, equal work counts more.
+        mixed = count <= available_cores()
+        chunks = [rows[start::count] for start in range(count)] if mixed else rows.tensor_split(count)
+        spread(partial(newton_steps, barrier, rule, budget, iterate), chunks)
+
+    def start(
+        self, barrier: Barrier, curves: Curves, scales: Scales, penalty: float, near: float, clear: float
+    ) -> Iterate:
+        """An iterate at `curves`, inside the bounds. Its κ is `near` for a member near a bound, and else `clear`."""
+
+        def piece(part: Curves) -> Iterate:
+            iterate = barrier.transcription.start(part, scales, penalty, near)
+            if clear != near:
+                iterate.barrier = torch.where(barrier.near_bounds(iterate), iterate.barrier, clear)
+            barrier.move_inside(iterate)
+            return iterate
+
+        return (
+            Iterate.join(spread(piece, curves.split(PIECE_MEMBERS))) if len(curves) > PIECE_MEMBERS else piece(curves)
+        )
+
+    def curves(self, barrier: Barrier, iterate: Iterate) -> Curves:
+        convert = barrier.transcription.curves
+        return (
+            Curves.join(spread(convert, iterate.split(PIECE_MEMBERS)))
+            if len(iterate) > PIECE_MEMBERS
+            else convert(iterate)
+        )
+
+    def simulate(
+        self, model: Model, scales: Scales, curves: Curves, knots: Tensor, at: Tensor, care: Care, law: Law | None
+    ) -> Flown:
+        """Fly the control of `curves`, or a `law`, on intervals that never cross `knots` [members, knots].
+
+        The path is kept at `at` [members, times]. Both are fractions of the horizon.
+        """
+        return flight.fly(model, scales, curves, knots, at, care, law)
+
+    def breaches(self, model: Model, scales: Scales, curves: Curves, samples: int) -> Tensor:
+        """[members, segments, inequalities]: the worst scaled breaches, sought from `samples` times on a segment."""
+        knots = curves.knots.expand(len(curves), -1)
+        return worst_breaches(model, scales, curves, curves.state_at, knots, samples).scaled
+
+    def roll_out(self, model: Model, members: Tensor, u: Tensor, horizon: Tensor, stiff: bool) -> Tensor:
+        """The states at the even times of `u` [members, times, controls]: by Runge-Kutta, or an implicit Euler."""
+        return rollouts.roll_out(model, members, u, horizon, stiff)
+
+    def steer(self, model: Model, law: Law, members: Tensor, times: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+        """The states and controls at `times`, by a linearly implicit rule (ROS2) whose steps stay within `sizes`."""
+        return rollouts.steer(model, law, members, times, sizes)
+
+    def sweep(self, model: Model, scales: Scales, curves: Curves, fractions: Tensor, bounded: bool = True) -> Samples:
+        """The optimal law at `fractions` [segments, places] of the horizon, which include each segment's ends.
+
+        Unless `bounded`, the slopes are those that would hold if no control rested on a bound.
+        """
+        return riccati.sweep(model, scales, curves, fractions, bounded)
