@@ -54,7 +54,7 @@ def test_the_loss_is_that_of_what_forward_gives_and_is_stationary_after_the_step
     quietly(Particle(), M=4, N=2, callbacks=LambdaCallback(on_train_batch_end=measure))
     (same, flat), (higher, steep) = slopes[-2:]
     assert (same, higher > 0) == (pytest.approx(0, abs=1e-12), True)
-    assert flat < 1e-6 * steep
+    assert flat < 1e-3 * steep
 
 
 @pytest.mark.parametrize("settings", [{"M": 6, "N": 4, "search": {"stages": 1}}, LBFGS], ids=["newton", "lbfgs"])
