@@ -1,7 +1,8 @@
 """How work uses the processor's cores: pieces of a batch go to threads, and one large product to torch's own."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
@@ -18,6 +19,7 @@ Result = TypeVar("Result")
 LARGE = 1e8
 # A new thread starts from the default, so work that has been spread is not spread again.
 _cores = ContextVar("cores", default=1)
+_abandoned = ContextVar[threading.Event | None]("abandoned", default=None)
 
 
 def available_cores() -> int:
@@ -56,15 +58,23 @@ def dense_algebra(operations: float) -> Iterator[None]:
         yield
 
 
+def require_wanted() -> None:
+    """For long work in a thread, which hears no signal itself."""
+    if (abandoned := _abandoned.get()) is not None and abandoned.is_set():
+        raise CancelledError
+
+
 def spread(work: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Result]:
     """`work` for each piece, side by side, and without gradients."""
     threads = min(available_cores(), len(pieces))
     work = solver_mode(torch.is_inference_mode_enabled())(work)
     if threads <= 1:
         return [work(piece) for piece in pieces]
-    pool = ThreadPoolExecutor(threads)
+    abandoned = threading.Event()
+    pool = ThreadPoolExecutor(threads, initializer=_abandoned.set, initargs=(abandoned,))
     try:
         with _torch_threads(1):
             return list(pool.map(work, pieces))
     finally:
+        abandoned.set()
         pool.shutdown(cancel_futures=True)

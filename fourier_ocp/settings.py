@@ -14,6 +14,7 @@ _PACKAGED = Path(__file__).parent / "configs"
 CONFIGS = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[1] / "configs"
 OPTIMIZERS = ("newton", "lbfgs", "cg", "gd", "adam")
 METHODS = ("spectral", "paper")
+ENGINES = ("auto", "native", "torch")
 # The deadline of a run that chooses its own mesh or orders, unless search.seconds sets one.
 SEARCH_SECONDS = 300.0
 # The training members of one patch and of all together, unless search.max_members sets a limit.
@@ -76,6 +77,7 @@ class Settings:
     method: str = "spectral"
     tol: float = 1e-4
     feedback: bool = False
+    engine: str = "auto"
     seed: int = 0
     starts: int | None = None
     warm_start: str | None = None
@@ -186,6 +188,7 @@ def validate(settings: Settings) -> None:
         require_above(*pair)
     for pair in given("basis.period"):
         require_above(*pair, limit=1.0)
+    require_choice("engine", settings.engine, ENGINES)
     require_choice("method", settings.method, METHODS)
     require_choice("optimizer", settings.optimizer.name, OPTIMIZERS)
     require_choice("basis.truncation", settings.basis.truncation, ("auto", "total", "tensor", "half"))

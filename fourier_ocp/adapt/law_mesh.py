@@ -49,7 +49,7 @@ def law_knots(model: Model, scales: Scales, curves: Curves, aim: float) -> Tenso
     n = len(scales.state)
     for _ in range(HALVINGS):
         # A bound puts corners in the gains at times that differ from member to member, and no knot serves them all.
-        found = engine_of(model).sweep(model, scales, curves, places(knots), bounded=False)
+        found = engine_of(model).sweep(scales, curves, places(knots), bounded=False)
         gain, drive = found.gain[..., :n] * scales.state / scales.control[:, None], found.drive / scales.control
         gain = gain / gain[0].abs().nan_to_num(0, 0, 0).max().clamp(min=1)
         # Where all members have the same gain, time is the only source of error, and so is held to the aim itself.

@@ -43,7 +43,7 @@ class Optima:
         parts, wanted = [], wanted.clone()
         for rows, curves in (*self.refined, (torch.arange(len(wanted), device=wanted.device), self.reference.curves)):
             if (own := wanted[rows]).any():
-                parts.append((rows[own], engine_of(model).sweep(model, scales, curves[own], at)))
+                parts.append((rows[own], engine_of(model).sweep(scales, curves[own], at)))
                 wanted[rows] = False
         rows, order = torch.cat([rows for rows, _ in parts]).sort()
         found = Samples.join([samples for _, samples in parts])[order]

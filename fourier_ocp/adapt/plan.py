@@ -1,6 +1,7 @@
 """What one stage of a run trains: its grid, its orders, its members and its basis; and whether that fits in memory."""
 
 import math
+import time
 import warnings
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,7 +19,7 @@ from fourier_ocp.bases.series import DEFAULT_PERIOD
 from fourier_ocp.errors import InputError
 from fourier_ocp.files.points import read_points
 from fourier_ocp.memory import require_memory
-from fourier_ocp.problems.base import Problem
+from fourier_ocp.optim.engine import choose_engine
 from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.inputs import as_float64, by_name, has_names, require_meaningful
 from fourier_ocp.problems.lawful import require_law
@@ -58,9 +59,10 @@ class Orders:
 class Plan:
     """A problem and settings that have passed every check that can be made before training."""
 
-    problem: Problem
+    model: Model  # on the CPU, with its engine
     orders: Orders  # of the first stage
     members: Tensor | None  # where the settings list them
+    trace_seconds: float
 
     @classmethod
     def checked(cls, model: Model, settings: Settings) -> "Plan":
@@ -75,9 +77,11 @@ class Plan:
             require_law(model)
             orders = Orders((0,) * len(model.family.axes), False)
             require_room(model, settings, *_first_sizes(settings), orders, members)
-            return cls(model.problem, orders, members)
-        orders = first_orders(model, settings, members)
-        return cls(model.problem, orders, members)
+        else:
+            orders = first_orders(model, settings, members)
+        started = time.perf_counter()
+        choose_engine(model, settings.engine)
+        return cls(model, orders, members, time.perf_counter() - started)
 
 
 def _per_axis(key: str, value: int | list[int], family: Family) -> list[int]:

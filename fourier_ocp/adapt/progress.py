@@ -53,6 +53,7 @@ class Progress:
     settled: bool = False  # whether the mesh stays as it is, since finer ones failed
     arcs_read: bool = False  # whether junctions have been tried
     kinked: list[str] = field(default_factory=list)  # the methods that have a kink near the solution
+    false_trace: str = ""  # how the check found the graph to differ from the methods, if it did
     retries: int = 0  # stages that were repeated because members failed
     rescalings: int = 0
     # The estimated error and the mean cost on each mesh since the last check, or the last change of kind.

@@ -98,7 +98,7 @@ def stable_steps(model: Model, members: Tensor, u: Tensor) -> int | None:
 
 def roll_out(model: Model, members: Tensor, u: Tensor, horizon: Tensor, stiff: bool = False) -> Rollout:
     """Under the controls `u` [members, times, controls]: classical Runge-Kutta, or else an implicit Euler."""
-    return Rollout(members, engine_of(model).roll_out(model, members, u, horizon, stiff), u, horizon)
+    return Rollout(members, engine_of(model).roll_out(members, u, horizon, stiff), u, horizon)
 
 
 def steered(model: Model, law: Law, members: Tensor, mesh: Mesh, sizes: Tensor, start: float = 0.0) -> Curves:
@@ -110,7 +110,7 @@ def steered(model: Model, law: Law, members: Tensor, mesh: Mesh, sizes: Tensor, 
     knots = mesh.split([2] * len(mesh)).fractions(model.tensor([model.horizon])), law.knots / model.horizon
     fractions = torch.cat([*knots, (knots[1][1:] + knots[1][:-1]) / 2]).clamp(start, 1).sort().values
     fractions = fractions[torch.cat([fractions.diff() > SHORTEST_STEP, fractions[-1:] > 0])]
-    x, u = engine_of(model).steer(model, law, members, model.horizon * fractions, sizes)
+    x, u = engine_of(model).steer(law, members, model.horizon * fractions, sizes)
     curves = Rollout(members, x, u, x.new_full((len(x),), model.horizon)).curves(model)
     return replace(curves, mesh=Mesh.at(fractions.tolist()))
 

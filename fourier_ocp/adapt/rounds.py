@@ -77,7 +77,7 @@ class Rounds:
         """From the linear law around the scout's path."""
         model, stages, grid, curves = self.model, self.stages, scout.solver.grid, scout.solver.curves(scout.iterate)
         knots = law_knots(model, stages.scales, curves, POOR**2)
-        samples = engine_of(model).sweep(model, stages.scales, curves, places(knots), bounded=False)
+        samples = engine_of(model).sweep(stages.scales, curves, places(knots), bounded=False)
         law = self._fit(knots, samples).law(Monomials.including(len(model.family.inputs)))
         self.pending = self._described(law, curves)
         if self.settings.chooses_mesh:

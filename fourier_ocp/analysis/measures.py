@@ -14,12 +14,13 @@ from fourier_ocp.bases.curves import Curves
 from fourier_ocp.check.hamiltonian import Points, parabolas
 from fourier_ocp.check.verdict import worst_violations
 from fourier_ocp.cores import using_cores
+from fourier_ocp.optim.engine import with_true_methods
 from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.particle import Particle
 from fourier_ocp.solution.flying import fly
-from fourier_ocp.solution.refine import stored_solver, stored_typical_cost
-from fourier_ocp.solution.solution import Solution
+from fourier_ocp.solution.solution import Solution, solvers_of
+from fourier_ocp.solution.solver import stored_typical_cost
 
 FRACTIONS = torch.linspace(0, 1, 101, dtype=torch.float64)
 
@@ -50,8 +51,8 @@ class Comparison:
 
 def compare(solution: Solution, members: Tensor, uniform: int | None = None) -> Comparison:
     """Means run over the first `uniform` members, and worst cases over all. A feedback law is flown."""
-    problem, atlas, law, aim = solution.known_problem(), solution.atlas, solution.law, solution.record["aim"]
-    solver = stored_solver(problem, atlas, solution.record, members.device)
+    kept, atlas, law, aim = solvers_of(solution), solution.atlas, solution.law, solution.record["aim"]
+    solver = kept.on(members.device)
     with torch.no_grad(), using_cores():
         curves = atlas.curves(members)
         if law is None:
@@ -59,16 +60,19 @@ def compare(solution: Solution, members: Tensor, uniform: int | None = None) -> 
             aim = min(aim, 1e-7 if len(curves.mesh) == 1 and not solver.may_reach_limits(curves) else 1e-4)
             state, control = curves.state_at(FRACTIONS).numpy(), curves.control_at(FRACTIONS).numpy()
         else:
-            flight = fly(problem, atlas, solution.record, law, members, len(FRACTIONS))
+            flight = fly(kept, law, members, len(FRACTIONS))
             state, control = flight.state.numpy(), flight.control.numpy()
-        found = check_answer(solver, atlas, law, members, aim, stored_typical_cost(solution.record), 0, Effort())
+        typical_cost = stored_typical_cost(solution.record)
+        found = with_true_methods(
+            solver.model, "auto", lambda: check_answer(solver, atlas, law, members, aim, typical_cost, 0, Effort())
+        )
         testable = solution.metrics["method"] != "paper" and solution.controls and law is None
         optimality = _optimality(solver, curves) if testable else {}
     reference = found.reference.curves
     exact, exact_state = reference.control_at(FRACTIONS).numpy().copy(), reference.state_at(FRACTIONS).numpy()
     optimal, source = found.reference.cost.numpy().copy(), "a finer solve"
 
-    if type(problem) in (Particle, CirculantGame):
+    if type(problem := kept.problem) in (Particle, CirculantGame):
         t, failures = (FRACTIONS * curves.horizon[0]).numpy(), 0
         starts = torch.cat([reference.state_at(FRACTIONS), reference.costate_at(FRACTIONS)], -1).numpy()
         for row, x0 in enumerate(members.numpy()):

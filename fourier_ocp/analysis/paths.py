@@ -14,8 +14,7 @@ from fourier_ocp.check.evidence import unseen_members
 from fourier_ocp.errors import InputError
 from fourier_ocp.problems.methods import PATH
 from fourier_ocp.solution.flying import fly
-from fourier_ocp.solution.refine import stored_solver
-from fourier_ocp.solution.solution import Solution, knows_problem, warn_first_guess
+from fourier_ocp.solution.solution import Solution, knows_problem, solvers_of, warn_first_guess
 
 TIMES, SIZE = 401, (3.8, 2.7)
 # How many members `plot` shows unasked, and the most that it names in a legend.
@@ -40,7 +39,7 @@ class Paths:
     @classmethod
     def flown(cls, solution: Solution, members: Tensor, start: float = 0.0, times: int = TIMES) -> "Paths":
         """Under the true dynamics. A law may take over at the fraction `start` of the horizon."""
-        found = fly(solution.known_problem(), solution.atlas, solution.record, solution.law, members, times, start)
+        found = fly(solvers_of(solution), solution.law, members, times, start)
         chosen = solution.atlas.curves(members).members if solution.family.free else members
         return cls(chosen, found.t.expand(len(members), -1), found.control, found.state)
 
@@ -65,7 +64,7 @@ def draw_variables(
 @torch.no_grad()
 def constraint_values(solution: Solution, paths: Paths) -> dict[str, Tensor]:
     """Each path constraint [members, times], by its title."""
-    model = stored_solver(solution.known_problem(), solution.atlas, solution.record, paths.t.device).model
+    model = solvers_of(solution).on(paths.t.device).model
     p = model.parameters_along(paths.members, paths.t.shape[1])
     point = paths.t - solution.start_time, paths.state, paths.control, p
     found: dict[str, Tensor] = {}

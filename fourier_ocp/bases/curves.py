@@ -56,6 +56,8 @@ class Rows:
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
+        if len(parts) == 1:
+            return parts[0]
         joined = {name: torch.cat([getattr(part, name) for part in parts]) for name in parts[0].tensors()}
         return replace(parts[0], **joined)
 

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from fourier_ocp.bases.series import DEFAULT_PERIOD, series
 
+# The most times, over all members, whose functions are held at once.
+PIECE_TIMES = 100_000
 SegmentSearch = Callable[[Tensor, Tensor], Tensor]
 
 
@@ -80,6 +82,15 @@ class Mesh:
 
     def along(self, coefficients: Tensor, fractions: Tensor, horizon: Tensor, shifts: Tensor | None = None) -> Tensor:
         """[members, components, segments·functions] at [times] or [members, times] -> [members, times, components]."""
+        size = max(1, PIECE_TIMES // max(1, fractions.shape[-1]))
+        if len(coefficients) > size and (fractions.dim() > 1 or len(self) > 1):
+            # Where each member has its own functions of time, those take far more memory than the answer.
+            own = [
+                [part] * len(coefficients) if part is None else part.split(size)
+                for part in (coefficients, horizon, shifts)
+            ]
+            times = fractions.split(size) if fractions.dim() > 1 else [fractions] * len(coefficients)
+            return torch.cat([self.along(series, at, *rest) for at, series, *rest in zip(times, *own, strict=False)])
         if len(self) > 1:
             return piecewise(coefficients, self.fractions(horizon, shifts), fractions, self.period)
         table = series(2 * fractions - 1, coefficients.shape[-1], self.period)

@@ -57,6 +57,8 @@ class Radau:
         self.slopes = self.tensor(interpolation(self.places, nodes, 1))  # from the points' values to the nodes' slopes
         # From the costates at the nodes to the multipliers of the integrals.
         self.to_multipliers = -torch.linalg.inv_ex(self.integration.T).inverse * self.weights
+        # And back, to the costates at all points.
+        self.to_costates = -torch.cat([torch.ones_like(self.weights)[None], self.integration.T / self.weights[:, None]])
 
     def tensor(self, array: np.ndarray) -> Tensor:
         return torch.tensor(array, dtype=torch.float64, device=self.device)

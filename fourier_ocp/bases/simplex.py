@@ -17,7 +17,7 @@ from torch import Tensor
 
 
 @lru_cache(maxsize=64)
-def _recurrence(axis: int, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def recurrence(axis: int, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """a, b and the scale, each [k, degree used], such that r_k = (a·d + b·S)·r_(k−1) + S²·r_(k−2) times it is a factor.
 
     Jacobi's own recurrence has a third coefficient, which would take another pass over all the numbers.
@@ -46,12 +46,11 @@ class SimplexFunctions:
     """Function f is `scales[f]` times row `places[f]` of the table that a call gives."""
 
     def __init__(self, indices: Tensor) -> None:
-        self._numbers = indices.numpy()
-        self._degree = degree = int(self._numbers.sum(1).max())
+        degree = int(indices.sum(1).max())
         used, scales, places = np.zeros(1, int), np.ones(1), np.zeros(len(indices), int)
         self._axes = []
-        for axis, numbers in enumerate(self._numbers.T):
-            earlier, (a, b, scale) = used.argsort(kind="stable"), _recurrence(axis, degree)
+        for axis, numbers in enumerate(indices.numpy().T):
+            earlier, (a, b, scale) = used.argsort(kind="stable"), recurrence(axis, degree)
             k, source = np.nonzero(np.arange(degree + 1)[:, None] + used[earlier] <= degree)
             counts, used = np.bincount(k), used[earlier][source]
             lines = np.column_stack([a[k, used], b[k, used]])
@@ -83,14 +82,3 @@ class SimplexFunctions:
                     rows[k] = torch.addcmul(before if square is None else before * square, rows[k], last, out=out)
             table = table if in_place else torch.cat(rows)
         return table
-
-    def collapsed(self, ratios: np.ndarray) -> np.ndarray:
-        """[axes, functions, ratios]: each function is a product of these polynomials, in each axis's own d/S."""
-        factors, before = [], self._numbers.cumsum(1) - self._numbers
-        for axis, (numbers, used) in enumerate(zip(self._numbers.T, before.T, strict=True)):
-            a, b, scale = (part[..., None] for part in _recurrence(axis, self._degree))
-            rows = [0.0 * a[0], ((1 - ratios) / 2) ** np.arange(self._degree + 1)[:, None]]
-            for k in range(1, self._degree + 1):
-                rows.append((a[k] * ratios + b[k]) * rows[-1] + rows[-2])
-            factors.append((scale * np.stack(rows[1:]))[numbers, used])
-        return np.stack(factors)

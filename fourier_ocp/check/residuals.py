@@ -112,7 +112,7 @@ def _residuals(model: Model, scales: Scales, grid: Grid, curves: Curves) -> Resi
     lagrangian = (rates[..., -1] + (points.costate * (rates[..., :-1] - slopes)).sum(-1)) @ fine.weights
     at_nodes = model.running_cost(*sample(model, curves, coarse.count).at_nodes[:4])
     knots = curves.knots.expand(len(curves), -1)
-    breaches = engine_of(model).breaches(model, scales, curves, 3 * coarse.count)
+    breaches = engine_of(model).breaches(scales, curves, 3 * coarse.count)
     gains = [torch.zeros_like(points.t)] * 2
     if model.controls:
         points = on_boundary_arcs(model, scales, points)

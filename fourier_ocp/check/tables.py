@@ -1,6 +1,6 @@
 """Watches where a problem reads its tables: for their corners in time, and for a path that leaves their grids."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
@@ -45,14 +45,19 @@ def table_corners(methods: Callable[[Tensor], object], times: Tensor, made: list
     return found
 
 
+def reads_tables(model: Model, methods: Iterable[str] = METHODS) -> bool:
+    with recorded_lookups() as lookups:
+        for method in methods:
+            model.call(method, model.any_point())
+    return bool(lookups)
+
+
 @torch.no_grad()
 def extrapolations(model: Model, curves: Curves, tol: float) -> list[str]:
     """A sentence for each grid that the paths leave, by more than `tol` of its width."""
     found: dict[tuple[Table, int], str] = {}
     for method in (name for name in METHODS if name in model.methods):
-        with recorded_lookups() as lookups:
-            model.call(method, model.any_point())
-        if not lookups:
+        if not (model.traced.readings[method] if model.traced else reads_tables(model, [method])):
             continue
         fractions = torch.linspace(1, 0, SAMPLES, dtype=torch.float64, device=model.device)
         fractions = fractions[:1] if METHODS[method].place == END else fractions

@@ -92,9 +92,9 @@ def evaluate(config: EvaluateConfig) -> None:
 
 def _find_problem(solution: "Solution", run: Path, source: str | None) -> None:
     """A user's own problem is taken from `source` or the run's config, and never from a path in the solution file."""
-    from fourier_ocp.solution.solution import knows_problem
+    from fourier_ocp.solution.solution import has_built_in_problem
 
-    if knows_problem(solution):
+    if has_built_in_problem(solution):
         return
     stored = stored_config(run)["problem"] if (run / CONFIG).is_file() else {}
     try:
@@ -102,9 +102,10 @@ def _find_problem(solution: "Solution", run: Path, source: str | None) -> None:
     except InputError:
         if source != stored.get("source"):
             raise
-        log.warning(
-            "Warning: the problem's file is not at hand, so nothing is measured anew. Give source=FILE.py:CLASS."
-        )
+        if solution.traced is None:
+            log.warning(
+                "Warning: the problem's file is not at hand, so nothing is measured anew. Give source=FILE.py:CLASS."
+            )
         return
     solution.problem = build_problem({"kind": "custom", "source": source, "args": stored.get("args", {})})
 

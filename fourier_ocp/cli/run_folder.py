@@ -17,9 +17,9 @@ CONFIG, LOG = "config.yaml", "train.log"
 RESULTS = (CONFIG, "checkpoint.ckpt", "solution.npz", "metrics.json")
 # What a resumed run may change. Anything else would make its checkpoint meaningless.
 RESUMABLE = (
-    "resume", "strict", "threads", "memory_gb", "al.ell", "optimizer.max_iter", "data.batch_size", "problem.source",
-    "search.max_M", "search.max_segments", "search.max_members", "search.stages", "search.seconds", "trainer.",
-    "callbacks", "logger", "progress", "optimized_metric",
+    "resume", "strict", "engine", "threads", "memory_gb", "al.ell", "optimizer.max_iter", "data.batch_size",
+    "problem.source", "search.max_M", "search.max_segments", "search.max_members", "search.stages", "search.seconds",
+    "trainer.", "callbacks", "logger", "progress", "optimized_metric",
 )  # fmt: skip
 
 

@@ -1,29 +1,25 @@
 """Fills the C and NumPy templates with a solution's numbers."""
 
 import json
-import math
 import re
 from pathlib import Path
 from string import Template
 from typing import Any
 
-import numpy as np
+import torch
 
 from fourier_ocp.bases.law import TERMS, Law
 from fourier_ocp.bases.surfaces import Surfaces
 from fourier_ocp.errors import InputError
+from fourier_ocp.export import c_text
+from fourier_ocp.optim.native.tables import atlas_record, law_record
 from fourier_ocp.problems.inputs import SLACK, margins
 from fourier_ocp.solution.solution import Solution, is_first_guess
 
-C_ARRAYS = (
-    "low", "high", "margin", "horizon_limits", "control_low", "control_high", "control_width", "indices",
-    "cost_indices", "choice_column", "choice_limits", "cut_column", "cuts", "children", "first_sheets",
-)  # fmt: skip
-# The C has each of these as one array, sheet after sheet.
-SHEET_ARRAYS = (
-    "axis_column", "axis_low", "axis_high", "knot_shares", "knot_offsets", "shifts", "drive", "state", "horizon",
-    "choice", "cost",
-)  # fmt: skip
+EXPORTED = "drive", "state", "horizon", "choice", "shifts", "cost"
+HEADERS = "answers.h", "lanes.h", "series.h", "atlas.h"
+# At one lane, c/atlas.h reads and writes this many numbers past the last.
+SPARE = 2
 
 
 def _sheet_data(sheet: Surfaces) -> dict[str, Any]:
@@ -35,16 +31,20 @@ def _sheet_data(sheet: Surfaces) -> dict[str, Any]:
         "knot_shares": list(sheet.mesh.shares),
         "knot_offsets": list(sheet.mesh.offsets),
         "junctions": list(sheet.mesh.junctions),
-        **{name: sheet.coefficients[name].tolist() for name in SHEET_ARRAYS if name in sheet.coefficients},
+        **{name: sheet.coefficients[name].tolist() for name in EXPORTED},
     }
+
+
+def _title(solution: Solution) -> str:
+    return f"{solution.record['name']}, solved by fourier_ocp: {solution.status} at tol={solution.metrics['tol']:g}"
 
 
 def portable_data(solution: Solution) -> dict[str, Any]:
     """Everything that evaluating the surfaces takes, as plain lists."""
-    atlas, family, metrics = solution.atlas, solution.family, solution.metrics
+    atlas, family = solution.atlas, solution.family
     first, saturation, tree = atlas.sheets[0], atlas.saturation, atlas.tree
     return {
-        "title": f"{solution.record['name']}, solved by fourier_ocp: {solution.status} at tol={metrics['tol']:g}",
+        "title": _title(solution),
         "states": list(solution.states),
         "controls": list(solution.controls),
         "parameters": list(solution.parameters),
@@ -99,82 +99,62 @@ def numpy_source(solution: Solution) -> str:
     return source + _template("feedback.py.txt").substitute(data=repr(data))
 
 
-def _c_number(number: float) -> str:
-    return repr(number) if math.isfinite(number) else "INFINITY" if number > 0 else "-INFINITY"
-
-
-def _c_array(name: str, values: Any) -> str:
-    whole = name.endswith(("column", "indices", "children", "sheets", "_at"))
-    # C has no empty arrays.
-    numbers = np.asarray(values, dtype=int if whole else float).ravel().tolist() or [0]
-    words = [_c_number(number) for number in numbers]
-    step = 24 if whole else 4
-    lines = "".join(f"\n    {', '.join(words[start : start + step])}," for start in range(0, len(words), step))
-    return f"static const {'int' if whole else 'double'} {name.upper()}[] = {{{lines}\n}};\n"
-
-
 def _c_comment(text: str) -> str:
     return re.sub(r"[^\w ,.:=+()\[\]-]", "_", text)
 
 
-def _c_feedback(solution: Solution, prefix: str) -> dict[str, str]:
-    notes, declaration, code, law = "", "", "", solution.law
+def _c_code(solution: Solution, prefix: str) -> str:
+    """The queries, on the same C that answers them in Python."""
+    atlas, law, sheets = atlas_record(solution.atlas, EXPORTED, SPARE), solution.law, solution.atlas.sheets
+    bases, limits = (atlas["basis"], atlas["cost_basis"]), torch.tensor(sheets[0].choice_limits, dtype=torch.float64)
+    code = _template("queries.c.txt").safe_substitute(
+        n=len(solution.states),
+        m=len(solution.controls),
+        columns=atlas["columns"],
+        choices=len(limits),
+        first_guess=int(is_first_guess(solution)),
+        **{key: max(1, *(basis[key] for basis in bases)) for key in ("entries", "functions")},
+        most_terms=max(
+            sheet.coefficients[key].shape[-1] // len(sheet.mesh) for sheet in sheets for key in ("drive", "state")
+        ),
+        state_width=int(atlas["state"]["width"].max()),
+        tables=c_text.constant("ATLAS", atlas) + c_text.array("CHOICE_LIMITS", "double", limits),
+    )
     if law is not None:
+        sizes = {"inputs": len(law.extent), "functions": len(law.monomials)}
+        code += _template("feedback.c.txt").safe_substitute(sizes, table=c_text.constant("LAW", law_record(law)))
+    code = c_text.prefixed(c_text.library(HEADERS + ("law.h",) * (law is not None), code) + code, prefix)
+    # The public names come last, as one of them may be spelt like a name of the library.
+    return Template(code).substitute(prefix=prefix, PREFIX=prefix.upper())
+
+
+def c_source(solution: Solution, name: str) -> str:
+    """The functions' names start with `name`, made a C identifier."""
+    prefix, notes, declaration = re.sub(r"[^A-Za-z0-9_]", "_", name), "", ""
+    prefix = prefix if prefix[:1].isalpha() else f"ocp_{prefix}"
+    if solution.law is not None:
         notes = (
             "\n *\n * `feedback` gives the control for the current state x. It returns 1 for a state far from those"
             "\n * that it was fitted on."
         )
         declaration = f"\nint {prefix}_feedback(double t, const double *x, const double *p, double *u);"
-        code = _template("feedback.c.txt").substitute(
-            prefix=prefix,
-            inputs=len(law.extent),
-            functions=len(law.monomials),
-            segments=law.segments,
-            terms=TERMS,
-            arrays="".join(_c_array(f"law_{name}", values) for name, values in _law_data(law).items()),
-        )
     if is_first_guess(solution):
         notes += "\n *\n * The functions of x0 are only a first guess here, and not within tol, so they never return 0."
-    return {"feedback_notes": notes, "feedback_declaration": declaration, "feedback": code}
-
-
-def c_source(solution: Solution, name: str) -> str:
-    """The functions' names start with `name`, made a C identifier."""
-    data, prefix = portable_data(solution), re.sub(r"[^A-Za-z0-9_]", "_", name)
-    prefix = prefix if prefix[:1].isalpha() else f"ocp_{prefix}"
-    sheets, arrays = solution.atlas.sheets, {key: data[key] for key in C_ARRAYS}
-    for key in SHEET_ARRAYS:
-        parts = [np.ravel(sheet[key]) for sheet in data["sheets"]]
-        arrays[key] = np.concatenate(parts)
-        if key in ("knot_shares", "shifts", "drive", "state"):
-            arrays[f"{key}_at"] = np.cumsum([0, *map(len, parts)])
-    terms, state_terms = (max(sheet.coefficients[key].shape[-1] for sheet in sheets) for key in ("drive", "state"))
+    names = {"prefix": prefix, "PREFIX": prefix.upper(), "n": len(solution.states), "m": len(solution.controls)}
+    terms = max(sheet.coefficients["drive"].shape[-1] for sheet in solution.atlas.sheets)
+    listed = {key: getattr(solution, key) for key in ("states", "controls", "parameters")}
+    listed["chosen"] = solution.family.free_names
     return _template("solution.c.txt").substitute(
-        {key: data[key] for key in ("slack", "degrees", "period", "simplex_axes", "start_time")},
-        **_c_feedback(solution, prefix),
-        first_guess=int(data["first_guess"]),
-        prefix=prefix,
-        PREFIX=prefix.upper(),
-        title=_c_comment(data["title"]),
-        **{key: _c_comment(", ".join(data[key]) or "none") for key in ("states", "controls", "parameters")},
-        n=len(solution.states),
-        m=len(solution.controls),
+        names,
+        **{key: _c_comment(", ".join(entries) or "none") for key, entries in listed.items()},
+        title=_c_comment(_title(solution)),
+        feedback_notes=notes,
+        feedback_declaration=declaration,
         q=len(solution.parameters),
-        columns=len(data["low"]),
         terms=terms,
-        drive_size=max(1, terms * len(solution.controls)),
-        choices=len(data["choice_column"]),
-        chosen=_c_comment(", ".join(solution.family.free_names) or "none"),
-        state_terms=state_terms,
-        knots=solution.atlas.most_segments + 1,
-        patches=len(solution.atlas.patches),
-        time_period=_c_number(data["time_period"]),
-        simplex=int(data["simplex"]),
-        free=int(solution.atlas.free),
-        axis_count=len(solution.family.axes),
-        functions=len(data["indices"]),
-        cost_functions=len(data["cost_indices"]),
-        arrays="".join(_c_array(*pair) for pair in arrays.items()),
+        drive_size=terms * len(solution.controls) + SPARE,
+        knots=solution.atlas.most_segments + 1 + SPARE,
+        code=_c_code(solution, prefix),
     )
 
 

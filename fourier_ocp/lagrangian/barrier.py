@@ -52,19 +52,19 @@ class Barrier:
         self.names = [bound_name(names[column], sign < 0) for column, sign, _ in bounds]
         self.counts = [len(picks[column]) for column, _, _ in bounds]
         columns, signs, values = model.tensor([row for row in bounds for _ in picks[row[0]]]).view(-1, 3).T
-        self._limits, self._relaxed = signs * values, RELAXATION * (columns < n)
-        self._origin = signs * (columns == torch.arange(len(limits), device=model.device)[:, None])
+        self.limits, self.relaxed = signs * values, RELAXATION * (columns < n)
+        self.origin = signs * (columns == torch.arange(len(limits), device=model.device)[:, None])
         # Where in z each variable's size is found.
         places = [*range(n), *range(transcription.coefficients.start, transcription.coefficients.start + m)]
         places += range(transcription.interior + n, transcription.unknowns - n)
         self._all_places = torch.tensor(places, device=model.device)
-        self._places = self._all_places[columns.long()]
-        self._arcs, self._rest = self._arc_lengths()
-        if count := len(self._arcs):
-            self.matrix = torch.cat([self.matrix, self._arcs @ transcription.pick_border])
-            self._limits, self._relaxed = torch.cat([self._limits, -self._rest]), pad(self._relaxed, (0, count))
-            self._origin = pad(self._origin, (0, count))
-            self._places = torch.cat([self._places, self._all_places[-1:].expand(count)])
+        self.places = self._all_places[columns.long()]
+        self.arcs, self.rest = self._arc_lengths()
+        if count := len(self.arcs):
+            self.matrix = torch.cat([self.matrix, self.arcs @ transcription.pick_border])
+            self.limits, self.relaxed = torch.cat([self.limits, -self.rest]), pad(self.relaxed, (0, count))
+            self.origin = pad(self.origin, (0, count))
+            self.places = torch.cat([self.places, self._all_places[-1:].expand(count)])
         # The bounds on controls alone touch only a few of the unknowns.
         on_controls = not count and all(n <= column < n + m for column, _, _ in bounds)
         self.columns = transcription.coefficients if on_controls else slice(transcription.unknowns)
@@ -87,7 +87,7 @@ class Barrier:
         return len(self.matrix) + rows.stop - rows.start
 
     def bound_sizes(self, iterate: Iterate) -> Tensor:
-        return iterate.sizes.index_select(2, self._places)
+        return iterate.sizes.index_select(2, self.places)
 
     def sizes(self, iterate: Iterate) -> Tensor:
         """[members, segments, limits]."""
@@ -107,17 +107,22 @@ class Barrier:
 
     def shortest_arc(self, iterate: Iterate) -> Tensor:
         """[members]: as a share of the horizon."""
-        lengths = self.transcription.border(iterate.unknowns) @ self._arcs.T + self._rest
+        lengths = self.transcription.border(iterate.unknowns) @ self.arcs.T + self.rest
         return lengths.amin(1) / self.transcription.horizon(iterate.unknowns)
 
     def floors(self, iterate: Iterate) -> Tensor:
         """[members, 1, bounds]: what G·z must stay above."""
-        shifted = self._limits - self.transcription.origin(iterate.members) @ self._origin
-        return shifted[:, None] - self._relaxed * self.bound_sizes(iterate)
+        shifted = self.limits - self.transcription.origin(iterate.members) @ self.origin
+        return shifted[:, None] - self.relaxed * self.bound_sizes(iterate)
 
     def near_bounds(self, iterate: Iterate) -> Tensor:
         distances = iterate.unknowns @ self.matrix.T - self.floors(iterate)
         return (distances < CLEARANCE * self.bound_sizes(iterate)).flatten(1).any(1)
+
+    def is_clear(self, iterate: Iterate) -> bool:
+        """Whether no member comes near an inequality's limit."""
+        sizes = iterate.row_sizes[..., self.transcription.slack_rows]
+        return not (self.near_bounds(iterate).any() or (iterate.slacks < CLEARANCE * sizes).any())
 
     def distances(self, unknowns: Tensor, slacks: Tensor, floors: Tensor) -> Tensor:
         return _with_slacks(linear(unknowns, self.matrix) - floors, slacks)
@@ -144,8 +149,8 @@ class Barrier:
         if transcription.junctions:
             # The shifts shrink until each arc has some of the length that it has without them.
             shifts = border[:, -transcription.junctions :]
-            changes = shifts @ self._arcs[:, -transcription.junctions :].T
-            room = (border @ self._arcs.T + self._rest - changes) * (1 - self.push(iterate)[:, None])
+            changes = shifts @ self.arcs[:, -transcription.junctions :].T
+            room = (border @ self.arcs.T + self.rest - changes) * (1 - self.push(iterate)[:, None])
             shifts /= (-changes / room).amax(1, keepdim=True).clamp(min=1)
         moved = border @ transcription.moves_start
         changes = transcription.changes(unknowns)[:, :, 1:].clamp(*((end - moved)[:, None, None] for end in of_states))

@@ -41,14 +41,14 @@ class Hold:
         ridden = model.tensor([sum(number in paths for number in limits) for limits in held])
         # [unknowns]: how each adds to the time that is spent on path constraints.
         riding = ridden @ transcription.length_moves[:, 0] @ transcription.pick_border[transcription.choices.stop :]
-        self._tilt = -TILT * final ** (2 / 3) * riding / transcription.segments
+        self.slopes = -TILT * final ** (2 / 3) * riding / transcription.segments
 
     def tilt(self, iterate: Iterate) -> Tensor:
         """[members, 1, unknowns]: a slope of the merit that favours arcs on path constraints.
 
         A free arc can ride a constraint too, so nothing else would keep such a junction from creeping backwards.
         """
-        return each(iterate.cost_size) * self._tilt / iterate.sizes
+        return each(iterate.cost_size) * self.slopes / iterate.sizes
 
     def forced(self, duals: Tensor) -> Tensor:
         """[members, segments]: where only the pull seems to keep an arc on a limit. `duals` are over the pull."""

@@ -258,8 +258,7 @@ class Transcription:
     def costates(self, multipliers: Tensor) -> Tensor:
         """At the start and the nodes: [members, segments, points, states]."""
         dynamics = multipliers[..., self.dynamics_rows].unflatten(-1, (-1, self.states))
-        at_nodes = over_points(self.radau.integration.T / self.radau.weights[:, None], dynamics)
-        return -torch.cat([dynamics.sum(2, keepdim=True), at_nodes], 2)
+        return over_points(self.radau.to_costates, dynamics)
 
     def to_series(self, values: Tensor, matrix: Tensor) -> Tensor:
         return over_points(matrix, values).permute(0, 3, 1, 2).flatten(2)

@@ -1,11 +1,13 @@
 """The one interface to the work on batches of members, and its back end in torch, which defines what each call does."""
 
 import math
+from dataclasses import dataclass
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.law import Law
 from fourier_ocp.cores import available_cores, spread
@@ -18,6 +20,7 @@ from fourier_ocp.optim.breaches import worst_breaches
 from fourier_ocp.optim.flight import Care, Flown
 from fourier_ocp.optim.newton import Budget, newton_steps
 from fourier_ocp.optim.riccati import Samples
+from fourier_ocp.problems.inputs import all_inside
 from fourier_ocp.problems.model import Model
 
 # Chunks whose Newton matrices take about this much stay in the processor's cache.
@@ -28,7 +31,25 @@ THREADED = 2
 PIECE_MEMBERS = 2048
 
 
+@dataclass(frozen=True)
+class Outset:
+    """What members start with, besides their curves."""
+
+    scales: Scales
+    penalty: float
+    near: float  # κ, for a member near a bound
+    clear: float  # and for any other
+
+
 class Engine:
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    def evaluate(self, name: str, t: Tensor, *others: Tensor) -> Tensor:
+        """A traced method's values [..., outputs], from its graph."""
+        assert self.model.traced is not None
+        return self.model.traced.evaluate(name, t + self.model.family.start_time, *others)
+
     def minimise(self, barrier: Barrier, rule: UpdateRule, budget: Budget, iterate: Iterate, rows: Tensor) -> None:
         """Newton steps on the augmented Lagrangian, in place, for the members `rows`."""
         transcription, count = barrier.transcription, 1
@@ -41,15 +62,13 @@ class Engine:
         chunks = [rows[start::count] for start in range(count)] if mixed else rows.tensor_split(count)
         spread(partial(newton_steps, barrier, rule, budget, iterate), chunks)
 
-    def start(
-        self, barrier: Barrier, curves: Curves, scales: Scales, penalty: float, near: float, clear: float
-    ) -> Iterate:
-        """An iterate at `curves`, inside the bounds. Its κ is `near` for a member near a bound, and else `clear`."""
+    def start(self, barrier: Barrier, curves: Curves, outset: Outset) -> Iterate:
+        """An iterate at `curves`, inside the bounds."""
 
         def piece(part: Curves) -> Iterate:
-            iterate = barrier.transcription.start(part, scales, penalty, near)
-            if clear != near:
-                iterate.barrier = torch.where(barrier.near_bounds(iterate), iterate.barrier, clear)
+            iterate = barrier.transcription.start(part, outset.scales, outset.penalty, outset.near)
+            if outset.clear != outset.near:
+                iterate.barrier = torch.where(barrier.near_bounds(iterate), iterate.barrier, outset.clear)
             barrier.move_inside(iterate)
             return iterate
 
@@ -65,31 +84,38 @@ class Engine:
             else convert(iterate)
         )
 
-    def simulate(
-        self, model: Model, scales: Scales, curves: Curves, knots: Tensor, at: Tensor, care: Care, law: Law | None
-    ) -> Flown:
+    def polish(
+        self, barrier: Barrier, rule: UpdateRule, budget: Budget, outset: Outset, atlas: Atlas, members: Tensor
+    ) -> tuple[Curves, bool]:
+        """From an atlas of one sheet, on its own mesh. Also whether all lie in its family, and converged smoothly."""
+        iterate = self.start(barrier, atlas.curves(members), outset)
+        self.minimise(barrier, rule, budget, iterate, torch.arange(len(members), device=members.device))
+        settled = iterate.converged.all() and barrier.is_clear(iterate) and all_inside(atlas.family, members)
+        return self.curves(barrier, iterate), bool(settled)
+
+    def simulate(self, scales: Scales, curves: Curves, knots: Tensor, at: Tensor, care: Care, law: Law | None) -> Flown:
         """Fly the control of `curves`, or a `law`, on intervals that never cross `knots` [members, knots].
 
         The path is kept at `at` [members, times]. Both are fractions of the horizon.
         """
-        return flight.fly(model, scales, curves, knots, at, care, law)
+        return flight.fly(self.model, scales, curves, knots, at, care, law)
 
-    def breaches(self, model: Model, scales: Scales, curves: Curves, samples: int) -> Tensor:
+    def breaches(self, scales: Scales, curves: Curves, samples: int) -> Tensor:
         """[members, segments, inequalities]: the worst scaled breaches, sought from `samples` times on a segment."""
         knots = curves.knots.expand(len(curves), -1)
-        return worst_breaches(model, scales, curves, curves.state_at, knots, samples).scaled
+        return worst_breaches(self.model, scales, curves, curves.state_at, knots, samples).scaled
 
-    def roll_out(self, model: Model, members: Tensor, u: Tensor, horizon: Tensor, stiff: bool) -> Tensor:
+    def roll_out(self, members: Tensor, u: Tensor, horizon: Tensor, stiff: bool) -> Tensor:
         """The states at the even times of `u` [members, times, controls]: by Runge-Kutta, or an implicit Euler."""
-        return rollouts.roll_out(model, members, u, horizon, stiff)
+        return rollouts.roll_out(self.model, members, u, horizon, stiff)
 
-    def steer(self, model: Model, law: Law, members: Tensor, times: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+    def steer(self, law: Law, members: Tensor, times: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
         """The states and controls at `times`, by a linearly implicit rule (ROS2) whose steps stay within `sizes`."""
-        return rollouts.steer(model, law, members, times, sizes)
+        return rollouts.steer(self.model, law, members, times, sizes)
 
-    def sweep(self, model: Model, scales: Scales, curves: Curves, fractions: Tensor, bounded: bool = True) -> Samples:
+    def sweep(self, scales: Scales, curves: Curves, fractions: Tensor, bounded: bool = True) -> Samples:
         """The optimal law at `fractions` [segments, places] of the horizon, which include each segment's ends.
 
         Unless `bounded`, the slopes are those that would hold if no control rested on a bound.
         """
-        return riccati.sweep(model, scales, curves, fractions, bounded)
+        return riccati.sweep(self.model, scales, curves, fractions, bounded)

@@ -49,6 +49,7 @@ class Care:
     cost_size: float
     samples: int  # the even times at which the constraints are read, besides some on each interval
     most_intervals: int
+    tracks_growth: bool  # or else `Flown.growth` may be left at 0
 
 
 @dataclass

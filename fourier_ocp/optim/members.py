@@ -7,13 +7,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.segment import Grid
-from fourier_ocp.lagrangian.barrier import CLEARANCE, Barrier
+from fourier_ocp.lagrangian.barrier import Barrier
 from fourier_ocp.lagrangian.iterate import Iterate
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.transcription import Transcription
 from fourier_ocp.lagrangian.update import UpdateRule
+from fourier_ocp.optim.backend import Outset
 from fourier_ocp.optim.engine import engine_of
 from fourier_ocp.optim.newton import Budget
 from fourier_ocp.problems.model import Model
@@ -44,16 +46,24 @@ class MemberSolver:
     def transcription(self) -> Transcription:
         return self.barrier.transcription
 
-    def start(self, curves: Curves, style: Style = WARM, scales: Scales | None = None) -> Iterate:
-        penalty, final = min(style[0], self.rule.max_penalty), self.rule.barrier
-        near = max(style[1], final)
+    def _outset(self, style: Style, scales: Scales | None = None) -> Outset:
+        near, final = max(style[1], self.rule.barrier), self.rule.barrier
         clear = final if style in (MOVED, WARM, SMOOTH) and not self.model.has_slacks else near
-        return engine_of(self.model).start(self.barrier, curves, scales or self.scales, penalty, near, clear)
+        return Outset(scales or self.scales, min(style[0], self.rule.max_penalty), near, clear)
+
+    @property
+    def _whole(self) -> Budget:
+        """The rule ends every member soon after its `max_steps`."""
+        return Budget(self.max_iter, self.rule.max_steps + self.max_iter, updates=True)
+
+    def start(self, curves: Curves, style: Style = WARM, scales: Scales | None = None) -> Iterate:
+        return engine_of(self.model).start(self.barrier, curves, self._outset(style, scales))
+
+    def polish(self, atlas: Atlas, members: Tensor) -> tuple[Curves, bool]:
+        return engine_of(self.model).polish(self.barrier, self.rule, self._whole, self._outset(WARM), atlas, members)
 
     def is_smooth(self, iterate: Iterate) -> bool:
-        """Whether no member comes near an inequality's limit."""
-        sizes = iterate.row_sizes[..., self.transcription.slack_rows]
-        return not (self.barrier.near_bounds(iterate).any() or (iterate.slacks < CLEARANCE * sizes).any())
+        return self.barrier.is_clear(iterate)
 
     def may_reach_limits(self, curves: Curves) -> bool:
         """For curves that were not solved here, and so have no slacks to tell by."""
@@ -73,8 +83,7 @@ class MemberSolver:
         self._step(iterate, rows, Budget(self.max_iter, self.max_iter, updates))
 
     def finish(self, iterate: Iterate) -> Iterate:
-        """The rule ends every member soon after its `max_steps`."""
-        self._step(iterate, None, Budget(self.max_iter, self.rule.max_steps + self.max_iter, updates=True))
+        self._step(iterate, None, self._whole)
         return iterate
 
     def _step(self, iterate: Iterate, rows: Tensor | None, budget: Budget) -> None:
@@ -90,7 +99,7 @@ class MemberSolver:
 
     def resampled(self, curves: Curves, junctions: Tensor | None = None) -> Curves:
         """On this grid, with its junctions at the times `junctions` if those are given."""
-        return self.curves(self.transcription.start(curves, self.scales, 0.0, 0.0, junctions))
+        return self.transcription.curves(self.transcription.start(curves, self.scales, 0.0, 0.0, junctions))
 
     def ranking(self, iterate: Iterate) -> Tensor:
         """[members]: the scaled cost, or infinity for a member that is not solved."""

@@ -41,6 +41,10 @@ class Samples(Rows):
     curvature: Tensor  # [controls]: the diagonal of H_uu, which prices an error in each control
 
 
+def flattest(model: Model, scales: Scales) -> Tensor:
+    return FLAT * scales.cost / model.horizon / scales.control**2
+
+
 def sweep(model: Model, scales: Scales, curves: Curves, fractions: Tensor, bounded: bool) -> Samples:
     variables = len(model.family.inputs) + len(model.controls)
     size = max(1, int(PIECE_NUMBERS / (fractions.numel() * (NODES * variables) ** 2)))
@@ -89,7 +93,7 @@ def _sweep(model: Model, scales: Scales, curves: Curves, fractions: Tensor, boun
     at = starts + widths * rule.points + inset
     variables, weights, rates, slopes, curvature, last = _expansion(model, curves, at)
     u, lengths = variables[..., :m], (widths * model.horizon)[..., None]
-    curvature.diagonal(dim1=-2, dim2=-1)[..., :m].clamp_(min=FLAT * scales.cost / model.horizon / scales.control**2)
+    curvature.diagonal(dim1=-2, dim2=-1)[..., :m].clamp_(min=flattest(model, scales))
     stiffness = curvature.diagonal(dim1=-2, dim2=-1)[..., :m]
 
     drive = u - (weights[..., None] * slopes[..., :m]).sum(-2) / stiffness

@@ -76,7 +76,7 @@ def within_ranges(family: Family) -> list[tuple[float, float]]:
     ]
 
 
-def _all_inside(family: Family, members: Tensor) -> bool:
+def all_inside(family: Family, members: Tensor) -> bool:
     """The usual case, which each column's extremes tell."""
     columns, ranges = members.T.contiguous(), within_ranges(family)
     if family.simplex:
@@ -89,7 +89,7 @@ def _all_inside(family: Family, members: Tensor) -> bool:
 def require_meaningful(family: Family, members: Tensor, noun: str = "Member", first: int = 0) -> Tensor:
     """Refuse members that the surfaces cannot tell from others. Returns which of the rest lie outside the family."""
     members = members.detach()
-    if len(members) and _all_inside(family, members):
+    if len(members) and all_inside(family, members):
         return members.new_zeros(len(members), dtype=torch.bool)
     low, high = members.new_tensor(within_ranges(family)).T
     outside = (members < low) | (members > high)

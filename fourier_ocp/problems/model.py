@@ -16,6 +16,7 @@ from fourier_ocp.problems import declarations
 from fourier_ocp.problems.base import Problem, Simplex, normal_name
 from fourier_ocp.problems.methods import END, METHODS, PATH, UserMethod
 from fourier_ocp.problems.slips import refuse_misnamed
+from fourier_ocp.problems.traced import Traced
 
 HUGE = 1e100
 # A method may jump at a knot, so each segment reads it at least this share of the horizon inside its own ends.
@@ -33,6 +34,10 @@ class Model:
         self.deadline = math.inf
         # Whether a feedback law will fly the optima, so that they need not hold up in open loop.
         self.closed_loop = False
+        # Its methods as a graph, if they can be traced; and what works on its members, once `optim` has chosen that.
+        self.traced: Traced | None = None
+        self.engine: Any = None
+        self.engine_reason = ""  # why engine=auto is torch
         self.states = declarations.read_names(problem.states, "states", least=1)
         self.controls = declarations.read_names(problem.controls, "controls", least=0)
         refuse_misnamed(problem)

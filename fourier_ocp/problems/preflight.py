@@ -22,7 +22,7 @@ SAME = 1e-6
 
 
 def preflight(model: Model) -> None:
-    point = _trial_points(model)
+    point = trial_points(model)
     for name in (name for name in METHODS if name in model.methods):
         try:
             _try_method(model, name, point)
@@ -43,7 +43,7 @@ def preflight(model: Model) -> None:
 @torch.no_grad()
 def fingerprint(model: Model, points: dict[str, Any] | None = None) -> dict[str, Any]:
     """What tells this problem from another with the same names: its limits, and its methods' values at a few points."""
-    points = points or {letter: part[0, :5].tolist() for letter, part in _trial_points(model).items()}
+    points = points or {letter: part[0, :5].tolist() for letter, part in trial_points(model).items()}
     point = {letter: model.tensor(part) for letter, part in ({"s": points["x"]} | points).items()}
     found = {name: model.call(name, point) for name in METHODS}
     found["bounds"] = model.tensor(model.state_limits + model.control_limits)
@@ -88,7 +88,7 @@ def explain_non_finite(model: Model, t: Tensor, x: Tensor, u: Tensor, p: Tensor)
                 )
 
 
-def _trial_points(model: Model) -> dict[str, Tensor]:
+def trial_points(model: Model) -> dict[str, Tensor]:
     generator = torch.Generator().manual_seed(0)
     count = BATCH[0] * BATCH[1]
     members = model.tensor(model.family.sample(count, generator)).view(*BATCH, -1)

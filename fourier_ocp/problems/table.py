@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.interpolate import BSpline, make_interp_spline
 from torch import Tensor
 
 from fourier_ocp.errors import InputError
@@ -29,6 +28,10 @@ def recorded_lookups() -> Iterator[list[Lookup]]:
         yield lookups
     finally:
         _lookups.reset(token)
+
+
+def is_recording() -> bool:
+    return _lookups.get() is not None
 
 
 class Table:
@@ -129,6 +132,9 @@ def _spline(
     The pieces are what lies before the grid, and what follows each point. Their polynomials are
     [pieces, degree + 1 splines, degree + 1 powers of the distance from that point], the highest power first.
     """
+    # It takes half a second to import, which a problem without a table should not wait for.
+    from scipy.interpolate import BSpline, make_interp_spline
+
     starts, order = np.r_[points[0], points], degree + 1
     if not degree:
         return values, np.r_[0, np.arange(len(points))], np.ones((len(starts), 1, 1))

@@ -1,19 +1,19 @@
 """A solution under the true dynamics: its feedback law if it has one, and otherwise its open-loop control."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from fourier_ocp.adapt.rollout import even_grid, steered
-from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.law import Law
 from fourier_ocp.check.simulation import simulate
 from fourier_ocp.cores import using_cores
 from fourier_ocp.modes import own_torch_modes
-from fourier_ocp.problems.base import Problem
-from fourier_ocp.solution.refine import stored_solver, stored_typical_cost
+from fourier_ocp.optim.engine import with_true_methods
+from fourier_ocp.solution.solver import KeptSolvers, stored_typical_cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,17 +28,9 @@ class Simulated:
 
 
 @own_torch_modes()
-def fly(
-    problem: Problem,
-    atlas: Atlas,
-    record: dict[str, Any],
-    law: Law | None,
-    members: Tensor,
-    times: int = 201,
-    start: float = 0.0,
-) -> Simulated:
+def fly(kept: KeptSolvers, law: Law | None, members: Tensor, times: int = 201, start: float = 0.0) -> Simulated:
     """At even times. A `law` may take over at the fraction `start` of the horizon, from the states in `members`."""
-    solver = stored_solver(problem, atlas, record, members.device)
+    solver, atlas, record = kept.on(members.device), kept.atlas, kept.record
     model, scales = solver.model, solver.scales
     fractions = start + (1 - start) * even_grid(model, times)
     with torch.no_grad(), using_cores():
@@ -48,7 +40,8 @@ def fly(
             else steered(model, law, members, solver.grid.mesh, scales.state, start)
         )
         tolerance = min(record["aim"], 1e-5) / 10
-        flown = simulate(model, scales, plan, tolerance, stored_typical_cost(record), law=law, at=fractions)
+        flight = partial(simulate, model, scales, plan, tolerance, stored_typical_cost(record), law=law, at=fractions)
+        flown = with_true_methods(model, "auto", flight)
         t = plan.horizon[:, None] * fractions
         p = model.parameters_along(members, times)
         control = plan.control_at(fractions) if law is None else law(t, flown.path, p)

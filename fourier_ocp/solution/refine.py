@@ -2,7 +2,10 @@
 
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,28 +14,24 @@ from torch import Tensor
 from fourier_ocp.adapt.holding import solved_freely
 from fourier_ocp.adapt.meshing import grid_with_breaks
 from fourier_ocp.adapt.reference import Effort, adapted, check
-from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.segment import Grid
 from fourier_ocp.check.jumps import crossed_jumps
 from fourier_ocp.check.residuals import residuals
-from fourier_ocp.check.scan import with_found_breaks
 from fourier_ocp.check.status import SAFETY, Status
-from fourier_ocp.check.tables import extrapolations
+from fourier_ocp.check.tables import extrapolations, reads_tables
 from fourier_ocp.cores import using_cores
 from fourier_ocp.errors import ConvergenceWarning, ExtrapolationWarning, InputError
 from fourier_ocp.lagrangian.iterate import Outcome
-from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.update import UpdateRule
 from fourier_ocp.modes import own_torch_modes, solver_mode
+from fourier_ocp.optim.engine import with_true_methods
 from fourier_ocp.optim.members import MemberSolver
-from fourier_ocp.problems.base import Problem
 from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.inputs import require_meaningful
-from fourier_ocp.problems.model import Model
-from fourier_ocp.problems.preflight import differences
 from fourier_ocp.settings import require_above
 from fourier_ocp.solution.queries import Reply, read_fractions, read_members
+from fourier_ocp.solution.solver import KeptSolvers, stored_typical_cost
 
 # The estimated errors aim at each of these shares of the tolerance in turn, until the check passes.
 GOALS, ROUNDS = (0.3, 0.03, 0.003), 10
@@ -98,42 +97,13 @@ class Refined:
             raise InputError(f"The member {error} was not refined. Ask the solution, or refine it too.") from None
 
 
-def stored_solver(problem: Problem, atlas: Atlas, record: dict[str, Any], device: torch.device) -> MemberSolver:
-    """A solver like the one that made the surfaces."""
-    model, metrics = Model(problem, device), record["metrics"]
-    if model.family != atlas.family or list(model.controls) != record["controls"]:
-        raise InputError(
-            f"{model.name} has other names or ranges, or another start_time, than the {record['name']} that was solved."
-        )
-    if "fingerprint" in record and (changed := differences(model, record["fingerprint"])):
-        raise InputError(
-            f"{model.name}'s {' and '.join(changed)} changed since it was solved, or this is another problem. Undo the "
-            "change, or solve the new one with warm_start=."
-        )
-    scales = Scales.from_lists(model, record["scales"])
-    if "breaks" in record:
-        model.breaks = sorted({*model.breaks, *record["breaks"]})
-    else:
-        with torch.no_grad():
-            model.breaks = with_found_breaks(model, scales, atlas.curves(model.tensor(model.family.centre())))
-    grid = Grid(atlas.sheets[0].mesh, metrics["M"], metrics["M_cos"])
-    return MemberSolver(model, grid, scales, UpdateRule.aiming_at(record["aim"]))
-
-
-def stored_typical_cost(record: dict[str, Any]) -> float:
-    """A solution that was never checked has none, and its cost's size stands in."""
-    typical = record["metrics"]["typical_cost"]
-    return typical if typical is not None and math.isfinite(typical) else record["scales"]["cost"]
-
-
 def _refined(
     solver: MemberSolver, start: Curves, record: dict[str, Any], tol: float, checked: bool
 ) -> tuple[Curves, Tensor]:
     """For members that share a mesh. The figures are [members, 4]: outcome, whether within `tol`, gap and miss."""
     model, scales, typical = solver.model, solver.scales, stored_typical_cost(record)
     gap = miss = torch.full_like(start.cost, torch.nan)
-    rule = UpdateRule.aiming_at(min(tol, record["aim"]), typical / float(scales.cost))
-    solver = replace(solver, grid=grid_with_breaks(model, solver.on(start).grid, start.horizon), rule=rule)
+    solver = _for_tolerance(solver, grid_with_breaks(model, solver.on(start).grid, start.horizon), record, tol)
     solver, iterate = solved_freely(solver, start, typical, tol / 10)
     accurate = iterate.converged
     # No mesh makes up for a jump that the path crosses.
@@ -156,25 +126,53 @@ def _refined(
     return solver.curves(iterate), torch.stack([iterate.outcome, accurate, gap, miss], 1)
 
 
-@own_torch_modes()
-def refine(
-    problem: Problem,
-    atlas: Atlas,
-    record: dict[str, Any],
-    members: Tensor,
-    reply: Reply,
-    tol: float | None,
-    checked: bool,
-) -> Refined:
+def _for_tolerance(solver: MemberSolver, grid: Grid, record: dict[str, Any], tol: float) -> MemberSolver:
+    share = stored_typical_cost(record) / float(solver.scales.cost)
+    return replace(solver, grid=grid, rule=UpdateRule.aiming_at(min(tol, record["aim"]), share))
+
+
+def _polisher(kept: KeptSolvers, device: torch.device, tol: float) -> MemberSolver | None:
+    """For an answer of one sheet, whose mesh suits all its members as it is."""
+    if (device, tol) not in kept.for_tolerances:
+        solver, sheet = kept.on(device), kept.atlas.sheets[0]
+        model, plain = solver.model, len(kept.atlas.sheets) == 1 and not sheet.mesh.held
+        plain &= not (model.breaks and model.free) and not reads_tables(model)
+        plain = plain and grid_with_breaks(model, solver.grid, model.tensor([model.horizon])) == solver.grid
+        kept.for_tolerances[device, tol] = _for_tolerance(solver, solver.grid, kept.record, tol) if plain else None
+    return kept.for_tolerances[device, tol]
+
+
+def refine(kept: KeptSolvers, members: Tensor, reply: Reply, tol: float | None, checked: bool) -> Refined:
+    atlas, record = kept.atlas, kept.record
     tol = record["metrics"]["tol"] / 10 if tol is None else tol
     require_above("tol", tol)
     if not len(members):
         raise InputError("There are no members to refine.")
-    family, members = atlas.family, members.clone()
+    if not checked and (polisher := _polisher(kept, members.device, tol)) is not None:
+        with nullcontext() if polisher.model.engine else _solving():
+            curves, settled = polisher.polish(atlas, members)
+        if settled:
+            unknown = torch.full_like(curves.cost, torch.nan)
+            status = [Status.CONVERGED] * len(members)
+            return Refined(status, reply(unknown), reply(unknown.clone()), curves, atlas.family, reply, atlas.free)
+    solver = kept.on(members.device)
+    return with_true_methods(solver.model, "auto", partial(_refine, solver, kept, members, reply, tol, checked))
+
+
+@contextmanager
+def _solving() -> Iterator[None]:
+    with own_torch_modes(), solver_mode(), using_cores():
+        yield
+
+
+@own_torch_modes()
+def _refine(
+    solver: MemberSolver, kept: KeptSolvers, members: Tensor, reply: Reply, tol: float, checked: bool
+) -> Refined:
+    atlas, record, family, members = kept.atlas, kept.record, kept.atlas.family, members.clone()
     # Newton needs no surface to be right, so a member outside the family only starts from the nearest one inside.
     require_meaningful(family, members)
     low, high = members.new_tensor([family.low, family.high])
-    solver = stored_solver(problem, atlas, record, members.device)
     with solver_mode(), using_cores():
         groups = list(atlas.groups(members.clamp(low, high)))
         found = [
@@ -194,8 +192,8 @@ def refine(
             f"{len(failed)} of {len(status)} refined members are not within tol={tol:g}; the first is "
             f"{status[failed[0]]} at {family.describe(members[failed[0]])}. See `status`, `gap` and `miss`.",
             ConvergenceWarning,
-            stacklevel=4,
+            stacklevel=6,
         )
     for sentence in extrapolations(solver.model, curves, tol):
-        warnings.warn(sentence, ExtrapolationWarning, stacklevel=4)
+        warnings.warn(sentence, ExtrapolationWarning, stacklevel=6)
     return Refined(status, reply(gap), reply(miss), curves, family, reply, atlas.free)

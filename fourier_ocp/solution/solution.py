@@ -3,12 +3,14 @@
 import math
 import os
 import warnings
+from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,22 +21,26 @@ from fourier_ocp.check.status import SAFETY, Status
 from fourier_ocp.errors import ConvergenceWarning, InputError
 from fourier_ocp.files.atomic import refuse_existing, write_text
 from fourier_ocp.modes import own_torch_modes, solver_mode
+from fourier_ocp.optim.native import library
+from fourier_ocp.optim.native.queries import Queries
 from fourier_ocp.problems.base import Problem
 from fourier_ocp.problems.catalogue import build_problem
 from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.inputs import as_float64, require_meaningful
+from fourier_ocp.problems.stored import stored_problem
+from fourier_ocp.problems.traced import Traced
 from fourier_ocp.settings import require_whole
 from fourier_ocp.solution import storage
 from fourier_ocp.solution.coefficients import PaperCoefficients, paper_coefficients
 from fourier_ocp.solution.modules import ControlModule, FeedbackModule
 from fourier_ocp.solution.queries import Reply, outside_parameters, read_fractions, read_members, warn_far, warn_outside
-from fourier_ocp.solution.single import SingleFeedback, SingleQueries
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from fourier_ocp.solution.flying import Simulated
     from fourier_ocp.solution.refine import Refined
+    from fourier_ocp.solution.solver import KeptSolvers
 
 
 @dataclass(eq=False, repr=False)
@@ -52,6 +58,7 @@ class Solution:
     record: dict[str, Any]
     problem: Problem | None = field(default=None)
     law: Law | None = None  # from `feedback=true`
+    traced: Traced | None = None  # the problem's methods as a graph, if they could be traced
 
     @property
     def status(self) -> Status:
@@ -127,10 +134,12 @@ class Solution:
 
     def feedback(self, t: Any, x: Any, p: Any = None) -> Any:
         """`[members, controls]`, within the bounds, from the current states `x`. `t` is one time, or one for each."""
-        if (quick := self._single_feedback(t, x, p)) is not None:
+        if self.law is not None and (quick := self._quick("law", t, x, p)) is not None:
             return quick
         points, reply = read_members(self.family, x, p, t, state_label="x")
         law, times, n = self._known_law().on(points.device), as_float64(t, "t", points.device), len(self.states)
+        if not reply.as_tensor and (quick := self._quick("law", t, *self._arrays(points, reply))) is not None:
+            return quick
         if times.dim() > 1 or (times.dim() and len(points) not in (1, len(times))):
             raise InputError(
                 f"t must be one time, or one for each of the {len(points)} members, not {list(times.shape)}."
@@ -158,7 +167,7 @@ class Solution:
             raise InputError("There are no members to simulate.")
         family, law = self.family, self.law and self.law.on(members.device)
         outside = outside_parameters(family, members)
-        found = fly(self.known_problem(), self.atlas, self.record, law, members.detach(), times)
+        found = fly(solvers_of(self), law, members.detach(), times)
         if law is not None:
             t = found.t.expand(len(members), -1)
             held = members.detach()[:, None, len(self.states) :].expand(-1, times, -1)
@@ -203,7 +212,7 @@ class Solution:
         from fourier_ocp.solution.refine import refine
 
         members, reply = read_members(self.family, x0, p)
-        return refine(self.known_problem(), self.atlas, self.record, members.detach(), reply, tol, check)
+        return refine(solvers_of(self), members.detach(), reply, tol, check)
 
     def paper_coefficients(self, of: str = "control") -> PaperCoefficients:
         """The coefficients of plain sines and cosines, for "control" (before its bounds apply) or "state".
@@ -221,7 +230,7 @@ class Solution:
         """Write one file, at exactly `path`; into a folder, as its solution.npz."""
         target = Path(path).expanduser()
         target = _new_file(target / storage.FILE_NAME if target.is_dir() else target, overwrite)
-        storage.write(target, self.atlas, self.record, self.law)
+        storage.write(target, self.atlas, self.record, self.law, self.traced)
         return target
 
     def export(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
@@ -275,20 +284,31 @@ class Solution:
         return self.law
 
     def known_problem(self) -> Problem:
-        """The problem that was solved. A file holds only a built-in one; your own must be given to `load`."""
-        if not knows_problem(self):
-            raise InputError("This needs the problem's methods, which no file holds: load(path, problem=MyProblem()).")
-        if self.problem is None:
+        """The problem that was solved: the one that was given, a built-in one, or one that is made from the graph."""
+        if self.problem is None and has_built_in_problem(self):
             self.problem = build_problem(self.record["problem"])
-        return self.problem
+        if self.problem is None and self.traced is None:
+            raise InputError(
+                "This needs the problem's methods, and the file has no graph of them: load(path, problem=MyProblem())."
+            )
+        return self._stored_problem if self.problem is None else self.problem
 
     @cached_property
-    def _single(self) -> SingleQueries:
-        return SingleQueries(self.atlas)
+    def _stored_problem(self) -> Problem:
+        assert self.traced is not None
+        return stored_problem(self.record["name"], self.family, self.traced)
 
     @cached_property
-    def _single_feedback(self) -> SingleFeedback:
-        return SingleFeedback(self._known_law())
+    def _quick(self) -> Callable[..., Any]:
+        """The C's answer for plain arrays; or None, where torch must answer."""
+        return Queries(self.atlas, self.law) if library.libraries() else lambda *arguments: None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What is kept for speed holds addresses, and is made again when it is needed."""
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)}
+
+    def _arrays(self, members: Tensor, reply: Reply) -> list[np.ndarray]:
+        return np.split(members.numpy()[0] if reply.single else members.numpy(), [len(self.states)], -1)
 
     def _members(self, x0: Any, p: Any, *others: Any) -> tuple[Tensor, Reply]:
         members, reply = read_members(self.family, x0, p, *others)
@@ -296,17 +316,26 @@ class Solution:
         return members, reply
 
     def _each(self, name: str, x0: Any, p: Any) -> Any:
-        if name != "choice" and (quick := self._single.each(name, x0, p)) is not None:
+        plain = name != "choice"
+        if plain and (quick := self._quick(name, 0.0, x0, p)) is not None:
             return quick
         members, reply = self._members(x0, p)
+        if (
+            plain
+            and not reply.as_tensor
+            and (quick := self._quick(name, 0.0, *self._arrays(members, reply), True)) is not None
+        ):
+            return quick
         found = self.atlas.at(members, name)
-        return reply(self.family.with_choices(members, found)[:, len(self.states) :] if name == "choice" else found)
+        return reply(found if plain else self.family.with_choices(members, found)[:, len(self.states) :])
 
     def _along(self, name: str, t: Any, x0: Any, p: Any) -> Any:
         warn_first_guess(self, stacklevel=4)
-        if (quick := self._single.along(name, t, x0, p)) is not None:
+        if (quick := self._quick(name, t, x0, p)) is not None:
             return quick
         atlas, (members, reply) = self.atlas, self._members(x0, p, t)
+        if not reply.as_tensor and (quick := self._quick(name, t, *self._arrays(members, reply), True)) is not None:
+            return quick
         with nullcontext() if reply.as_tensor else solver_mode():
             groups = atlas.by_mesh(members, [name, "horizon", "shifts"])
             horizons = atlas.in_order(groups, [horizon for _, _, (_, horizon, _) in groups])
@@ -314,7 +343,7 @@ class Solution:
             parts = [
                 like.mesh.along(
                     series,
-                    fractions[rows] if fractions.dim() > 1 else fractions,
+                    fractions[rows] if fractions.dim() > 1 and len(atlas.sheets) > 1 else fractions,
                     horizon,
                     shifts if like.mesh.junctions else None,
                 )
@@ -342,9 +371,22 @@ def _new_file(path: str | os.PathLike[str], overwrite: bool) -> Path:
     return target
 
 
-def knows_problem(solution: Solution) -> bool:
+def has_built_in_problem(solution: Solution) -> bool:
     spec = solution.record["problem"]
-    return solution.problem is not None or (spec is not None and spec.get("kind") != "custom")
+    return spec is not None and spec.get("kind") != "custom"
+
+
+def knows_problem(solution: Solution) -> bool:
+    return solution.problem is not None or solution.traced is not None or has_built_in_problem(solution)
+
+
+def solvers_of(solution: Solution) -> "KeptSolvers":
+    problem, kept = solution.known_problem(), vars(solution).get("_solvers")
+    if kept is None or not kept.serves(problem):
+        from fourier_ocp.solution.solver import KeptSolvers
+
+        kept = vars(solution)["_solvers"] = KeptSolvers(problem, solution.atlas, solution.record)
+    return kept
 
 
 def is_first_guess(solution: Solution) -> bool:
@@ -381,6 +423,6 @@ def orders_text(solution: Solution) -> str:
 
 
 def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Solution:
-    """Open a saved solution, or a run's folder. No code is run. `problem` lets a user's own problem be refined."""
-    atlas, record, law = storage.read(Path(path).expanduser())
-    return Solution(atlas, record, problem, law)
+    """Open a saved solution, or a run's folder. No code is run. A `problem`'s own methods replace the graph."""
+    atlas, record, law, traced = storage.read(Path(path).expanduser())
+    return Solution(atlas, record, problem, law, traced)

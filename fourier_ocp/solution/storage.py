@@ -1,11 +1,12 @@
 """The solution file: a NumPy .npz of plain arrays and one JSON header. docs/reference/formats.md describes it."""
 
+import hashlib
 import io
 import json
 import math
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -24,12 +25,16 @@ from fourier_ocp.files.atomic import atomic_writer
 from fourier_ocp.files.text import read_bytes
 from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.region import Region
+from fourier_ocp.problems.traced import MOST_NUMBERS, Traced
 from fourier_ocp.solution import law_storage
 
-FORMAT, VERSION = "fourier_ocp.solution", 2
+FORMAT, VERSION = "fourier_ocp.solution", 3
 FILE_NAME = "solution.npz"
-SCALARS = ("horizon", "cost")
+SCALARS, GRAPH = ("horizon", "cost"), ("graph_nodes", "graph_numbers")
+MOST_GRAPH_BYTES = 8 * MOST_NUMBERS + 1024
 DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, KeyError, TypeError, IndexError, RuntimeError)
+
+Stored = tuple[Atlas, dict[str, Any], Law | None, Traced | None]
 
 
 def json_ready(value: Any) -> Any:
@@ -67,7 +72,26 @@ def _side_by_side(atlas: Atlas) -> tuple[list[dict[str, Any]], dict[str, Any]]:
     return patches, {name: np.concatenate([wide(sheet, name) for sheet in atlas.sheets], -1) for name in QUANTITIES}
 
 
-def encode(atlas: Atlas, record: dict[str, Any], law: Law | None) -> bytes:
+def _digest(described: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> str:
+    """An archive's own checksums are made anew when it is edited."""
+    text = json.dumps({key: value for key, value in described.items() if key != "digest"}, sort_keys=True)
+    return hashlib.sha256(
+        text.encode() + arrays["graph_nodes"].tobytes() + arrays["graph_numbers"].tobytes()
+    ).hexdigest()
+
+
+def _traced(atlas: Atlas, described: dict[str, Any], archive: Any) -> Traced:
+    if any(archive.zip.getinfo(f"{name}.npy").file_size > MOST_GRAPH_BYTES for name in GRAPH):
+        raise ValueError("its graph is too large")
+    arrays, family = {name: archive[name] for name in GRAPH}, atlas.family
+    if described["digest"] != _digest(described, arrays):
+        raise ValueError("its graph has been changed")
+    n = len(family.states)
+    widths = {"t": 1, "s": n, "x": n, "u": len(atlas.saturation.low), "p": len(family.parameters)}
+    return Traced.from_arrays(described, arrays["graph_nodes"], arrays["graph_numbers"], widths)
+
+
+def encode(atlas: Atlas, record: dict[str, Any], law: Law | None, traced: Traced | None = None) -> bytes:
     family, surfaces, saturation = atlas.family, atlas.sheets[0], atlas.saturation
     header = {
         "format": FORMAT,
@@ -93,6 +117,9 @@ def encode(atlas: Atlas, record: dict[str, Any], law: Law | None) -> bytes:
     else:
         header |= _mesh_header(surfaces.mesh)
         arrays = {name: tensor.cpu().numpy() for name, tensor in surfaces.coefficients.items()}
+    if traced is not None:
+        described, arrays["graph_nodes"], arrays["graph_numbers"] = traced.as_arrays()
+        header["graph"] = json_ready(described) | {"digest": _digest(json_ready(described), arrays)}
     text = np.frombuffer(json.dumps(json_ready(header), allow_nan=False).encode(), np.uint8)
     file = io.BytesIO()
     arrays |= {"indices": surfaces.basis.indices.numpy(), "cost_indices": surfaces.cost_basis.indices.numpy()}
@@ -101,13 +128,13 @@ def encode(atlas: Atlas, record: dict[str, Any], law: Law | None) -> bytes:
     return file.getvalue()
 
 
-def write(path: Path, atlas: Atlas, record: dict[str, Any], law: Law | None) -> None:
-    data = encode(atlas, record, law)
+def write(path: Path, atlas: Atlas, record: dict[str, Any], law: Law | None, traced: Traced | None) -> None:
+    data = encode(atlas, record, law, traced)
     with atomic_writer(path) as file:
         file.write(data)
 
 
-def read(path: Path) -> tuple[Atlas, dict[str, Any], Law | None]:
+def read(path: Path) -> Stored:
     if path.is_dir():
         if not (path / FILE_NAME).is_file():
             unfinished = f" Its run has not finished: continue it with resume={path}." * (path / "config.yaml").exists()
@@ -127,7 +154,7 @@ def require_version(found: Any, newest: int, label: str) -> None:
         )
 
 
-def decode(data: bytes, label: str) -> tuple[Atlas, dict[str, Any], Law | None]:
+def decode(data: bytes, label: str) -> Stored:
     foreign = InputError(f"{label} is not a fourier_ocp solution.")
     if not data.startswith(b"PK"):
         raise foreign
@@ -144,10 +171,11 @@ def decode(data: bytes, label: str) -> tuple[Atlas, dict[str, Any], Law | None]:
             require_version(header["version"], VERSION, label)
             arrays = {name: archive[name] for name in ("indices", "cost_indices", *QUANTITIES) if name in archive}
             atlas, record = _atlas(header, arrays), header["record"]
-            return atlas, record, law_storage.read_law(atlas, archive) if "law_functions" in record["metrics"] else None
+            law = law_storage.read_law(atlas, archive) if "law_functions" in record["metrics"] else None
+            return atlas, record, law, _traced(atlas, header["graph"], archive) if "graph" in header else None
     except InputError:
         raise
-    except (*DAMAGE, NotImplementedError, MemoryError) as error:
+    except (*DAMAGE, NotImplementedError, MemoryError, AttributeError, OverflowError) as error:
         raise InputError(f"{label} is damaged ({error}). Restore it from a copy, or train again.") from error
 
 

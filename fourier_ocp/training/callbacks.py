@@ -8,7 +8,7 @@ from lightning.pytorch.callbacks import Checkpoint
 
 from fourier_ocp.adapt.branches import guard_branches
 from fourier_ocp.adapt.objectives import MemberObjective
-from fourier_ocp.adapt.search import Search
+from fourier_ocp.adapt.progress import Progress
 from fourier_ocp.training.module import SurfaceModule
 
 
@@ -35,12 +35,12 @@ class MultiplierUpdate(BetweenEpochs):
 class BranchGuard(BetweenEpochs):
     """After Newton's last epoch in a stage, restarts the members that failed or sit on another branch."""
 
-    def __init__(self, search: Search) -> None:
-        self.search = search
+    def __init__(self, progress: Callable[[], Progress]) -> None:
+        self.progress = progress
 
     def after_epoch(self, module: SurfaceModule) -> None:
         if isinstance(objective := module.objective, MemberObjective) and objective.newton and objective.finished:
-            module.attempt(lambda: guard_branches(objective, self.search.progress))
+            module.attempt(lambda: guard_branches(objective, self.progress()))
             module.agree()
 
 

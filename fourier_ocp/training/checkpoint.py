@@ -21,7 +21,7 @@ FILE_NAME = "checkpoint.ckpt"
 PROGRESS = (
     "kind", "orders", "grid", "scales", "guessed_scales", "typical_cost", "horizon", "breaks", "goal", "tried",
     "troubled", "rugged", "unbounded", "false_minimum", "chatters", "feasible", "settled", "arcs_read", "kinked",
-    "retries", "rescalings", "estimates", "costs", "history", "stages", "seconds",
+    "false_trace", "retries", "rescalings", "estimates", "costs", "history", "stages", "seconds",
 )  # fmt: skip
 
 

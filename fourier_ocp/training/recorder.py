@@ -13,11 +13,13 @@ from fourier_ocp.bases.law import Law
 from fourier_ocp.bases.segment import Grid
 from fourier_ocp.check.status import Status
 from fourier_ocp.files.atomic import write_text
+from fourier_ocp.optim.native.library import why_missing
 from fourier_ocp.solution.solution import Solution
 from fourier_ocp.solution.storage import FILE_NAME, json_ready
 from fourier_ocp.training.display import Display
 
 log = logging.getLogger("fourier_ocp")
+_mentioned: set[str] = set()
 
 FINAL_METRICS = ("gap", "miss", "cost", "outer_iterations", "fit_seconds")
 
@@ -54,6 +56,15 @@ class Recorder:
     def _enter(self, stage: str) -> None:
         self.display.stage = stage
         self._log(stage)
+
+    def engine(self, reason: str) -> None:
+        """A missing engine is a fault of the install, which even a quiet run mentions: once in each process."""
+        if reason == why_missing() and reason not in _mentioned:
+            _mentioned.add(reason)
+            with self.display.aside():
+                log.warning("Runs use torch, which is slower. %s", reason)
+        elif reason and reason not in _mentioned:
+            self._log(f"This run uses torch. {reason}")
 
     def scouts(self, grid: Grid, members: int) -> None:
         self.display.stage = f"Choosing the mesh: {_size(grid, members)}"

@@ -19,7 +19,9 @@ from fourier_ocp.bases.curves import named
 from fourier_ocp.check.status import Status
 from fourier_ocp.cores import using_cores
 from fourier_ocp.errors import InputError, OutOfTime
+from fourier_ocp.graph.nodes import Untraceable
 from fourier_ocp.modes import ordinary_copy, solver_mode
+from fourier_ocp.optim.engine import choose_engine, drop_trace, engine_name, with_true_methods
 from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.model import Model
 from fourier_ocp.problems.preflight import differences, fingerprint, preflight
@@ -43,7 +45,7 @@ def _encoded(result: Result | None) -> torch.Tensor | None:
 
 
 def _decoded(data: torch.Tensor | None, path: Path) -> Result | None:
-    return None if data is None else Result(*storage.decode(data.cpu().numpy().tobytes(), str(path)))
+    return None if data is None else Result(*storage.decode(data.cpu().numpy().tobytes(), str(path))[:3])
 
 
 class Run:
@@ -53,19 +55,26 @@ class Run:
         self.settings, self.recorder, self.listeners, self.spec = settings, recorder, listeners, spec
         with quiet_lightning():
             self.trainer = make_trainer(settings.trainer, listeners, recorder.folder)
-        self.model = Model(plan.problem, self.trainer.strategy.root_device)
-        self.model.closed_loop = settings.feedback
-        if self.model.device.type != "cpu":
+        self.plan, self.model = plan, plan.model
+        if (device := self.trainer.strategy.root_device).type != "cpu":
+            self.model = Model(plan.model.problem, device)
             preflight(self.model)
+            choose_engine(self.model, settings.engine)
+        self.model.closed_loop = settings.feedback
         self.cores = settings.threads or max(1, torch.get_num_threads() // self.trainer.num_devices)
-        progress = Progress(asdict(plan.orders))
-        self.search = Search(Stages(self.model, settings, progress, plan.members, plan.orders.functions))
+        self.search = self._new_search()
         fit = [SurfaceFit()] if listeners.callbacks else []
-        own = MultiplierUpdate(), BranchGuard(self.search), *fit, AfterEpoch(self._record)
+        own = MultiplierUpdate(), BranchGuard(lambda: self.progress), *fit, AfterEpoch(self._record)
         self.trainer.callbacks = [*own, *self.trainer.callbacks, Refinement(self._advance)]  # type: ignore[attr-defined]
         self.allowed = settings.deadline(bool(self.model.family.axes))
         self.fingerprint = fingerprint(self.model)
         self.concluded = False  # whether the search has come to its own end
+
+    def _new_search(self) -> Search:
+        plan = self.plan
+        return Search(
+            Stages(self.model, self.settings, Progress(asdict(plan.orders)), plan.members, plan.orders.functions)
+        )
 
     @property
     def progress(self) -> Progress:
@@ -78,7 +87,8 @@ class Run:
     def solve(self, resume: Path | None = None, warm_start: Solution | None = None) -> Solution:
         self.started = time.perf_counter()
         self.next_save = self.started + CHECKPOINT_SECONDS
-        self.fit_seconds, search = None, self.search
+        self.fit_seconds = None
+        self.earlier = None if warm_start is None else Result(warm_start.atlas, warm_start.record)
         with (
             solver_mode(self.settings.newton),
             using_cores(self.cores),
@@ -90,10 +100,11 @@ class Run:
                     module = self._resumed(resume)
                 else:
                     self.model.deadline = self.started + self.allowed
-                    earlier = None if warm_start is None else Result(warm_start.atlas, warm_start.record)
-                    module = SurfaceModule(search.first(earlier))
+                    module = SurfaceModule(self.search.first(self.earlier))
             except OutOfTime:
                 return self._finished(None, halted=True)
+            if self.trainer.is_global_zero:
+                self.recorder.engine(self.model.engine_reason)
             self._announce(module)
             # A resumed stage may have finished already. Other processes must still be started, by a fit of no epochs.
             if module.objective.finished and not self._advance(module):
@@ -101,15 +112,28 @@ class Run:
             run_trainer(self.trainer, module)
             if not (self.concluded or module.halted):
                 self.fit_seconds = self.seconds
-                module.attempt(lambda: search.cut_short(module.objective))
+                module.attempt(lambda: self._cut_short(module.objective))
             return self._finished(module.objective, module.halted)
+
+    def _after(self, objective: Objective) -> Objective | None:
+        """If the check finds that the graph is not true to the methods, all that the run has learnt is in doubt."""
+        try:
+            return self.search.after(objective)
+        except Untraceable as error:
+            drop_trace(self.model, self.settings.engine, error)
+        history, self.search = self.progress.history, self._new_search()
+        self.progress.history, self.progress.false_trace = history, self.model.engine_reason
+        return self.search.first(self.earlier)
+
+    def _cut_short(self, objective: Objective) -> None:
+        with_true_methods(self.model, self.settings.engine, lambda: self.search.cut_short(objective))
 
     def _advance(self, module: SurfaceModule) -> bool:
         """Move on from a finished stage. Returns whether there is another."""
         stages, fitted, before = self.progress.stages, self.seconds, vars(self.progress).copy()
         checked, display = len(stages), self.recorder.display
         display.stage = f"Checking | {display.stage}"
-        following = module.attempt(lambda: self.search.after(module.objective))
+        following = module.attempt(lambda: self._after(module.objective))
         halted = module.agree()
         if len(stages) > checked and self.trainer.is_global_zero:
             self.recorder.checked(stages[-1])
@@ -196,6 +220,8 @@ class Run:
                 raise ValueError(f"the problem's {' and '.join(changed)} changed: use it as a warm_start")
             search.stages.progress = version_1.progress_of(saved, settings) if old else Progress(**saved.progress)
             self.started -= self.progress.seconds
+            if self.progress.false_trace:
+                drop_trace(self.model, settings.engine, Untraceable(self.progress.false_trace.removesuffix(".")))
             if old and settings.method != "paper":
                 module = SurfaceModule(search.first(version_1.as_warm_start(saved, self.model, settings)))
             else:
@@ -225,10 +251,13 @@ class Run:
         result.metrics.update(
             outer_iterations=len(progress.history),
             inner_iterations=sum(entry["inner_iterations"] for entry in progress.history),
+            engine=engine_name(self.model),
+            engine_reason=self.model.engine_reason,
+            trace_seconds=self.plan.trace_seconds,
             fit_seconds=fit_seconds,
             check_seconds=max(self.seconds - fit_seconds, 0.0),
         )
         record = result.record | {"problem": self.spec, "history": progress.history, "stages": progress.stages}
-        record["fingerprint"] = self.fingerprint
+        record |= {"fingerprint": self.fingerprint, "engine": self.settings.engine}
         atlas, law = ordinary_copy((result.atlas.cpu(), result.law and result.law.on(torch.device("cpu"))))
-        return Solution(atlas, record, self.model.problem, law)
+        return Solution(atlas, record, self.model.problem, law, self.model.traced)

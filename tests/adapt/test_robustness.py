@@ -20,7 +20,7 @@ from fourier_ocp.lagrangian.iterate import Outcome
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.model import Model
 from fourier_ocp.settings import Settings
-from fourier_ocp.solution.refine import stored_solver
+from fourier_ocp.solution.solver import stored_solver
 
 
 class InUnits(Problem):

@@ -1,5 +1,4 @@
 import ctypes
-import re
 import runpy
 import shutil
 import subprocess
@@ -11,8 +10,8 @@ from commands import ROOT
 from judge import DATA
 
 from fourier_ocp import load
-from fourier_ocp.export.sources import c_source
 
+STRICT = "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O2"
 PROBLEMS = {
     "simplex": ["problem=rps"],
     "larger simplex": ["problem=rps5"],
@@ -34,8 +33,7 @@ def exported(request, trained, command, tmp_path):
     folder = trained(*PROBLEMS[request.param])
     for name in ("ocp.c", "ocp.py"):
         assert command("evaluate", f"run={folder}", f"export={name}")[0] == 0
-    flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O2", "-shared", "-fPIC"]
-    subprocess.run(["gcc", *flags, "ocp.c", "-o", "ocp.so", "-lm"], check=True)
+    subprocess.run(["gcc", *STRICT, "-shared", "-fPIC", "ocp.c", "-o", "ocp.so", "-lm"], check=True)
     assert "alloc" not in subprocess.check_output(["nm", "-u", "ocp.so"], text=True)
     return load(folder), ctypes.CDLL(str(tmp_path / "ocp.so")), runpy.run_path("ocp.py")
 
@@ -87,8 +85,11 @@ def test_the_c_export_links_from_cpp(trained, command, tmp_path):
     subprocess.run("gcc -c ocp.c && g++ main.cpp ocp.o -o main && ./main", shell=True, check=True)
 
 
-def test_no_file_name_makes_the_c_exports_own_names_collide():
-    names = set(re.findall(r"\w+", c_source(load(DATA / "version_2" / "feedback"), "own")))
-    endings = tuple(name[3:] for name in names if name.lower().startswith("own_"))
-    assert {"_TERMS", "_feedback"} <= set(endings)
-    assert [name for name in names if name.endswith(endings) and not name.lower().startswith("own_")] == []
+@pytest.mark.parametrize("compiler", ["gcc", "clang"])
+def test_exports_of_any_names_can_share_one_file(compiler, tmp_path):
+    """Each of these names makes one of its functions or constants that of something in the engine's headers."""
+    names = {"law": "feedback", "read": "feedback", "has_free": "switches", "most": "branches", "place": "design"}
+    for name, sample in names.items():
+        load(DATA / "release_1d5c77e" / sample).export(tmp_path / f"{name}.c")
+    (tmp_path / "all.c").write_text("".join(f'#include "{name}.c"\n' for name in names))
+    subprocess.run([compiler, *STRICT, "-c", "all.c"], check=True, cwd=tmp_path)

@@ -18,7 +18,7 @@ def updated(**given):
     values = dict.fromkeys((entry.name for entry in fields(Iterate)), 0)
     values |= {"sizes": 1, "row_sizes": 1, "estimate": 2, "penalty": 10, "barrier": 1e-6, "violation": 1} | given
     iterate = Iterate(**{
-        name: torch.full((1,) * (3 if name in SERIES else 1), value, dtype=torch.int64 if name in COUNTS else torch.float64)
+        name: torch.full((1,) * (3 if name in SERIES else 1), value, dtype=torch.long if name in COUNTS else float)
         for name, value in values.items()
     })  # fmt: skip
     RULE(iterate)

@@ -44,9 +44,9 @@ def test_threads_share_the_work_and_do_not_change_the_answer(monkeypatch):
 
     monkeypatch.setattr(backend, "CHUNK_BYTES", 5e4)
     threads = set()
-    one = solve(Watched(), M=6, N=4, threads=1)
+    one = solve(Watched(), M=6, N=4, threads=1, engine="torch")
     assert len(threads) == 1
-    two = solve(Watched(), M=6, N=4, threads=2)
+    two = solve(Watched(), M=6, N=4, threads=2, engine="torch")
     assert len(threads) > 1
     np.testing.assert_allclose(two.control(T, X0), one.control(T, X0), rtol=0, atol=1e-10)
     assert two.metrics["gap"] == pytest.approx(one.metrics["gap"], rel=1e-6)

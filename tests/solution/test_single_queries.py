@@ -1,5 +1,7 @@
 """One member is answered without torch, and just as it is among many."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -7,10 +9,11 @@ from judge import DATA
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from fourier_ocp import ExtrapolationWarning, InputError, load
+from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.family import FamilyBasis
+from fourier_ocp.optim.native.queries import Queries
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.model import Model
-from fourier_ocp.solution.single import _Functions
 
 SAMPLES = [
     "version_1/simplex",
@@ -68,13 +71,18 @@ def test_one_state_gets_the_feedback_of_many_without_torch():
 
 
 @pytest.mark.parametrize(("strategies", "degree"), [(3, 40), (5, 8), (9, 2)])
-def test_the_simplex_functions_of_one_member_keep_their_digits(strategies, degree):
-    family = Model(CirculantGame(strategies)).family
-    basis, generator = FamilyBasis.of(family, [degree] * (strategies - 1)), torch.Generator().manual_seed(0)
+def test_the_simplex_functions_keep_their_digits(strategies, degree):
+    """The cost is a random sum of them."""
+    family, generator = Model(CirculantGame(strategies)).family, torch.Generator().manual_seed(0)
+    basis, like = FamilyBasis.of(family, [degree] * (strategies - 1)), load(DATA / "version_1" / "simplex").surfaces
+    tables = {
+        name: torch.randn(len(basis), *part.shape[1:], generator=generator, dtype=torch.float64)
+        for name, part in like.coefficients.items()
+    }
+    atlas = Atlas.of(replace(like, basis=basis, cost_basis=basis, coefficients=tables))
     members = torch.cat([family.sample(5, generator), family.sample_boundary(20, generator)])
-    expected, functions = basis(members).numpy(), _Functions(basis)
-    found = [functions(point) for point in family.coordinates(members).tolist()]
-    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-11 * np.abs(expected).max())
+    expected, found = basis(members) @ tables["cost"], Queries(atlas, None)("cost", 0.0, members.numpy(), None)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-11 * expected.abs().max())
 
 
 @pytest.mark.parametrize("t", [10**400, True, float("nan"), [0.0, float("inf")], [[0.0], [1.0]], 1j])

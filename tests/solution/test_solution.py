@@ -12,6 +12,7 @@ from commands import python
 
 from fourier_ocp import ExtrapolationWarning, InputError, load
 from fourier_ocp.bases.atlas import Atlas
+from fourier_ocp.solution import storage
 from fourier_ocp.problems.game import CirculantGame
 
 X0 = [0.2, 0.3, 0.5]
@@ -160,7 +161,7 @@ class Trap:
 
 def test_foreign_and_newer_files_are_refused_and_run_no_code(trained, tmp_path):
     arrays = dict(np.load(trained("problem=rps") / "solution.npz"))
-    newer = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 3}).encode()
+    newer = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": storage.VERSION + 1}).encode()
     np.savez(tmp_path / "newer.npz", **arrays | {"header": np.frombuffer(newer, np.uint8)})
     np.savez(tmp_path / "trap.npz", **arrays | {"cost": np.array([Trap(tmp_path / "ran")])})
     np.savez(tmp_path / "other.npz", a=[1])

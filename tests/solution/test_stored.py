@@ -38,7 +38,9 @@ def assert_answers(answer, path, tolerance=1e-13):
         if (query := answer(name)) is not None:
             times = [expected["t"][0][1]] if name == "feedback" else [expected["t"]] * (name in SERIES)
             found = query(*times, *members)
-            np.testing.assert_allclose(found, expected[name], rtol=0, atol=tolerance * max(1, np.abs(found).max(initial=0)))
+            np.testing.assert_allclose(
+                found, expected[name], rtol=0, atol=tolerance * max(1, np.abs(found).max(initial=0))
+            )
 
 
 @pytest.mark.parametrize("sample", [*SAMPLES, *(f"release_1d5c77e/{kind}" for kind in RELEASED)])

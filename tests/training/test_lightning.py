@@ -138,7 +138,7 @@ def test_a_job_that_is_not_converged_ranks_behind_all_that_are():
     assert score(job | {"gap": 1e-2}, "gap", low) == 1e-2
     assert score(job | {"gap": 1e-9}, "gap", low) == score(job | {"gap": None}, "gap", low) == math.inf
     assert (score(job, "fit_seconds", low), score(job | {"gap": 1.0}, "gap", high)) == (math.inf, -math.inf)
-    metrics = load(DATA / "version_2" / "feedback").metrics
+    metrics = load(DATA / "version_3" / "feedback").metrics
     numeric = {key for key, value in metrics.items() if value is None or type(value) in (int, float)}
     assert numeric - {"tol", "ell"} == {*METRICS, *LAW_METRICS}
 

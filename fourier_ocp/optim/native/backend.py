@@ -1,0 +1,270 @@
+"""The engine's calls, as jobs for the C."""
+
+import math
+from collections.abc import Callable
+from dataclasses import fields
+from functools import cache
+from itertools import pairwise
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fourier_ocp.bases.atlas import Atlas
+from fourier_ocp.bases.curves import Curves
+from fourier_ocp.bases.law import Law
+from fourier_ocp.bases.segment import CPU, gauss, interpolation, radau
+from fourier_ocp.cores import available_cores, spread
+from fourier_ocp.lagrangian.barrier import Barrier
+from fourier_ocp.lagrangian.iterate import Iterate
+from fourier_ocp.lagrangian.scales import Scales
+from fourier_ocp.lagrangian.transcription import ROUNDING
+from fourier_ocp.lagrangian.update import UpdateRule
+from fourier_ocp.optim import breaches, flight, riccati, rollouts
+from fourier_ocp.optim.backend import Engine, Outset
+from fourier_ocp.optim.flight import Care, Flown
+from fourier_ocp.optim.native import library
+from fourier_ocp.optim.native.layouts import Layout, curves_record
+from fourier_ocp.optim.native.program import Program
+from fourier_ocp.optim.native.records import Record
+from fourier_ocp.optim.native.tables import atlas_record, law_record
+from fourier_ocp.optim.newton import Budget
+from fourier_ocp.optim.riccati import Samples
+from fourier_ocp.problems.model import Model
+
+Result = TypeVar("Result")
+
+ITERATE = [field.name for field in fields(Iterate)]
+# A thread is worth starting for this many operations, and a piece of the members is about as much as the second.
+LEAST_WORK, PIECE_WORK = 3e6, 1e9
+
+
+@cache
+def _radau() -> Record:
+    rule = radau(flight.NODES, CPU)
+    values, vectors = np.linalg.eig(rule.integration.numpy())
+    upper = values.imag > 0
+    from_modes = np.stack([vectors[:, upper].real, vectors[:, upper].imag], -1).reshape(flight.NODES, -1)
+    checks, weights = gauss(flight.NODES + 1)
+    return Record(
+        "Radau",
+        nodes=rule.places[1:],
+        integration=rule.integration,
+        modes=np.column_stack([values[upper].real, values[upper].imag]),
+        to_modes=np.linalg.inv(from_modes),
+        from_modes=from_modes,
+        to_series=rule.to_series(math.inf),
+        checks=checks,
+        check_weights=weights,
+        values_there=interpolation(rule.places, checks),
+        slopes_there=interpolation(rule.places, checks, 1),
+        nodes_to_there=interpolation(rule.places[1:], checks),
+    )
+
+
+def _in_pieces(work: Callable[[slice], Result], count: int, operations: float) -> list[Result]:
+    """For members that take about that many `operations` each. Every piece but the last fills its lanes."""
+    lanes = max(library.libraries())
+    packs = math.ceil(count / lanes)
+    threads = max(1, min(available_cores(), packs, int(packs * operations / LEAST_WORK)))
+    if threads == 1:
+        return [work(slice(None))]
+    # Members differ in their work, so more pieces than threads even it out.
+    pieces = min(packs, threads * max(2, math.ceil(packs * operations / PIECE_WORK / threads)))
+    ends = [packs * piece // pieces * lanes for piece in range(pieces + 1)]
+    return spread(work, [slice(*pair) for pair in pairwise(ends)])
+
+
+def _rule(rule: UpdateRule, budget: Budget) -> Record:
+    return Record("Rule", **vars(rule), inner=budget.inner, total=budget.total, updates=int(budget.updates))
+
+
+def _outset(layout: Layout, outset: Outset) -> Record:
+    scales = outset.scales
+    sizes = {"state_size": scales.state, "control_size": scales.control, "choice_size": scales.choice}
+    figures = {"cost_size": float(scales.cost), "penalty": outset.penalty, "near": outset.near, "clear": outset.clear}
+    return Record("Outset", **layout.sizes, **sizes, **figures, choices=layout.conversion["choices"])
+
+
+class NativeEngine(Engine):
+    def __init__(self, model: Model) -> None:
+        self.model, self.program = model, Program(model)
+        self._layouts = WeakKeyDictionary[Barrier, Layout]()
+        self._atlases = WeakKeyDictionary[Atlas, Record]()
+        self._blank = {"states": len(model.states), "controls": len(model.controls), "columns": len(model.family.names)}
+
+    def _layout(self, barrier: Barrier) -> Layout:
+        if (layout := self._layouts.get(barrier)) is None:
+            layout = self._layouts[barrier] = Layout(barrier, self.program)
+        return layout
+
+    def _run(self, name: str, job: Record, lanes: int) -> Record:
+        library.run(name, lanes, self.model.keep_time, job.address)
+        return job
+
+    def _curves(self, curves: Curves) -> Record:
+        """The C takes the counts of a member's parts from the problem."""
+        record = curves_record(curves)
+        if (
+            any(record[name] != count for name, count in self._blank.items())
+            or record["ends"] != self.model.terminal_count
+        ):
+            raise ValueError("these curves belong to another problem")
+        return record
+
+    def _law(self, law: Law | None) -> Record | None:
+        if law is not None and (law.family != self.model.family or len(law.saturation.low) != len(self.model.controls)):
+            raise ValueError("this law belongs to another problem")
+        return None if law is None else law_record(law)
+
+    def _iterate(self, layout: Layout, iterate: Iterate) -> Record:
+        for name, part in vars(iterate).items():
+            if not part.is_contiguous():
+                setattr(iterate, name, part.contiguous())
+        return Record("Iterate", **layout.sizes, **vars(iterate), count=len(iterate))
+
+    def evaluate(self, name: str, t: Tensor, *others: Tensor) -> Tensor:
+        return self.program.evaluate(name, t, *others)
+
+    def minimise(self, barrier: Barrier, rule: UpdateRule, budget: Budget, iterate: Iterate, rows: Tensor) -> None:
+        layout = self._layout(barrier)
+        shared = {"equations": layout.equations, "iterate": self._iterate(layout, iterate), "rule": _rule(rule, budget)}
+
+        def piece(part: slice) -> None:
+            own = rows[part]
+            self._run(
+                "minimise", Record("MinimiseJob", **shared, count=len(own), members=len(iterate), rows=own), len(own)
+            )
+
+        _in_pieces(piece, len(rows), layout.sizes["segments"] * layout.sizes["size"] ** 3)
+
+    def _convert(self, name: str, layout: Layout, outset: Record, curves: Record, iterate: Record) -> None:
+        parts = {"equations": layout.equations, "conversion": layout.conversion, "outset": outset}
+        job = Record("ConvertJob", **parts, curves=curves, iterate=iterate)
+        # The work is short, and a run that is out of time still needs its answer.
+        library.run(name, layout.sizes["segments"] * layout.sizes["nodes"], None, job.address)
+
+    def start(self, barrier: Barrier, curves: Curves, outset: Outset) -> Iterate:
+        layout = self._layout(barrier)
+        iterate = Record("Iterate", **layout.sizes, count=len(curves))
+        self._convert("start", layout, _outset(layout, outset), self._curves(curves), iterate)
+        return Iterate(*(iterate[name] for name in ITERATE))
+
+    def curves(self, barrier: Barrier, iterate: Iterate) -> Curves:
+        layout = self._layout(barrier)
+        curves = layout.empty_curves(len(iterate))
+        self._convert("curves", layout, _NO_OUTSET, curves, self._iterate(layout, iterate))
+        return layout.curves(curves)
+
+    def polish(
+        self, barrier: Barrier, rule: UpdateRule, budget: Budget, outset: Outset, atlas: Atlas, members: Tensor
+    ) -> tuple[Curves, bool]:
+        layout, (sheet,) = self._layout(barrier), atlas.sheets
+        if atlas not in self._atlases:
+            ends = sheet.coefficients["terminal_multipliers"].shape[1]
+            if (atlas.family, ends, len(atlas.saturation.low)) != (
+                self.model.family,
+                layout.sizes["ends"],
+                len(self.model.controls),
+            ):
+                raise ValueError("this atlas belongs to another problem")
+            self._atlases[atlas] = atlas_record(atlas)
+        if sheet.mesh != layout.mesh:
+            raise ValueError("this atlas has another mesh")
+        shared = {"atlas": self._atlases[atlas], "equations": layout.equations, "conversion": layout.conversion}
+        shared |= {"outset": _outset(layout, outset), "rule": _rule(rule, budget)}
+
+        def piece(part: slice) -> Record:
+            own = members[part].clone(memory_format=torch.contiguous_format)
+            curves = layout.empty_curves(len(own), members=own)
+            return self._run("polish", Record("PolishJob", **shared, count=len(own), curves=curves), len(own))
+
+        jobs = _in_pieces(piece, len(members), layout.sizes["segments"] * layout.sizes["size"] ** 3)
+        return Curves.join([layout.curves(job["curves"]) for job in jobs]), all(job["settled"].all() for job in jobs)
+
+    def simulate(self, scales: Scales, curves: Curves, knots: Tensor, at: Tensor, care: Care, law: Law | None) -> Flown:
+        model = self.model
+        shared = {
+            "plant": self.program.plant,
+            "law": self._law(law),
+            "radau": _radau(),
+            **self._own_sizes(scales),
+            **vars(care),
+        }
+        shared |= {"halvings": flight.HALVINGS, "zooms": breaches.ZOOMS, "largest_growth": flight.GROWTH}
+        shared |= {"states": len(model.states), "inequalities": len(model.inequality_names()), "rounding": ROUNDING}
+        shared |= {"knot_count": knots.shape[1], "times": at.shape[1], "watches_path": int(model.watches_path)}
+
+        def piece(part: slice) -> Flown:
+            own = self._curves(curves[part])
+            job = Record("SimulateJob", **shared, count=own["count"], curves=own, knots=knots[part], at=at[part])
+            self._run("simulate", job, own["count"])
+            return Flown(*(job[{"times": "breach_times"}.get(field.name, field.name)] for field in fields(Flown)))
+
+        each = 8 * len(model.states) ** 3 + 1e4 + (0 if law is None else 150 * len(law.monomials) * len(model.controls))
+        return Flown.join(_in_pieces(piece, len(curves), knots.shape[1] * each))
+
+    def _own_sizes(self, scales: Scales) -> dict[str, Any]:
+        variables = len(self.model.states) + len(self.model.controls) + len(self.model.family.free)
+        return {"variables": variables, "sizes": torch.cat([scales.state, scales.control, scales.choice])}
+
+    def breaches(self, scales: Scales, curves: Curves, samples: int) -> Tensor:
+        sizes = {"count": len(curves), "segments": len(curves.mesh), "inequalities": len(self.model.inequality_names())}
+        if not sizes["inequalities"]:
+            return curves.cost.new_zeros(*sizes.values())
+        parts = {"plant": self.program.plant, "curves": self._curves(curves), **self._own_sizes(scales)}
+        job = Record("BreachJob", **sizes, **parts, samples=samples, zooms=breaches.ZOOMS)
+        return self._run("breaches", job, len(curves))["scaled"]
+
+    def roll_out(self, members: Tensor, u: Tensor, horizon: Tensor, stiff: bool) -> Tensor:
+        sizes = {"count": len(members), "times": u.shape[1], "first_corrections": rollouts.FIRST_CORRECTIONS}
+        arrays = {"members": members, "horizon": horizon, "u": u}
+        job = Record("RollJob", **self._blank, **sizes, **arrays, stiff=int(stiff), plant=self.program.plant)
+        return self._run("roll_out", job, len(members))["x"]
+
+    def steer(self, law: Law, members: Tensor, times: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+        shared: dict[str, Any] = {
+            "plant": self.program.plant,
+            "law": self._law(law),
+            "sizes": sizes,
+            "t": times,
+            "times": len(times),
+        }
+        shared |= {"inset": self.model.inset * self.model.horizon, "damping": rollouts.ROS2}
+
+        def piece(part: slice) -> Record:
+            own = members[part]
+            return self._run(
+                "steer", Record("SteerJob", **self._blank, **shared, count=len(own), members=own), len(own)
+            )
+
+        jobs = _in_pieces(piece, len(members), 20 * len(times) * len(law.monomials) * len(self.model.controls))
+        return torch.cat([job["x"] for job in jobs]), torch.cat([job["u"] for job in jobs])
+
+    def sweep(self, scales: Scales, curves: Curves, fractions: Tensor, bounded: bool = True) -> Samples:
+        model, rule = self.model, radau(riccati.NODES, CPU)
+        shared: dict[str, Any] = {
+            "inputs": len(model.family.inputs),
+            "segments": len(fractions),
+            "places": fractions.shape[1],
+        }
+        shared = shared | self._blank | self.program.sweep | {"column": model.family.inputs, "fractions": fractions}
+        shared |= {"points": rule.points, "integration": rule.integration, "flattest": riccati.flattest(model, scales)}
+        shared |= {"bounded": int(bounded), "horizon": model.horizon, "inset": model.inset}
+
+        def piece(part: slice) -> Samples:
+            own = self._curves(curves[part])
+            job = self._run("sweep", Record("SweepJob", **shared, count=own["count"], curves=own), own["count"])
+            return Samples(job["inputs_there"], job["drive"], job["gain"], job["curvature"])
+
+        variables = len(model.family.inputs) + len(model.controls)
+        return Samples.join(_in_pieces(piece, len(curves), 20 * fractions.numel() * variables**3))
+
+
+_NO_OUTSET = Record(
+    "Outset",
+    **dict.fromkeys(("states", "controls", "choices", "cost_size", "penalty", "near", "clear"), 0),
+    **dict.fromkeys(("state_size", "control_size", "choice_size"), ()),
+)

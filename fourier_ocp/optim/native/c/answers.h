@@ -1,0 +1,91 @@
+/* A solution as plain tables. docs/reference/formats.md gives the formulas.
+ *
+ * The comment after a pointer is its array's shape, and after `<` what its entries must stay below.
+ */
+#ifndef ANSWERS_H
+#define ANSWERS_H
+
+/* What a query returns. */
+enum { ANSWERED = 0, EXTRAPOLATED = 1, REFUSED = -1 };
+
+/* Of a series: rate = pi / (2 period) and stretch = 1 / sin(rate). Polynomials have the rate 0. */
+typedef struct {
+    double rate, stretch;
+} Period;
+
+/* The controls' bounds, and the widths over which their corners are rounded. */
+typedef struct {
+    int controls;
+    const double *low;   /* [controls] */
+    const double *high;  /* [controls] */
+    const double *width; /* [controls] */
+} Clip;
+
+/* A member's columns are its states and then its parameters. A choice is a column that the solver chooses. */
+typedef struct {
+    int states, columns, choices, simplex;
+    double start_time, slack;
+    const double *low;        /* [columns] */
+    const double *high;       /* [columns] */
+    const double *margin;     /* [columns] */
+    const int *choice_column; /* [choices] < columns */
+} Family;
+
+/* Function f is a product over the axes of entries of a table. The table has `degrees` entries for each plain axis,
+ * and `degrees` rows of as many for each axis of the simplex. */
+typedef struct {
+    int axes, simplex_axes, degrees, entries, functions;
+    Period period;
+    const int *factors;       /* [functions, axes] < entries */
+    const double *recurrence; /* [simplex_axes, degrees, degrees, 2] */
+} Basis;
+
+/* Each sheet's coefficients are [its functions, its width], and some spare numbers follow the last. */
+typedef struct {
+    int sheets;
+    long numbers;
+    const long *start;          /* [sheets] < numbers */
+    const int *functions;       /* [sheets] */
+    const int *width;           /* [sheets] */
+    const double *coefficients; /* [numbers] */
+} Quantity;
+
+/* A sheet is one branch of one patch. The tree's first nodes are the patches, and its last is the root. */
+typedef struct {
+    int patches, sheets, axes, columns, knots, most_segments;
+    double longest_horizon;
+    Family family;
+    Basis basis, cost_basis;
+    Period period;
+    Clip clip;
+    Quantity drive, state, costate, terminal_multipliers, horizon, choice, shifts, cost;
+    const int *cut_column;          /* [2 * patches - 1] < columns */
+    const double *cuts;             /* [2 * patches - 1] */
+    const int *children;            /* [2 * patches - 1, 2] < 2 * patches - 1 */
+    const int *first_sheet;         /* [patches + 1] < sheets + 1 */
+    const int *axis_column;         /* [sheets, axes] < columns */
+    const double *axis_low;         /* [sheets, axes] */
+    const double *axis_high;        /* [sheets, axes] */
+    const double *shortest_horizon; /* [sheets] */
+    const int *first_knot;          /* [sheets + 1] < knots + 1 */
+    const double *knot_shares;      /* [knots] */
+    const double *knot_offsets;     /* [knots] */
+} Atlas;
+
+enum { LAW_TERMS = 5 };
+
+/* Function 0 is the constant, and the next ones are the inputs. Each further one is an earlier one times an input. */
+typedef struct {
+    int inputs, columns, controls, functions, segments;
+    Family family;
+    Clip clip;
+    const int *column;          /* [inputs] < columns */
+    const int *earlier;         /* [functions] < functions */
+    const int *factor;          /* [functions] < inputs */
+    const double *knots;        /* [segments + 1] */
+    const double *centre;       /* [segments, inputs, LAW_TERMS] */
+    const double *extent;       /* [inputs] */
+    const double *reach;        /* [segments, inputs] */
+    const double *coefficients; /* [segments, controls, functions, LAW_TERMS] */
+} Law;
+#endif

@@ -1,0 +1,153 @@
+/* An atlas at some members: their sheets, the family's functions there, and each one's own series in time.
+ *
+ * The functions are worked out with a member in each lane. The sums go member by member, along their coefficients.
+ */
+#ifndef ATLAS_H
+#define ATLAS_H
+#include "series.h"
+
+typedef struct {
+    int sheet[LANES];
+    double *members; /* [LANES, columns] */
+    Lanes *table;    /* [entries] */
+    Lanes *values;   /* [functions] */
+} Located;
+
+/* Joins x0 and p, with the choices at their guesses. Without a p, the parameters are their fixed values. */
+static inline int read_member(const Family *family, const double *x0, const double *p, double *member) {
+    const int n = family->states;
+    double sum = 0;
+    int status = ANSWERED;
+    for (int i = 0; i < family->columns; ++i)
+        member[i] = i < n ? x0[i] : p ? p[i - n] : family->low[i] < family->high[i] ? NAN : family->low[i];
+    for (int k = 0; k < family->choices; ++k) member[family->choice_column[k]] = family->low[family->choice_column[k]];
+    for (int i = 0; i < family->columns; ++i) {
+        const double low = family->low[i], high = family->high[i];
+        if (!isfinite(member[i]) || (family->simplex && i < n && member[i] < -family->slack)) return REFUSED;
+        if (member[i] < low - family->margin[i] || member[i] > high + family->margin[i]) {
+            if (low == high) return REFUSED;
+            status = EXTRAPOLATED;
+        }
+        sum += i < n ? member[i] : 0;
+    }
+    return family->simplex && fabs(sum - 1) > family->slack ? REFUSED : status;
+}
+
+/* An axis of the simplex, as in bases/simplex.py: r_k = (a d + b S) r_(k-1) + S^2 r_(k-2), in one row for each degree
+ * that the earlier axes may have used. The coefficients hold the scales. */
+static inline void jacobi_factors(const Basis *basis, int axis, Lanes difference, Lanes total, Lanes *out) {
+    const int degrees = basis->degrees;
+    const Lanes square = total * total;
+    for (int used = 0; used < (axis ? degrees : 1); ++used) {
+        const double *line = basis->recurrence + 2 * ((size_t)axis * degrees + used) * degrees;
+        Lanes *row = out + (size_t)used * degrees, previous = splat(0), current = row[0] = splat(1);
+        for (int k = 1; used + k < degrees; ++k) {
+            row[k] = madd(madd(splat(line[2 * k]), difference, total * line[2 * k + 1]), current, square * previous);
+            previous = current, current = row[k];
+        }
+    }
+}
+
+/* From 0 to 1 across each member's patch. */
+static inline Lanes share_along(const Atlas *atlas, const Located *at, int axis) {
+    Lanes value = splat(0), low = value, high = value;
+    for (int i = 0; i < LANES; ++i) {
+        const size_t own = (size_t)at->sheet[i] * atlas->axes + axis;
+        set_lane(&value, i, at->members[i * atlas->columns + atlas->axis_column[own]]);
+        set_lane(&low, i, atlas->axis_low[own]), set_lane(&high, i, atlas->axis_high[own]);
+    }
+    return (value - low) / (high - low);
+}
+
+static inline void family_functions(const Atlas *atlas, const Basis *basis, Located *at) {
+    const size_t degrees = basis->degrees;
+    Lanes *table = at->table, total = splat(1);
+    for (int axis = 0; axis < basis->simplex_axes; ++axis) total = total - share_along(atlas, at, axis);
+    for (int axis = 0; axis < basis->axes; ++axis) {
+        const Lanes share = share_along(atlas, at, axis);
+        if (axis < basis->simplex_axes) jacobi_factors(basis, axis, share - total, total + share, table);
+        else series_at(2 * share - 1, basis->degrees, basis->period, table);
+        table += axis < basis->simplex_axes ? degrees * degrees : degrees;
+        total = total + share;
+    }
+    const int *factors = basis->factors;
+    for (int f = 0; f < basis->functions; ++f) {
+        Lanes product = splat(1);
+        for (int axis = 0; axis < basis->axes; ++axis) product = product * at->table[*factors++];
+        at->values[f] = product;
+    }
+}
+
+enum { SUMS_AT_ONCE = 2, SPARE = SUMS_AT_ONCE * LANES };
+
+/* The quantity's sums for the member in lane i. Up to SPARE further numbers are read, and written to `out`. */
+static inline void combine(const Quantity *quantity, int sheet, const Lanes *values, int i, double *out) {
+    const int width = quantity->width[sheet], functions = quantity->functions[sheet];
+    for (int first = 0; first < width; first += SPARE) {
+        const double *row = quantity->coefficients + quantity->start[sheet] + first;
+        /* The even and the odd functions are summed apart, so that no sum waits for its last term. */
+        Lanes even[SUMS_AT_ONCE], odd[SUMS_AT_ONCE];
+        fill(even, SUMS_AT_ONCE, 0), fill(odd, SUMS_AT_ONCE, 0);
+        for (int f = 0; f < functions; f += 2, row += 2 * (size_t)width) {
+            for (int j = 0; j < SUMS_AT_ONCE; ++j)
+                even[j] = madd(splat(lane_at(values + f, i)), load_lanes(row + j * LANES), even[j]);
+            if (f + 1 == functions) break;
+            for (int j = 0; j < SUMS_AT_ONCE; ++j)
+                odd[j] = madd(splat(lane_at(values + f + 1, i)), load_lanes(row + width + j * LANES), odd[j]);
+        }
+        for (int j = 0; j < SUMS_AT_ONCE; ++j) store_lanes(out + first + j * LANES, even[j] + odd[j]);
+    }
+}
+
+static inline double one_number(const Quantity *quantity, int sheet, const Lanes *values, int i) {
+    double sums[SPARE] = {0};
+    combine(quantity, sheet, values, i, sums);
+    return sums[0];
+}
+
+/* Finds the patch of each of the `members`, and its cheapest branch there. Leaves the values of `basis`. */
+static inline void locate_members(const Atlas *atlas, const Basis *basis, Located *at) {
+    int branches[LANES];
+    for (int i = 0; i < LANES; ++i) {
+        const double *member = at->members + i * atlas->columns;
+        int node = 2 * atlas->patches - 2;
+        while (node >= atlas->patches)
+            node = atlas->children[2 * node + (member[atlas->cut_column[node]] >= atlas->cuts[node])];
+        at->sheet[i] = atlas->first_sheet[node], branches[i] = atlas->first_sheet[node + 1] - at->sheet[i];
+    }
+    /* Where there are several branches, the cost has the same basis as all else. */
+    family_functions(atlas, basis, at);
+    for (int i = 0; i < LANES; ++i)
+        for (int other = at->sheet[i] + 1, end = at->sheet[i] + branches[i]; other < end; ++other)
+            if (one_number(&atlas->cost, other, at->values, i) < one_number(&atlas->cost, at->sheet[i], at->values, i))
+                at->sheet[i] = other;
+}
+
+static inline int segments_of(const Atlas *atlas, int sheet) {
+    return atlas->first_knot[sheet + 1] - atlas->first_knot[sheet] - 1;
+}
+
+static inline int has_free_horizon(const Atlas *atlas) { return atlas->horizon.width[0] > 0; }
+
+static inline double horizon_of(const Atlas *atlas, const Located *at, int i) {
+    if (!has_free_horizon(atlas)) return atlas->longest_horizon;
+    const double horizon = one_number(&atlas->horizon, at->sheet[i], at->values, i);
+    return limited(horizon, atlas->shortest_horizon[at->sheet[i]], atlas->longest_horizon);
+}
+
+/* `knots` needs room for SPARE more. */
+static inline void knots_of(const Atlas *atlas, const Located *at, int i, double horizon, double *knots) {
+    const int sheet = at->sheet[i], first = atlas->first_knot[sheet];
+    combine(&atlas->shifts, sheet, at->values, i, knots);
+    place_knots(atlas->knot_shares + first, atlas->knot_offsets + first, segments_of(atlas, sheet), horizon,
+                atlas->shifts.width[sheet] > 0, knots);
+}
+
+/* A time as a fraction of the horizon. Beyond a free horizon it gets the final values. */
+static inline int read_time(const Family *family, double t, double horizon, int is_free, double *fraction) {
+    const double share = (t - family->start_time) / horizon;
+    *fraction = limited(share, 0, 1);
+    if (!isfinite(share) || share < -family->slack) return REFUSED;
+    return share <= 1 + family->slack ? ANSWERED : is_free ? EXTRAPOLATED : REFUSED;
+}
+#endif

@@ -1,0 +1,92 @@
+/* The engine's entry points. This one file is compiled, once for each count of LANES, and includes all the rest. */
+#include "engine.h"
+
+#include "flight.h"
+#include "polish.h"
+#include "riccati.h"
+#include "rollouts.h"
+
+size_t engine_minimise(const MinimiseJob *job, void *memory, Poll goes_on) {
+    Arena arena = {memory, 0};
+    Watch watch = {goes_on, 0, 0};
+    Pack pack;
+    take_minimiser(&arena, &pack, job->equations, &watch);
+    if (memory && job->count) minimise_members(&pack, &job->rule, &job->iterate, job->rows, job->count);
+    return arena.used;
+}
+
+static size_t convert(const ConvertJob *job, Arena arena, Watch watch, int starts) {
+    const Equations *eq = job->equations;
+    Converter converter = take_converter(&arena, eq, job->conversion, &job->curves);
+    for (int row = 0; arena.start && row < job->curves.count; ++row) {
+        if (starts) start_member(&converter, &job->outset, &job->curves, row, &job->iterate, row);
+        else member_curves(&converter, &job->iterate, row, &job->curves, row);
+        if (must_stop(&watch, 8.0 * eq->segments * eq->nodes * eq->size)) break;
+    }
+    return arena.used;
+}
+
+size_t engine_start(const ConvertJob *job, void *memory, Poll goes_on) {
+    return convert(job, (Arena){memory, 0}, (Watch){goes_on, 0, 0}, 1);
+}
+
+size_t engine_curves(const ConvertJob *job, void *memory, Poll goes_on) {
+    return convert(job, (Arena){memory, 0}, (Watch){goes_on, 0, 0}, 0);
+}
+
+size_t engine_polish(const PolishJob *job, void *memory, Poll goes_on) {
+    return polish(job, (Arena){memory, 0}, &(Watch){goes_on, 0, 0});
+}
+
+size_t engine_simulate(const SimulateJob *job, void *memory, Poll goes_on) {
+    return simulate(job, (Arena){memory, 0}, &(Watch){goes_on, 0, 0});
+}
+
+size_t engine_breaches(const BreachJob *job, void *memory, Poll goes_on) {
+    return planned_breaches(job, (Arena){memory, 0}, &(Watch){goes_on, 0, 0});
+}
+
+size_t engine_roll_out(const RollJob *job, void *memory, Poll goes_on) {
+    return roll_out(job, (Arena){memory, 0}, &(Watch){goes_on, 0, 0});
+}
+
+size_t engine_steer(const SteerJob *job, void *memory, Poll goes_on) {
+    return steer(job, (Arena){memory, 0}, &(Watch){goes_on, 0, 0});
+}
+
+size_t engine_sweep(const SweepJob *job, void *memory, Poll goes_on) {
+    return sweep_paths(job, (Arena){memory, 0}, &(Watch){goes_on, 0, 0});
+}
+
+size_t engine_evaluate(const TapeJob *job, void *memory, Poll goes_on) {
+    Arena arena = {memory, 0};
+    Watch watch = {goes_on, 0, 0};
+    const Rows in = take_rows(&arena, job->inputs, CHUNK), out = take_rows(&arena, job->outputs, CHUNK);
+    Lanes *registers = take_registers(&arena, job->tape->registers);
+    for (int first = 0; memory && first < job->count && !watch.stopped; first += CHUNK * LANES) {
+        const int count = smaller_int(job->count - first, CHUNK * LANES), points = (count + LANES - 1) / LANES;
+        for (int k = 0; k < points * LANES; ++k)
+            for (int row = 0; row < job->inputs; ++row)
+                set_lane(row_of(in, row) + k / LANES, k % LANES, job->points[member_in(k, first, job->count) * job->inputs + row]);
+        run_tape(job->tape, registers, in, out, points, &watch);
+        for (int k = 0; k < count; ++k)
+            for (int row = 0; row < job->outputs; ++row)
+                job->values[((size_t)first + k) * job->outputs + row] = lane_at(row_of(out, row) + k / LANES, k % LANES);
+    }
+    return arena.used;
+}
+
+size_t engine_query(const Query *query, const double *t, const double *x0, const double *p, double *out, void *memory,
+                    Poll goes_on) {
+    const Arrays given = {t, x0, p, out};
+    return (query->law ? query_law : query_atlas)(query, given, (Arena){memory, 0}, &(Watch){goes_on, 0, 0});
+}
+
+int engine_widest(void) {
+#if defined(__x86_64__)
+    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 2;
+    return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") ? 8 : 4;
+#else
+    return 2;
+#endif
+}

@@ -1,0 +1,140 @@
+/* Answers queries for many members. The exported C does the same for one, with the same atlas.h and law.h. */
+#ifndef QUERY_H
+#define QUERY_H
+#include "arena.h"
+#include "atlas.h"
+#include "law.h"
+
+/* Longer rows of times are worked through in pieces. */
+enum { MOST_TIMES = 2048 };
+
+typedef struct {
+    const double *t, *x0, *p;
+    double *out;
+} Arrays;
+
+static Located take_located(Arena *arena, const Atlas *atlas) {
+    Located at = {.members = take_doubles(arena, (size_t)LANES * atlas->columns)};
+    at.table = take_lanes(arena, larger_int(atlas->basis.entries, atlas->cost_basis.entries));
+    at.values = take_lanes(arena, larger_int(atlas->basis.functions, atlas->cost_basis.functions));
+    return at;
+}
+
+static Timeline take_timeline(Arena *arena, int times, int terms) {
+    const size_t chunks = ((size_t)times + LANES - 1) / LANES;
+    int *segment = take(arena, chunks * LANES, sizeof(int));
+    return (Timeline){times, terms, segment, take_lanes(arena, chunks * terms)};
+}
+
+static int terms_of(const Query *query, int sheet) {
+    const int series = query->components * segments_of(query->atlas, sheet);
+    return series ? query->quantity->width[sheet] / series : 0;
+}
+
+typedef struct {
+    Timeline line;
+    double *sums, *knots, *fractions;
+    int sheet; /* whose knots the line is for, if the next member may use it too */
+} Along;
+
+static Along take_along(Arena *arena, const Query *query) {
+    const int times = query->times < MOST_TIMES ? (int)query->times : MOST_TIMES;
+    int width = 0, terms = 0;
+    for (int sheet = 0; sheet < query->atlas->sheets; ++sheet)
+        width = larger_int(width, query->quantity->width[sheet]), terms = larger_int(terms, terms_of(query, sheet));
+    Along along = {.line = take_timeline(arena, times, terms), .sheet = -1};
+    along.sums = take_doubles(arena, (size_t)width + SPARE);
+    along.knots = take_doubles(arena, (size_t)query->atlas->most_segments + 1 + SPARE);
+    along.fractions = take_doubles(arena, times);
+    return along;
+}
+
+/* One member's series at its times. Returns whether any time needs a warning or an error. */
+static int answer_along(const Query *query, const Located *at, int i, const double *t, Along *along, double *out, Watch *watch) {
+    const Atlas *atlas = query->atlas;
+    const int sheet = at->sheet[i], segments = segments_of(atlas, sheet), terms = terms_of(query, sheet);
+    const double horizon = horizon_of(atlas, at, i);
+    int unusual = 0;
+    combine(query->quantity, sheet, at->values, i, along->sums);
+    if (along->sheet != sheet) knots_of(atlas, at, i, horizon, along->knots);
+    for (long first = 0; first < query->times && !must_stop(watch, 20.0 * along->line.count); first += MOST_TIMES) {
+        if (along->sheet != sheet) {
+            along->line.count = query->times - first < MOST_TIMES ? (int)(query->times - first) : MOST_TIMES;
+            for (int k = 0; k < along->line.count; ++k)
+                unusual |= read_time(&atlas->family, t[first + k], horizon, has_free_horizon(atlas), along->fractions + k);
+            locate_times(&along->line, along->fractions, along->knots, segments, atlas->period);
+        }
+        sum_along(&along->line, along->sums, query->components, segments, terms, query->clipped ? &atlas->clip : NULL,
+                  out + first * query->components);
+    }
+    const int lasts = !query->t_step && query->times <= MOST_TIMES && !has_free_horizon(atlas);
+    along->sheet = lasts && !atlas->shifts.width[sheet] ? sheet : -1;
+    return unusual;
+}
+
+static size_t query_atlas(const Query *query, Arrays given, Arena arena, Watch *watch) {
+    const Atlas *atlas = query->atlas;
+    const int is_cost = query->quantity == &atlas->cost, is_horizon = query->quantity == &atlas->horizon;
+    Located at = take_located(&arena, atlas);
+    Along along = take_along(&arena, query);
+    if (!arena.start) return arena.used;
+
+    int odd_members = 0, odd_times = 0;
+    for (long first = 0; first < query->count && !must_stop(watch, 200.0 * atlas->basis.functions); first += LANES) {
+        for (int i = 0; i < LANES; ++i) {
+            const size_t row = member_in(i, first, query->count);
+            odd_members |= read_member(&atlas->family, given.x0 + row * query->x0_step,
+                                   given.p ? given.p + row * query->p_step : NULL, at.members + i * atlas->columns);
+        }
+        locate_members(atlas, is_cost ? &atlas->cost_basis : &atlas->basis, &at);
+        for (long i = 0, row = first; i < LANES && row < query->count; ++i, ++row) {
+            if (is_cost) given.out[row] = one_number(&atlas->cost, at.sheet[i], at.values, i);
+            else if (is_horizon) given.out[row] = horizon_of(atlas, &at, i);
+            else
+                odd_times |= answer_along(query, &at, i, given.t + row * query->t_step, &along,
+                                        given.out + row * query->times * query->components, watch);
+        }
+    }
+    return (odd_members ? ODD_MEMBERS : 0) | (odd_times ? ODD_TIMES : 0);
+}
+
+static LawPoint take_law_point(Arena *arena, const Law *law) {
+    Lanes *near = take_lanes(arena, law->inputs);
+    return (LawPoint){.near = near, .values = take_lanes(arena, law->functions)};
+}
+
+static size_t query_law(const Query *query, Arrays given, Arena arena, Watch *watch) {
+    const Law *law = query->law;
+    LawPoint at = take_law_point(&arena, law);
+    Lanes *points = take_lanes(&arena, law->columns);
+    double *point = take_doubles(&arena, law->columns);
+    if (!arena.start) return arena.used;
+
+    int unusual = 0;
+    for (long first = 0; first < query->count && !must_stop(watch, 20.0 * law->functions * law->controls); first += LANES) {
+        Lanes t = splat(0), segments = t;
+        for (int i = 0; i < LANES; ++i) {
+            const size_t row = member_in(i, first, query->count);
+            double elapsed;
+            unusual |= read_state(law, given.t[row * query->t_step], given.x0 + row * query->x0_step,
+                                  given.p ? given.p + row * query->p_step : NULL, &elapsed, point);
+            into_lane(points, i, point, law->columns);
+            set_lane(&t, i, elapsed), set_lane(&segments, i, segment_at(law->knots, law->segments, elapsed));
+        }
+        /* One pass serves all lanes whose times lie in the same segment. */
+        for (int leader = 0; leader < LANES; ++leader) {
+            const int segment = (int)lane(segments, leader);
+            if (segment < 0) continue;
+            const Mask alike = segments == (double)segment;
+            unusual |= any(locate_in_law(law, segment, t, points, &at) & alike);
+            for (int c = 0; c < law->controls; ++c) {
+                const Lanes u = clipped(&law->clip, c, law_drive(law, segment, c, &at));
+                for (int i = leader; i < LANES && first + i < query->count; ++i)
+                    if (holds(alike, i)) given.out[(first + i) * law->controls + c] = lane(u, i);
+            }
+            segments = pick(alike, splat(-1), segments);
+        }
+    }
+    return unusual ? ODD_MEMBERS : 0;
+}
+#endif

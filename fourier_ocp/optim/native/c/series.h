@@ -1,0 +1,128 @@
+/* The functions of bases/series.py, and sums of them along a mesh.
+ *
+ * With a = rate * s and sigma = sin(a) / sin(rate), function k is Chebyshev's T_k(sigma), times cos(a) where k is odd.
+ */
+#ifndef SERIES_H
+#define SERIES_H
+#include "answers.h"
+#include "lanes.h"
+
+/* Up to a quarter turn, Taylor's series is exact to the last digit and needs no branch. */
+static inline void sine_and_cosine(Lanes angle, Lanes *sine, Lanes *cosine) {
+    static const double RATIOS[] = {
+        1. / 2,   1. / 6,   1. / 12,  1. / 20,  1. / 30,  1. / 42,  1. / 56,  1. / 72,  1. / 90,  1. / 110,
+        1. / 132, 1. / 156, 1. / 182, 1. / 210, 1. / 240, 1. / 272, 1. / 306, 1. / 342, 1. / 380, 1. / 420,
+    };
+    const Lanes square = angle * angle;
+    const Mask wide = square > 2.5;
+    Lanes odd = splat(1), even = splat(1);
+    for (int k = 18; k >= 0; k -= 2) {
+        even = msub(square * RATIOS[k], even, splat(1));
+        odd = msub(square * RATIOS[k + 1], odd, splat(1));
+    }
+    *sine = any(wide) ? pick(wide, each_lane(sin, angle), odd * angle) : odd * angle;
+    *cosine = any(wide) ? pick(wide, each_lane(cos, angle), even) : even;
+}
+
+static inline void series_at(Lanes s, int count, Period period, Lanes *out) {
+    Lanes sigma = s, cosine = splat(1);
+    if (period.rate > 0) {
+        sine_and_cosine(s * period.rate, &sigma, &cosine);
+        sigma = sigma * period.stretch;
+    }
+    Lanes previous = sigma, current = splat(1);
+    for (int k = 0; k < count; ++k) {
+        const Lanes next = madd(sigma + sigma, current, -previous);
+        out[k] = k % 2 ? current * cosine : current;
+        previous = current, current = next;
+    }
+}
+
+/* From -1 to 1. An empty segment must not give a huge slope. */
+static inline Lanes place_between(Lanes time, Lanes start, Lanes end) {
+    return 2 * (time - start) / pick(end > start, end - start, splat(1)) - 1;
+}
+
+/* A knot belongs to the segment that it starts. */
+static inline int segment_at(const double *knots, int segments, double time) {
+    int segment = 0, next = segments;
+    while (next - segment > 1) {
+        const int middle = segment + (next - segment) / 2;
+        if (time >= knots[middle]) segment = middle;
+        else next = middle;
+    }
+    return segment;
+}
+
+/* As fractions of the horizon. `knots` comes with the shifts, if they are `moving`. A fitted arc may come out with a
+ * negative length, and then has none. */
+static inline void place_knots(const double *shares, const double *offsets, int segments, double horizon, int moving,
+                               double *knots) {
+    for (int i = 0; i <= segments; ++i) {
+        const double knot = shares[i] + offsets[i] / horizon;
+        knots[i] = moving ? limited(knots[i] + knot, i ? knots[i - 1] : 0, 1) : knot;
+    }
+}
+
+/* Some times on a mesh, LANES at a time: each one's segment, and the functions there. */
+typedef struct {
+    int count, terms;
+    int *segment;  /* [count, rounded up] */
+    Lanes *values; /* [count / LANES, rounded up, terms] */
+} Timeline;
+
+static inline void locate_times(Timeline *line, const double *fractions, const double *knots, int segments,
+                                Period period) {
+    for (int first = 0; first < line->count; first += LANES) {
+        Lanes time = splat(0), start = time, end = time;
+        for (int i = 0; i < LANES; ++i) {
+            const double fraction = fractions[member_in(i, first, line->count)];
+            const int segment = line->segment[first + i] = segment_at(knots, segments, fraction);
+            set_lane(&time, i, fraction), set_lane(&start, i, knots[segment]), set_lane(&end, i, knots[segment + 1]);
+        }
+        Lanes *values = line->values + (size_t)first / LANES * line->terms;
+        series_at(place_between(time, start, end), line->terms, period, values);
+    }
+}
+
+/* One component, with `terms` coefficients on each segment, at the times from `first` on. */
+static inline Lanes sum_at_times(const Timeline *line, int first, const double *coefficients, int terms) {
+    const Lanes *values = line->values + (size_t)first / LANES * line->terms;
+    const int *segment = line->segment + first;
+    Lanes sum = splat(0);
+    int differ = 0;
+    for (int i = 1; i < LANES; ++i) differ |= segment[i] ^ segment[0];
+    for (int k = 0; k < terms; ++k) {
+        Lanes coefficient = splat(coefficients[(size_t)segment[0] * terms + k]);
+        for (int i = 1; differ && i < LANES; ++i) set_lane(&coefficient, i, coefficients[(size_t)segment[i] * terms + k]);
+        sum = madd(coefficient, values[k], sum);
+    }
+    return sum;
+}
+
+/* How far a smooth max(z, 0) lies above the exact one. */
+static inline Lanes rounded_corner(Lanes z, double width) {
+    return finite_or_zero(2 * width * width / (magnitude(z) + root(z * z + 4 * width * width)));
+}
+
+static inline Lanes clipped(const Clip *clip, int control, Lanes drive) {
+    const Lanes low = splat(clip->low[control]), high = splat(clip->high[control]), sharp = clamped(drive, low, high);
+    const double width = clip->width[control];
+    if (width == 0) return sharp;
+    return clamped(sharp + rounded_corner(low - drive, width) - rounded_corner(drive - high, width), low, high);
+}
+
+/* From [components, segments, terms] to [times, components]. With a `clip` they are drives, and give the controls. */
+static inline void sum_along(const Timeline *line, const double *coefficients, int components, int segments, int terms,
+                             const Clip *clip, double *out) {
+    for (int first = 0; first < line->count; first += LANES)
+        for (int c = 0; c < components; ++c) {
+            const Lanes drive = sum_at_times(line, first, coefficients + (size_t)c * segments * terms, terms);
+            const Lanes sum = clip ? clipped(clip, c, drive) : drive;
+            double *to = out + (size_t)first * components + c;
+            if (components == 1 && first + LANES <= line->count) store_lanes(to, sum);
+            else
+                for (int i = 0; i < LANES && first + i < line->count; ++i) to[(size_t)i * components] = lane(sum, i);
+        }
+}
+#endif

@@ -1,0 +1,141 @@
+/* Runs a tape. Each instruction works on a chunk of points, so that choosing it costs little. */
+#ifndef TAPE_H
+#define TAPE_H
+#include "arena.h"
+
+enum { CHUNK = LANES == 1 ? 32 : 8, INSTRUCTION = 5 };
+
+/* Rows of points, `stride` apart. */
+typedef struct {
+    Lanes *start;
+    size_t stride;
+} Rows;
+
+static inline Lanes *row_of(Rows rows, int row) { return rows.start + row * rows.stride; }
+static inline Rows from_point(Rows rows, size_t point) { return (Rows){rows.start + point, rows.stride}; }
+static inline Rows take_rows(Arena *arena, int rows, size_t points) {
+    return (Rows){take_lanes(arena, rows * points), points};
+}
+
+static inline Lanes *take_registers(Arena *arena, int registers) { return take_lanes(arena, (size_t)registers * CHUNK); }
+
+static double to_single(double value) { return (float)value; }
+
+static double (*const OF_ONE[])(double) = {
+    [OP_SINGLE] = to_single, [OP_EXP] = exp,     [OP_EXPM1] = expm1, [OP_LOG] = log,     [OP_LOG1P] = log1p,
+    [OP_SIN] = sin,          [OP_COS] = cos,     [OP_TAN] = tan,     [OP_ASIN] = asin,   [OP_ACOS] = acos,
+    [OP_ATAN] = atan,        [OP_SINH] = sinh,   [OP_COSH] = cosh,   [OP_TANH] = tanh,   [OP_ASINH] = asinh,
+    [OP_ACOSH] = acosh,      [OP_ATANH] = atanh, [OP_ERF] = erf,     [OP_ERFC] = erfc,   [OP_FLOOR] = floor,
+    [OP_ROUND] = nearbyint,
+};
+static double (*const OF_TWO[])(double, double) = {[OP_POW] = pow, [OP_ATAN2] = atan2, [OP_FMOD] = fmod};
+
+/* How many of the sorted entries are at most the value. For NaN, all. */
+static inline double searched(const double *table, int length, double value) {
+    int low = 0, high = length;
+    while (low < high) {
+        const int middle = low + (high - low) / 2;
+        if (value < table[middle]) high = middle;
+        else low = middle + 1;
+    }
+    return low;
+}
+
+static inline double fetched(const double *table, int length, double place) {
+    return place >= 0 && place < length ? table[(int)place] : NAN;
+}
+
+/* The operations that go lane by lane. */
+static void run_slowly(const Tape *tape, const int *code, Lanes *to, const Lanes *a, const Lanes *registers, int count) {
+    const int operation = code[0];
+    for (int k = 0; k < count; ++k)
+        for (int i = 0; i < LANES; ++i) {
+            const double x = lane(a[k], i);
+            double y;
+            if (operation == OP_SEARCH) y = searched(tape->numbers + code[3], code[4], x);
+            else if (operation == OP_FETCH) y = fetched(tape->numbers + code[3], code[4], x);
+            else if (operation >= OP_POW && operation <= OP_FMOD)
+                y = OF_TWO[operation](x, lane(registers[(size_t)code[3] * CHUNK + k], i));
+            else y = OF_ONE[operation](x);
+            set_lane(to + k, i, y);
+        }
+}
+
+static void run_chunk(const Tape *tape, Lanes *registers, Rows in, Rows out, int count) {
+    const int *end = tape->code + (size_t)tape->length * INSTRUCTION;
+    for (const int *code = tape->code; code < end; code += INSTRUCTION) {
+        Lanes *to = registers + (size_t)code[1] * CHUNK;
+        const Lanes *a = registers + (size_t)code[2] * CHUNK;
+        const Lanes *b, *c;
+        double number;
+        switch (code[0]) {
+        case OP_LOAD:
+            b = row_of(in, code[3]);
+            for (int k = 0; k < count; ++k) to[k] = b[k];
+            break;
+        case OP_STORE:
+            to = row_of(out, code[3]);
+            for (int k = 0; k < count; ++k) to[k] = a[k];
+            break;
+        case OP_CONSTANT:
+            fill(to, count, tape->numbers[code[3]]);
+            break;
+        case OP_SHIFT:
+            number = tape->numbers[code[3]];
+            for (int k = 0; k < count; ++k) to[k] = a[k] + number;
+            break;
+        case OP_SCALE:
+            number = tape->numbers[code[3]];
+            for (int k = 0; k < count; ++k) to[k] = a[k] * number;
+            break;
+        case OP_NEG:
+            for (int k = 0; k < count; ++k) to[k] = -a[k];
+            break;
+        case OP_SQRT:
+            for (int k = 0; k < count; ++k) to[k] = root(a[k]);
+            break;
+        case OP_FINITE:
+            for (int k = 0; k < count; ++k) to[k] = finite_or_zero(a[k]);
+            break;
+        case OP_ADD:
+            b = registers + (size_t)code[3] * CHUNK;
+            for (int k = 0; k < count; ++k) to[k] = a[k] + b[k];
+            break;
+        case OP_SUB:
+            b = registers + (size_t)code[3] * CHUNK;
+            for (int k = 0; k < count; ++k) to[k] = a[k] - b[k];
+            break;
+        case OP_MUL:
+            b = registers + (size_t)code[3] * CHUNK;
+            for (int k = 0; k < count; ++k) to[k] = a[k] * b[k];
+            break;
+        case OP_DIV:
+            b = registers + (size_t)code[3] * CHUNK;
+            for (int k = 0; k < count; ++k) to[k] = a[k] / b[k];
+            break;
+        case OP_LESS:
+            b = registers + (size_t)code[3] * CHUNK;
+            for (int k = 0; k < count; ++k) to[k] = ones_where(a[k] < b[k]);
+            break;
+        case OP_EQUAL:
+            b = registers + (size_t)code[3] * CHUNK;
+            for (int k = 0; k < count; ++k) to[k] = ones_where(a[k] == b[k]);
+            break;
+        case OP_PICK:
+            b = registers + (size_t)code[3] * CHUNK, c = registers + (size_t)code[4] * CHUNK;
+            for (int k = 0; k < count; ++k) to[k] = pick(a[k] != 0, b[k], c[k]);
+            break;
+        default:
+            run_slowly(tape, code, to, a, registers, count);
+        }
+    }
+}
+
+static void run_tape(const Tape *tape, Lanes *registers, Rows in, Rows out, int points, Watch *watch) {
+    for (int first = 0; first < points; first += CHUNK) {
+        const int count = smaller_int(CHUNK, points - first);
+        run_chunk(tape, registers, from_point(in, first), from_point(out, first), count);
+        if (must_stop(watch, 4.0 * tape->length * count)) return;
+    }
+}
+#endif

@@ -1,0 +1,136 @@
+"""A problem's traced methods, put together as the tapes that each job runs."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from fourier_ocp.graph.nodes import Graph, Node, Untraceable
+from fourier_ocp.optim.native import library
+from fourier_ocp.optim.native.records import Record
+from fourier_ocp.optim.native.tapes import tape, terms
+from fourier_ocp.problems import differences
+from fourier_ocp.problems.methods import END, METHODS
+from fourier_ocp.problems.model import Model
+
+# Beyond this many nodes for a step's derivatives, torch's products of whole matrices are quicker than a tape.
+MOST_NODES = 300_000
+
+
+class _Point:
+    """The arguments of the methods, as nodes. `t` counts from the start."""
+
+    def __init__(self, model: Model, t: Node, **others: Sequence[Node]) -> None:
+        assert model.traced is not None
+        self.outputs, self.graph = model.traced.outputs, t.graph
+        named = others | {"t": [t + model.family.start_time]}
+        self.inputs = {(letter, place): node for letter, nodes in named.items() for place, node in enumerate(nodes)}
+
+    def __call__(self, *methods: str) -> list[Node]:
+        """An absent cost is zero, and absent constraints are none."""
+        found = []
+        for name in methods:
+            absent = [self.graph.zero] * name.endswith("cost")
+            found += self.graph.copies(self.outputs[name], self.inputs) if name in self.outputs else absent
+        return found
+
+
+class Program:
+    """Each tape is made when it is first needed, in a graph of its own."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.n, self.m = model, len(model.states), len(model.controls)
+        self.columns = len(model.family.names)
+        try:
+            self._equations = {model.free: self._terms(model.free, MOST_NODES)}
+        except Untraceable as error:
+            assert model.traced is not None
+            largest = model.traced.largest
+            raise Untraceable(f"{model.name}.{largest} is too large for a tape: with its derivatives {error}") from None
+
+    def equations(self, timed: bool) -> dict[str, Record]:
+        """With `timed`, there are slopes by a point's time and its segment's length too."""
+        if timed not in self._equations:
+            self._equations[timed] = self._terms(timed)
+        return self._equations[timed]
+
+    def _terms(self, timed: bool, most_nodes: float = math.inf) -> dict[str, Record]:
+        graph, n, family = Graph(most_nodes), self.n, self.model.family
+        changes, u, offsets = graph.inputs("x", n), graph.inputs("u", self.m), graph.inputs("choice", len(family.free))
+        (t, length), given = graph.inputs("time", 2), graph.inputs("member", self.columns)
+        member = list(given)
+        for column, offset in zip(family.free_columns, offsets, strict=True):
+            member[column] += offset
+        x = [change + start for change, start in zip(changes, member, strict=False)]
+        at = _Point(self.model, t, s=member[:n], x=x, u=u, p=member[n:])
+        *rates, cost = (rate * length for rate in at("dynamics", "running_cost"))
+        outputs = {
+            "at_nodes": [*rates, *at("path_equalities"), cost],
+            "on_path": [*at("path_constraints"), graph.zero],
+            "at_end": at(
+                *(name for name, kind in METHODS.items() if kind.label and kind.place == END), "terminal_cost"
+            ),
+        }
+        variables = [*changes, *u, *offsets, t, length]
+        return {name: terms(variables, variables[: None if timed else -2], given, own) for name, own in outputs.items()}
+
+    @cached_property
+    def plant(self) -> Record:
+        graph, model = Graph(), self.model
+        t, x, u = graph.input(("t", 0)), graph.inputs("x", self.n), graph.inputs("u", self.m)
+        p = graph.inputs("p", self.columns - self.n)
+        at, inputs = _Point(model, t, x=x, u=u, p=p), [t, *x, *u, *p]
+        return Record(
+            "Plant",
+            states=self.n,
+            controls=self.m,
+            columns=self.columns,
+            choices=len(model.family.free),
+            limits=len(model.limits),
+            paths=model.path_count,
+            equalities=model.equality_count,
+            inset=model.inset,
+            step=differences.STEP,
+            rates=tape(inputs, at("dynamics", "running_cost")),
+            path=tape(inputs, at("path_constraints", "path_equalities")),
+            choice_column=model.family.free_columns,
+            limit_column=[column for column, _, _ in model.limits],
+            limit_sign=[sign for _, sign, _ in model.limits],
+            limit=[limit for _, _, limit in model.limits],
+        )
+
+    @cached_property
+    def sweep(self) -> dict[str, Record]:
+        graph, family = Graph(), self.model.family
+        t, u, inputs = graph.input(("t", 0)), graph.inputs("u", self.m), graph.inputs("z", len(family.inputs))
+        member = [graph.constant(value) for value in family.low]
+        for column, node in zip(family.inputs, inputs, strict=True):
+            member[column] = node
+        at, variables = _Point(self.model, t, x=member[: self.n], u=u, p=member[self.n :]), [*u, *inputs]
+        return {
+            "rates": terms(variables, variables, [t], at("dynamics", "running_cost")),
+            "final_cost": terms(variables, variables, [t], at("terminal_cost")),
+        }
+
+    @cached_property
+    def _methods(self) -> dict[str, Record]:
+        assert self.model.traced is not None
+        widths, found = {"t": 1, "s": self.n, "x": self.n, "u": self.m, "p": self.columns - self.n}, {}
+        for name in self.model.traced.outputs:
+            graph = Graph()
+            inputs = {letter: graph.inputs(letter, widths[letter]) for letter in METHODS[name].letters}
+            ordered = [node for nodes in inputs.values() for node in nodes]
+            found[name] = tape(ordered, _Point(self.model, inputs.pop("t")[0], **inputs)(name))
+        return found
+
+    def evaluate(self, name: str, t: Tensor, *others: Tensor) -> Tensor:
+        """A method's values [..., outputs], for times that count from the start."""
+        own = self._methods[name]
+        points = torch.cat([t[..., None], *others], -1).reshape(t.numel(), own["inputs"])
+        job = Record(
+            "TapeJob", count=len(points), inputs=own["inputs"], outputs=own["outputs"], tape=own, points=points
+        )
+        library.run("evaluate", len(points), self.model.keep_time, job.address)
+        return job["values"].view(*t.shape, own["outputs"])

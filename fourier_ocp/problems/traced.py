@@ -1,0 +1,153 @@
+"""A problem's methods as a graph: their tracing, and the tests that the graph is true to them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fourier_ocp.graph.arrays import from_arrays, to_arrays
+from fourier_ocp.graph.evaluation import Evaluation
+from fourier_ocp.graph.nodes import Graph, Node, Untraceable, reached
+from fourier_ocp.graph.tracer import Tracer
+from fourier_ocp.modes import ordinary
+from fourier_ocp.problems.base import Problem
+from fourier_ocp.problems.methods import METHODS, UserMethod
+from fourier_ocp.problems.table import extent, recorded_lookups
+
+# Larger methods take too long to trace and to differentiate.
+MOST_NODES = 25_000
+# In all the tables that a graph holds.
+MOST_NUMBERS = 20_000_000
+# A graph may differ from its method by the first share of the values at hand, and the second of those at any point.
+LOCAL, ANYWHERE = 1e-9, 1e-12
+
+
+class Reading(NamedTuple):
+    """Where a method reads a table: the argument, and what the grid covers."""
+
+    argument: Node
+    low: float
+    high: float
+
+
+@dataclass(eq=False)
+class Traced:
+    """The inputs are named by the letters of `METHODS`, and `t` is the absolute time."""
+
+    outputs: dict[str, list[Node]]
+    names: dict[str, list[str]]  # of the constraints, where a method gives a dictionary
+    readings: dict[str, list[Reading]]
+    # The `controls`, all `bounds`, the `horizon` with its limits, and whether the states are `shares`.
+    declared: dict[str, Any] = field(default_factory=dict)
+    largest_values: dict[str, Tensor] = field(default_factory=dict)  # [outputs], of those that were compared so far
+
+    def as_arrays(self) -> tuple[dict[str, Any], np.ndarray, np.ndarray]:
+        """A description in plain values, and the graph's rows and numbers."""
+        arguments = {name: [reading.argument for reading in self.readings[name]] for name in self.outputs}
+        rows, numbers, places = to_arrays(
+            [node for name, nodes in self.outputs.items() for node in nodes + arguments[name]]
+        )
+        left = iter(places)
+        methods = {
+            name: {
+                "outputs": [next(left) for _ in nodes],
+                "names": self.names[name],
+                "tables": [[next(left), low, high] for _, low, high in self.readings[name]],
+            }
+            for name, nodes in self.outputs.items()
+        }
+        return {"methods": methods, **self.declared}, rows, numbers
+
+    @classmethod
+    def from_arrays(
+        cls, described: dict[str, Any], rows: np.ndarray, numbers: np.ndarray, widths: dict[str, int]
+    ) -> "Traced":
+        """`widths` are the counts of inputs by letter. Anything amiss raises a ValueError, or an error of lookup."""
+        nodes, traced = dict(enumerate(from_arrays(rows, numbers, widths, MOST_NODES))), cls({}, {}, {})
+        traced.declared = {key: described[key] for key in ("controls", "bounds", "horizon", "shares")}
+        for name in sorted(described["methods"], key=list(METHODS).index):
+            method = described["methods"][name]
+            own = traced.outputs[name] = [nodes[row] for row in method["outputs"][: MOST_NODES + 1]]
+            traced.readings[name] = [
+                Reading(nodes[row], float(low), float(high)) for row, low, high in method["tables"]
+            ]
+            names = traced.names[name] = list(method["names"])
+            used = reached([*own, *(reading.argument for reading in traced.readings[name])])
+            count = 1 if name.endswith("cost") else widths["x"] if name == "dynamics" else min(len(own), MOST_NODES)
+            sound = (
+                len(own) == count
+                and {node.detail[0] for node in used if node.operation == "input"} <= {*METHODS[name].letters}
+                and len(names) in (0, len({*filter(None, names)}) * bool(METHODS[name].label))
+                and len(names) in (0, count)
+                and all(isinstance(label, str) for label in names)
+                and len(traced.readings[name]) <= MOST_NODES
+                and all(-math.inf < low < high < math.inf for _, low, high in traced.readings[name])
+            )
+            if not sound:
+                raise ValueError(f"its graph of {name} does not fit the problem")
+        return traced
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickling the nodes themselves would recurse too deeply."""
+        widths = dict.fromkeys("tsup", MOST_NODES) | {"x": len(self.outputs["dynamics"])}
+        return Traced.from_arrays, (*self.as_arrays(), widths)
+
+    @property
+    def largest(self) -> str:
+        return max(self.outputs, key=lambda name: len(reached(self.outputs[name])))
+
+    @cached_property
+    def _evaluations(self) -> dict[str, Evaluation]:
+        return {name: Evaluation(nodes) for name, nodes in self.outputs.items()}
+
+    def evaluate(self, name: str, t: Tensor, *others: Tensor) -> Tensor:
+        """[..., outputs], in torch."""
+        return self._evaluations[name](dict(zip(METHODS[name].letters, (t[..., None], *others), strict=True)))
+
+    def compare(self, title: str, name: str, real: Tensor, traced: Tensor, everywhere: bool) -> None:
+        """The method's own values with the graph's. Unless `everywhere`, only where the method's are all finite."""
+        real, traced = real.flatten(0, -2).cpu(), traced.flatten(0, -2).cpu()
+        sizes = real.nan_to_num(0, 0, 0).abs().amax(0)
+        largest = self.largest_values[name] = sizes.maximum(self.largest_values.get(name, sizes))
+        # A product with zero is left out of the graph, so a NaN spreads less far there.
+        finite = real.isfinite().all(1, keepdim=True)
+        wrong = ~((real - traced).abs() <= LOCAL * sizes + ANYWHERE * largest) & finite
+        wrong |= ~real.isfinite() & traced.isfinite().all(1, keepdim=True) & everywhere
+        if wrong.any():
+            at = tuple(wrong.nonzero()[0].tolist())
+            raise Untraceable(
+                f"{title}.{name} disagrees with its trace: it gives {float(real[at]):.12g} where the trace gives "
+                f"{float(traced[at]):.12g}"
+            )
+
+
+@ordinary()
+def trace(problem: Problem, point: Mapping[str, Tensor], declared: dict[str, Any]) -> Traced:
+    """At one `point`, which has each argument by its letter, and absolute time."""
+    graph, traced = Graph(MOST_NODES), Traced({}, {}, {}, declared)
+    for name in (name for name in METHODS if getattr(problem, name) is not None):
+        tracer, method = Tracer(graph), UserMethod(problem, name, 0.0)
+        arguments = [point[letter].clone(memory_format=torch.contiguous_format) for letter in METHODS[name].letters]
+        try:
+            for letter, argument in zip(METHODS[name].letters, arguments, strict=True):
+                tracer.shadow.write(argument, np.array(graph.inputs(letter, argument.numel()), object))
+            with recorded_lookups() as lookups, tracer.tracing():
+                value = method(*arguments)
+            if graph.table_numbers + len(graph.nodes) > MOST_NUMBERS:
+                raise Untraceable(f"its tables hold more than {MOST_NUMBERS:,} numbers")
+            traced.outputs[name] = list(tracer.shadow.read(value).flat)
+            traced.readings[name] = [
+                Reading(node, *extent(table, axis))
+                for table, axis, given in lookups
+                for node in tracer.shadow.read(given).flat
+            ]
+        except Exception as error:
+            cause = error if isinstance(error, Untraceable) else f"{type(error).__name__}: {error}"
+            raise Untraceable(f"{method.title} cannot be traced: {str(cause).rstrip('.')}") from error
+        traced.names[name] = method.names
+    return traced
