@@ -1,4 +1,4 @@
-"""What earlier releases stored: each sample in data/ was written by a release of its format."""
+"""Stored files of each format. Those of the present one come from data/write_samples.py, the rest from releases."""
 
 import json
 import runpy
@@ -9,11 +9,14 @@ import pytest
 import torch
 from commands import ROOT
 from judge import DATA
-from stored_problems import Descent, Launch, Shuttle, Toll
+from stored_problems import Descent, Launch, Shuttle, Steered, Toll
 from watchers import WATCHED, Batches
 
-from fourier_ocp import load, solve
+from examples.switches_and_jumps import TwoBerths
+from fourier_ocp import InputError, load, solve
 from fourier_ocp.export.sources import numpy_source
+from fourier_ocp.solution import storage
+from fourier_ocp.training import checkpoint
 
 SERIES = "control", "state", "costate"
 # A law's open-loop surfaces are only a first guess.
@@ -26,14 +29,19 @@ SAMPLES = {
     "version_2/choices": Launch(),
     "version_2/patches": Shuttle(),
 }
-# Each kind of run, as that release left it: its solution, and a checkpoint from the middle.
-RELEASED = sorted(path.name for path in (DATA / "release_1d5c77e").iterdir())
+WITH_GRAPHS = {"version_3/feedback": Steered(), "version_3/choices": Launch(), "version_3/branches": TwoBerths()}
+# Each kind of run: its solution, and a checkpoint from the middle.
+RUNS = [*sorted(f"release_1d5c77e/{path.name}" for path in (DATA / "release_1d5c77e").iterdir()), *WITH_GRAPHS]
+
+
+def members_of(expected):
+    return expected["x0"], expected["p"] if np.size(expected["p"]) else None
 
 
 def assert_answers(answer, path, tolerance=1e-13):
     """`answer` gives a query by its name."""
     expected = json.loads(path.read_text())
-    members = expected["x0"], expected["p"] if np.size(expected["p"]) else None
+    members = members_of(expected)
     for name in expected.keys() - {"x0", "p", "t"}:
         if (query := answer(name)) is not None:
             times = [expected["t"][0][1]] if name == "feedback" else [expected["t"]] * (name in SERIES)
@@ -43,7 +51,7 @@ def assert_answers(answer, path, tolerance=1e-13):
             )
 
 
-@pytest.mark.parametrize("sample", [*SAMPLES, *(f"release_1d5c77e/{kind}" for kind in RELEASED)])
+@pytest.mark.parametrize("sample", [*SAMPLES, *RUNS])
 def test_a_stored_solution_answers_as_it_did_also_when_exported_or_saved_again(sample, tmp_path):
     solution, answers = load(DATA / sample / "solution.npz"), DATA / sample / "answers.json"
     again = load(solution.save(tmp_path))
@@ -56,14 +64,36 @@ def test_a_stored_solution_answers_as_it_did_also_when_exported_or_saved_again(s
 @pytest.mark.parametrize("sample", SAMPLES)
 def test_a_stored_solution_refines_and_serves_as_a_warm_start(sample, batches):
     solution = load(DATA / sample / "solution.npz", problem=SAMPLES[sample])
-    expected = json.loads((DATA / sample / "answers.json").read_text())
-    members = expected["x0"], expected["p"] if np.size(expected["p"]) else None
+    members = members_of(json.loads((DATA / sample / "answers.json").read_text()))
     refined, warm = solution.refine(*members), solve(solution.known_problem(), warm_start=solution, callbacks=Batches())
     assert set(refined.status) == {warm.status} == {"converged"}
     # A new run would begin with a pilot, on fewer members.
     first = warm.record["stages"][0]
     assert batches[0][0] == first["members"] or first["patches"] == solution.metrics["patches"] > 1
     np.testing.assert_allclose(warm.cost(*members), refined.cost(), atol=1e-3 * warm.metrics["typical_cost"])
+
+
+def test_the_present_versions_have_samples():
+    folder = DATA / f"version_{storage.VERSION}" / "choices"
+    with np.load(folder / "solution.npz") as archive:
+        assert json.loads(archive["header"].tobytes())["version"] == storage.VERSION
+    assert torch.load(folder / "checkpoint.ckpt", weights_only=True)["version"] == checkpoint.VERSION
+
+
+@pytest.mark.parametrize("sample", WITH_GRAPHS)
+def test_a_stored_graph_flies_and_refines_as_its_problem_does(sample):
+    alone, given = load(DATA / sample), load(DATA / sample, problem=WITH_GRAPHS[sample])
+    members = members_of(json.loads((DATA / sample / "answers.json").read_text()))
+    np.testing.assert_allclose(alone.simulate(*members).state, given.simulate(*members).state, atol=1e-9)
+    refined = alone.refine(*members)
+    assert (set(refined.status), alone.problem) == ({"converged"}, None)
+    np.testing.assert_allclose(refined.cost(), given.refine(*members).cost(), rtol=1e-7)
+
+
+def test_a_file_from_before_the_graph_gets_none_by_being_saved_again_and_asks_for_its_problem(tmp_path):
+    again = load(load(DATA / "release_1d5c77e" / "choices").save(tmp_path))
+    with pytest.raises(InputError, match=r"no graph.*problem=MyProblem"):
+        again.simulate([1.5, 0.0])
 
 
 @pytest.mark.parametrize("sample", ["version_1/box", "version_1/simplex"])
@@ -101,13 +131,17 @@ def test_a_version_2_checkpoint_resumes(command, batches, tmp_path):
     assert_answers(load(folder).__getattribute__, folder / "answers.json", 1e-3)
 
 
-@pytest.mark.parametrize("kind", RELEASED)
-def test_a_released_checkpoint_of_each_kind_resumes_to_its_answer(kind, command, tmp_path, monkeypatch):
-    folder = shutil.copytree(DATA / "release_1d5c77e" / kind, tmp_path / "run")
-    before = load(folder)
+@pytest.mark.parametrize("sample", RUNS)
+def test_a_stored_checkpoint_of_each_kind_resumes_to_its_answer(sample, command, tmp_path, monkeypatch):
+    folder = shutil.copytree(DATA / sample, tmp_path / "run")
+    before, saved = load(folder), torch.load(folder / "checkpoint.ckpt", weights_only=True)
+    # A run that began again would not have this mark.
+    saved["progress"]["history"][0]["cost"] = 123.0
+    torch.save(saved, folder / "checkpoint.ckpt")
     (folder / "solution.npz").unlink()
     # The problem's source is stored relative to the checkout.
     monkeypatch.chdir(ROOT)
     assert command("train", f"resume={folder}", f"hydra.run.dir={tmp_path / 'unused'}")[0] == 0
-    assert load(folder).status == before.status
-    assert_answers(load(folder).__getattribute__, folder / "answers.json", 1e-2 if kind == "feedback" else 1e-4)
+    after = load(folder)
+    assert (after.status, after.record["history"][0]["cost"]) == (before.status, 123.0)
+    assert_answers(after.__getattribute__, folder / "answers.json", 1e-2 if before.law else 1e-4)
