@@ -1,4 +1,4 @@
-"""One member is answered without torch, and just as it is among many."""
+"""Arrays are answered by the C, without torch, and just as torch answers tensors."""
 
 from dataclasses import replace
 
@@ -27,6 +27,17 @@ class NoTorch(TorchDispatchMode):
         raise AssertionError(function)
 
 
+def without_torch(query, *arguments):
+    """The first query of each shape builds its tables, with torch."""
+    query(*arguments)
+    with NoTorch():
+        return query(*arguments)
+
+
+def by_torch(query, *arguments):
+    return query(*map(torch.from_numpy, arguments)).numpy()
+
+
 def starts(solution, count=12):
     generator, n = torch.Generator().manual_seed(0), len(solution.states)
     members = torch.cat([solution.family.sample(count, generator), solution.family.sample_boundary(count, generator)])
@@ -34,38 +45,38 @@ def starts(solution, count=12):
 
 
 @pytest.mark.parametrize("sample", [*SAMPLES, "rps", "minimum_time"])
-def test_one_member_gets_the_answer_of_many_without_torch(sample, trained):
+def test_one_member_or_many_get_torchs_answer_without_torch(sample, trained):
     solution = load(DATA / sample if "/" in sample else trained(f"problem={sample}"))
     x0, p = starts(solution)
     t = solution.start_time + np.linspace(0, 1, 14) * solution.horizon(x0, p)[:, None]
-    expected = {name: getattr(solution, name)(t, x0, p) for name in ("control", "state")}
-    expected |= {name: getattr(solution, name)(x0, p) for name in ("cost", "horizon")}
-    # A member's own horizon may differ from that among many by rounding.
+    # The two horizons may differ by rounding.
     t[:, -1] -= 1e-14 * np.abs(t[:, -1])
+    expected = {name: by_torch(getattr(solution, name), t, x0, p) for name in ("control", "state")}
+    expected |= {name: by_torch(getattr(solution, name), x0, p) for name in ("cost", "horizon")}
     for name, answers in expected.items():
         query, close = (
             getattr(solution, name),
             {"rtol": 0, "atol": 1e-11 * np.abs(answers).max(initial=0), "strict": True},
         )
-        with NoTorch():
-            for row, answer in enumerate(answers):
-                times = [t[row]] * (answer.ndim > 0)
-                np.testing.assert_allclose(query(*times, x0[row], p[row]), answer, **close)
-                np.testing.assert_allclose(query(*times, [x0[row].tolist()], p[row]), answer[None], **close)
-                if times:
-                    np.testing.assert_allclose(query(t[row, 4], x0[row], p[row]), answer[4], **close)
+        np.testing.assert_allclose(without_torch(query, *[t] * (answers.ndim > 1), x0, p), answers, **close)
+        for row, answer in enumerate(answers):
+            times = [t[row]] * (answer.ndim > 0)
+            np.testing.assert_allclose(without_torch(query, *times, x0[row], p[row]), answer, **close)
+            np.testing.assert_allclose(without_torch(query, *times, [x0[row].tolist()], p[row]), answer[None], **close)
+            if times:
+                np.testing.assert_allclose(without_torch(query, t[row, 4], x0[row], p[row]), answer[4], **close)
 
 
-def test_one_state_gets_the_feedback_of_many_without_torch():
+def test_one_state_or_many_get_torchs_feedback_without_torch():
     solution = load(DATA / "version_2" / "feedback")
     (x, p), t = (
         starts(solution),
         solution.start_time + np.linspace(0, 0.02, 24) * solution.atlas.central.horizon_limits[0],
     )
-    expected = solution.feedback(t, x, p)
-    with NoTorch():
-        found = [solution.feedback(*point) for point in zip(t, x, p, strict=True)]
-    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12)
+    expected = by_torch(solution.feedback, t, x, p)
+    singly = [without_torch(solution.feedback, *point) for point in zip(t, x, p, strict=True)]
+    for found in (singly, without_torch(solution.feedback, t, x, p)):
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12)
     with pytest.warns(ExtrapolationWarning, match="far from those"):
         solution.feedback(t[0], 1e3 * x[0], p[0])
 
