@@ -12,10 +12,10 @@ from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.problems.model import Model
 
 
-def solver_at_guess(problem, grid):
-    """A solver on `grid`, and the first guess for two members."""
+def solver_at_guess(problem, grid, members=2):
+    """A solver on `grid`, and the first guess for that many members."""
     model = Model(problem)
-    guess, sizes = first_guess(model, model.family.sample(2, torch.Generator().manual_seed(0)))
+    guess, sizes = first_guess(model, model.family.sample(members, torch.Generator().manual_seed(0)))
     return MemberSolver(model, grid, guessed_scales(model, guess, sizes), UpdateRule.aiming_at(1e-4)), guess.curves(
         model
     )

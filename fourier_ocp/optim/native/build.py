@@ -45,19 +45,25 @@ def sources_digest() -> str:
     return hashlib.sha256("".join(texts).encode()).hexdigest()[:12]
 
 
+def _compiler() -> list[str]:
+    return shlex.split(os.environ.get("CC") or "cc")
+
+
+def _run(*arguments: object) -> str:
+    return subprocess.run([*_compiler(), *map(str, arguments)], capture_output=True, text=True, check=True).stdout
+
+
+def compile_variant(variant: Variant, folder: Path, flags: Sequence[str] = ()) -> Path:
+    target = folder / variant.file(sources_digest())
+    # A run that starts meanwhile must not find half a file.
+    draft = folder / f"draft-{target.name}"
+    _run(*FLAGS, *variant.flags, *flags, f"-DLANES={variant.lanes}", SOURCES / "engine.c", "-o", draft, "-lm")
+    return draft.replace(target)
+
+
 def build(folder: Path = BUILT, flags: Sequence[str] = ()) -> str:
     """With the compiler in CC, or else `cc`. Returns why that failed, which the folder then records; or nothing."""
-    compiler, digest, failure = shlex.split(os.environ.get("CC") or "cc"), sources_digest(), ""
-
-    def run(*arguments: object) -> str:
-        return subprocess.run([*compiler, *map(str, arguments)], capture_output=True, text=True, check=True).stdout
-
-    def compile_variant(variant: Variant) -> None:
-        # A run that starts meanwhile must not find half a file.
-        draft, options = folder / f"draft-{variant.file(digest)}", (*FLAGS, *variant.flags, *flags)
-        run(*options, f"-DLANES={variant.lanes}", SOURCES / "engine.c", "-o", draft, "-lm")
-        draft.replace(folder / variant.file(digest))
-
+    compiler, failure = _compiler(), ""
     folder.mkdir(parents=True, exist_ok=True)
     for old in (*folder.glob("*engine-*.so"), *folder.glob(FAILURE)):
         old.unlink()
@@ -65,8 +71,9 @@ def build(folder: Path = BUILT, flags: Sequence[str] = ()) -> str:
         if shutil.which(compiler[0]) is None:
             failure = f"there was no C compiler (`{compiler[0]}`) when the package was installed"
         else:
+            wanted = variants(_run("-dumpmachine").split("-")[0])
             with ThreadPoolExecutor(os.cpu_count()) as pool:
-                list(pool.map(compile_variant, variants(run("-dumpmachine").split("-")[0])))
+                list(pool.map(lambda variant: compile_variant(variant, folder, flags), wanted))
     except (subprocess.CalledProcessError, OSError) as error:
         said = (getattr(error, "stderr", "") or str(error)).strip()
         print(said, file=sys.stderr)

@@ -4,6 +4,7 @@ import ctypes
 import threading
 from collections.abc import Callable, Iterator
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -30,8 +31,8 @@ JOBS = (
 MOST_BYTES = 1.5e8
 
 
-def load(variant: build.Variant, digest: str) -> ctypes.CDLL:
-    library = ctypes.CDLL(str(build.BUILT / variant.file(digest)))
+def load(path: Path) -> ctypes.CDLL:
+    library = ctypes.CDLL(str(path))
     for name in JOBS:
         function = getattr(library, f"engine_{name}")
         function.restype = ctypes.c_size_t
@@ -44,9 +45,9 @@ def libraries() -> dict[int, ctypes.CDLL]:
     """By their lanes, in rising order; or none. They all round alike, since all fuse their products or none does."""
     variants, digest = build.variants(), build.sources_digest()
     try:
-        widest = load(variants[0], digest).engine_widest()
+        widest = load(build.BUILT / variants[0].file(digest)).engine_widest()
         usable = [variant for variant in variants if min(widest, 4) <= variant.needs <= widest]
-        return {variant.lanes: load(variant, digest) for variant in usable}
+        return {variant.lanes: load(build.BUILT / variant.file(digest)) for variant in usable}
     except OSError:
         return {}
 
