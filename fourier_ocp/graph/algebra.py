@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fourier_ocp.graph.nodes import Node
 from fourier_ocp.graph.scalars import absolute, apply, conjugate, less, pick
 
 each_picked, each_conjugate = np.frompyfunc(pick, 3, 1), np.frompyfunc(conjugate, 1, 1)
@@ -17,6 +18,10 @@ def _for_each_matrix(function: Callable[..., Any], *arrays: np.ndarray) -> np.nd
     return results.reshape(leading + results.shape[1:])
 
 
+def _is_zero(entry: Any) -> bool:
+    return isinstance(entry, Node) and entry is entry.graph.zero
+
+
 def _eliminated(rows: np.ndarray) -> tuple[np.ndarray, Any]:
     """The rows with an upper triangle in their first columns, and the sign of their swaps.
 
@@ -25,11 +30,12 @@ def _eliminated(rows: np.ndarray) -> tuple[np.ndarray, Any]:
     rows, sign = rows.copy(), 1
     for column in range(len(rows)):
         own = slice(column, None)
-        for row in range(column + 1, len(rows)):
+        below = [row for row in range(column + 1, len(rows)) if not _is_zero(rows[row, column])]
+        for row in below:
             swaps = less(absolute(rows[column, column]), absolute(rows[row, column]))
             rows[[column, row], own] = each_picked(swaps, rows[[row, column], own], rows[[column, row], own])
             sign = pick(swaps, -sign, sign)
-        for row in range(column + 1, len(rows)):
+        for row in below:
             rows[row, column + 1 :] -= rows[column, column + 1 :] * (rows[row, column] / rows[column, column])
     return rows, sign
 

@@ -1,5 +1,6 @@
 """A graph as plain arrays, and back. Nothing that is read is trusted."""
 
+from array import array
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -18,7 +19,8 @@ LETTERS = "tsxup"
 def to_arrays(outputs: Sequence[Node]) -> tuple[np.ndarray, np.ndarray, list[int]]:
     """The rows [nodes, 4], the numbers that they point into, and each output's row."""
     nodes = sorted(reached(outputs), key=lambda node: node.number)
-    row_of, rows, numbers, tables = {node: row for row, node in enumerate(nodes)}, [], list[float](), {}
+    row_of, rows, tables = {node: row for row, node in enumerate(nodes)}, [], {}
+    numbers = array("d")
     for node in nodes:
         entries = [row_of[operand] for operand in node.operands]
         if node.is_constant:
@@ -29,18 +31,24 @@ def to_arrays(outputs: Sequence[Node]) -> tuple[np.ndarray, np.ndarray, list[int
         elif node.operation in ON_TABLES:
             if id(node.detail) not in tables:
                 tables[id(node.detail)] = len(numbers)
-                numbers += node.detail.tolist()
+                numbers.frombytes(node.detail.tobytes())
             entries += [tables[id(node.detail)], len(node.detail)]
         rows.append([KINDS.index(node.operation), *entries, 0, 0][:4])
     return np.array(rows, np.int64).reshape(-1, 4), np.array(numbers, np.float64), [row_of[node] for node in outputs]
 
 
-def from_arrays(rows: np.ndarray, numbers: np.ndarray, widths: Mapping[str, int], most_nodes: int) -> list[Node]:
-    """Each row's node. `widths` are the counts of inputs by letter. Anything amiss raises a ValueError."""
+def require_form(rows: np.ndarray, numbers: np.ndarray) -> None:
     if (rows.dtype, rows.shape[1:], numbers.dtype, numbers.ndim) != (np.int64, (4,), np.float64, 1):
         raise ValueError("its graph's arrays have the wrong form")
-    if len(rows) > most_nodes or (rows < 0).any() or (rows[:, 0] >= len(KINDS)).any():
-        raise ValueError("its graph is too large, or has an unknown operation")
+
+
+def from_arrays(rows: np.ndarray, numbers: np.ndarray, widths: Mapping[str, int], most_nodes: int) -> list[Node]:
+    """Each row's node. `widths` are the counts of inputs by letter. Anything amiss raises a ValueError."""
+    require_form(rows, numbers)
+    if len(rows) > most_nodes:
+        raise ValueError("its graph is too large")
+    if (rows < 0).any() or (rows[:, 0] >= len(KINDS)).any():
+        raise ValueError("its graph has a negative entry, or an unknown operation")
     graph, nodes, tables, unread = Graph(), list[Node](), {}, len(numbers)
     for kind, *entries in rows.tolist():
         operation, (first, second, third) = KINDS[kind], entries

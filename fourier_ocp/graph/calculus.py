@@ -40,12 +40,23 @@ SLOPES: dict[str, Sequence[Callable[..., Number]]] = {
 }
 
 
+def _is_branch(weight: Node) -> bool:
+    return weight.operation == "pick" and weight.graph.zero in weight.operands[1:]
+
+
 def _times(graph: Graph, weight: Node, slope: Number) -> Node:
     """A branch that is not picked adds nothing, even where its own slope is not finite."""
-    if weight.operation != "pick" or graph.zero not in weight.operands[1:]:
+    if not _is_branch(weight):
         return weight * slope
     test, first, second = weight.operands
     return graph("pick", test, first * slope, second * slope)
+
+
+def _plus(a: Node, b: Node) -> Node:
+    """What a branch uses twice is still known to belong to that branch."""
+    if not (_is_branch(a) and _is_branch(b) and a.operands[0] is b.operands[0]):
+        return a + b
+    return a.graph("pick", a.operands[0], a.operands[1] + b.operands[1], a.operands[2] + b.operands[2])
 
 
 def _passed_on(node: Node, place: int, weight: Node) -> Node:
@@ -64,11 +75,12 @@ def gradient(output: Node, variables: Sequence[Node]) -> dict[int, Node]:
     weights, pending = {output: graph.one}, [-output.number] if output.inputs & wanted else []
     while pending:
         node = graph.nodes[-heapq.heappop(pending)]
+        graph.count_step()
         for place, operand in enumerate(node.operands):
             if operand.inputs & wanted and (place or node.operation != "pick"):
                 if operand not in weights:
                     heapq.heappush(pending, -operand.number)
-                weights[operand] = weights.get(operand, graph.zero) + _passed_on(node, place, weights[node])
+                weights[operand] = _plus(weights.get(operand, graph.zero), _passed_on(node, place, weights[node]))
     slopes = ((place, weights.get(variable, graph.zero)) for place, variable in enumerate(variables))
     return {place: slope for place, slope in slopes if slope is not graph.zero}
 

@@ -62,3 +62,15 @@ def indexed(graph: Graph, source: ndarray, indices: Sequence[Any]) -> ndarray:
         return found
 
     return each(chosen)(bases, owners)
+
+
+def put(graph: Graph, target: ndarray, indices: Sequence[Any], values: ndarray, adds: bool) -> ndarray:
+    """`target` after `target[indices] = values`, or with `adds` after each value has been added at its place."""
+    places = np.arange(target.size).reshape(target.shape)
+    moving = any(isinstance(index, ndarray) and index.dtype == object for index in indices)
+    places, found = indexed(graph, places, indices) if moving else places[tuple(indices)], target.flatten()
+    for place, value in np.broadcast(places, values):
+        for own in range(len(found)) if moving else [place]:
+            new = found[own] + value if adds else value
+            found[own] = pick(equal(place, own), new, found[own]) if moving else new
+    return found

@@ -47,6 +47,8 @@ ON_TABLES = ("search", "fetch")
 # Their slopes are zero wherever they exist.
 STEPS = {"less", "equal", "floor", "round", *ON_TABLES}
 _PLAIN = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
+# A graph may be worked on for this many steps for each node that it may hold. A step need not make a node.
+STEPS_PER_NODE = 5
 # Whole powers up to this one become products.
 HIGHEST_POWER = 8
 
@@ -97,7 +99,7 @@ class Graph:
     """Nodes are numbered in the order of their making, so each comes after its operands."""
 
     def __init__(self, most_nodes: float = math.inf) -> None:
-        self.most_nodes = most_nodes
+        self.most_nodes, self._steps = most_nodes, 0
         self.nodes: list[Node] = []
         self._known: dict[object, Node] = {}
         self._tables: dict[bytes, np.ndarray] = {}
@@ -110,6 +112,11 @@ class Graph:
         node = self._known[key] = Node(self, operation, operands, detail, inputs)
         self.nodes.append(node)
         return node
+
+    def count_step(self) -> None:
+        self._steps += 1
+        if self._steps > STEPS_PER_NODE * self.most_nodes:
+            raise Untraceable(f"it takes more than {STEPS_PER_NODE * self.most_nodes:,} steps to differentiate")
 
     def constant(self, value: float) -> Node:
         key = (value := float(value)).hex()
@@ -155,9 +162,8 @@ class Graph:
             if operation in _PLAIN:
                 # Adding 0 makes a negative zero the zero that the rules below know.
                 return self.constant(_PLAIN[operation](*values) + 0.0)  # type: ignore[operator]
-            arguments = [
-                torch.tensor(part, dtype=torch.float64) for part in ([] if table is None else [table]) + values
-            ]
+            parts = ([] if table is None else [table]) + values
+            arguments = [torch.from_numpy(np.asarray(part)) for part in parts]
             return self.constant(float(OPERATIONS[operation][1](*arguments)) + 0.0)
         # The two have the lowest numbers, so in a sum or a product they come first.
         if operation == "add":
@@ -165,7 +171,8 @@ class Graph:
         if operation == "mul":
             return zero if a is zero else b if a is one else None
         if operation == "sub":
-            return a if b is zero else -b if a is zero else None
+            # 0 − b is not −b where b is 0, and atan2 tells them apart.
+            return a if b is zero else None
         if operation == "div":
             return a if a is zero or b is one else None
         if operation == "neg":

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from fourier_ocp.graph import algebra, scalars
-from fourier_ocp.graph.nodes import FUNCTIONS, Untraceable
-from fourier_ocp.graph.scalars import absolute, apply, at_most, clamp, equal, less, maximum, minimum, pick, truth
+from fourier_ocp.graph import algebra, ranks, scalars
+from fourier_ocp.graph.nodes import FUNCTIONS
+from fourier_ocp.graph.scalars import absolute, apply, at_most, clamp, equal, is_nan, less, pick, truth
 
 Rule = Callable[..., Any]
 
@@ -45,37 +45,39 @@ def _reduction(combine: Rule, empty: float) -> Rule:
     return rule
 
 
-_sum, _largest, _least = _reduction(operator.add, 0), _reduction(maximum, -math.inf), _reduction(minimum, math.inf)
+_sum, _product = _reduction(operator.add, 0), _reduction(operator.mul, 1)
+_largest, _least = _reduction(scalars.maximum, -math.inf), _reduction(scalars.minimum, math.inf)
+_squares = each(lambda a: (a * scalars.conjugate(a)).real if isinstance(a, scalars.Complex) else a * a)
 
 
 def _mean(values: ndarray, dim: Any = None, keepdim: bool = False, **_: Any) -> ndarray:
     return _sum(values, dim) / math.prod(values.shape[axis] for axis in _axes(values, dim))
 
 
-def _extreme(beats: Rule, values: ndarray, dim: int | None = None, keepdim: bool = False) -> tuple[ndarray, ndarray]:
-    """The first value that no other `beats`, and its place."""
-    rows = values.ravel() if dim is None else np.moveaxis(values, dim, 0)
-    best, place = rows[:1], np.zeros(1, object)
-    for index in range(1, len(rows)):
-        wins = each(lambda new, old: beats(new, old) + 1 - equal(new, new))(rows[index : index + 1], best)
-        best, place = each(pick)(wins, rows[index : index + 1], best), each(pick)(wins, index, place)
-    return best, place + 0 * best
+def _variance(values: ndarray, dim: Any = None, correction: float | None = None, **_: Any) -> ndarray:
+    axes = _axes(values, dim)
+    means = _mean(values, dim).reshape([1 if axis in axes else length for axis, length in enumerate(values.shape)])
+    count = math.prod(values.shape[axis] for axis in axes)
+    return _sum(_squares(values - means), dim) / (count - (1 if correction is None else correction))
 
 
-def _max_or_min(beats: Rule, over_all: Rule) -> Rule:
-    return lambda values, *where: _extreme(beats, values, *where) if where else over_all(values)
+def _max_or_min(largest: bool, over_all: Rule) -> Rule:
+    return lambda values, *where: ranks.best(largest, values, *where) if where else over_all(values)
 
 
 def _norm(values: ndarray, ord: float = 2, dim: Any = None, keepdim: bool = False, **_: Any) -> ndarray:
     if ord == 2:
-        squares = each(lambda a: (a * scalars.conjugate(a)).real if isinstance(a, scalars.Complex) else a * a)(values)
-        return each(scalars.root_of_squares)(_sum(squares, dim))
+        return each(scalars.root)(_sum(_squares(values), dim))
     sizes = each(absolute)(values)
     if math.isinf(ord):
         return (_largest if ord > 0 else _least)(sizes, dim)
     if not ord:
         return _sum(each(truth)(sizes), dim)
-    return each(partial(apply, "pow"))(_sum(each(partial(apply, "pow"))(sizes, ord), dim), 1 / ord)
+    return _sum(sizes, dim) if ord == 1 else each(scalars.root)(_sum(each(partial(apply, "pow"))(sizes, ord), dim), ord)
+
+
+def _distances(a: ndarray, b: ndarray, p: float, compute_mode: Any = None) -> ndarray:
+    return _norm(a[..., None, :] - b[..., None, :, :], p, -1)
 
 
 def _cross(a: ndarray, b: ndarray, dim: int = -1) -> ndarray:
@@ -96,7 +98,7 @@ def _solve(matrix: ndarray, right: ndarray, left: bool = True, **_: Any) -> tupl
 
 
 def _inverse(matrix: ndarray, **_: Any) -> tuple[ndarray, None]:
-    return algebra.solve(matrix, matrix * 0 + np.eye(matrix.shape[-1]).astype(object)), None
+    return algebra.solve(matrix, _identity(matrix)), None
 
 
 def _solve_triangular(
@@ -118,13 +120,17 @@ def _cholesky_solve(right: ndarray, factor: ndarray, upper: bool = False) -> nda
 
 
 def _round(values: ndarray, decimals: int = 0) -> ndarray:
-    if decimals:
-        raise Untraceable("there is no rule for round to decimals")
-    return each(partial(apply, "round"))(values)
+    whole, shift = each(partial(apply, "round")), 10.0 ** abs(decimals)
+    return whole(values * shift) / shift if decimals >= 0 else whole(values / shift) * shift
 
 
-def _greater(a: Any, b: Any) -> Any:
-    return less(b, a)
+def _log_determinant(matrix: ndarray) -> tuple[ndarray | None, ...]:
+    found = algebra.determinant(matrix)
+    return each(scalars.sign)(found), each(lambda a: apply("log", absolute(a)))(found), None, None
+
+
+def _identity(like: ndarray) -> ndarray:
+    return like * 0 + np.eye(like.shape[-1]).astype(object)
 
 
 SCALAR_RULES: dict[str, Rule] = {
@@ -151,14 +157,18 @@ SCALAR_RULES: dict[str, Rule] = {
     "relu": lambda a: pick(at_most(a, 0), 0, a),
     "clamp_min": clamp,
     "clamp_max": lambda a, high: clamp(a, None, high),
-    "hardtanh": lambda a, low=-1, high=1: clamp(a, low, high),
+    "hardtanh": scalars.hardtanh,
     "lt": less,
-    "gt": _greater,
+    "gt": lambda a, b: less(b, a),
     "le": at_most,
     "ge": lambda a, b: at_most(b, a),
     "eq": equal,
     "ne": lambda a, b: 1 - equal(a, b),
-    "isnan": lambda a: 1 - equal(a, a),
+    "isnan": is_nan,
+    "signbit": scalars.sign_bit,
+    "fmax": lambda a, b: pick(is_nan(b) + at_most(b, a), a, b),
+    "fmin": lambda a, b: pick(is_nan(b) + at_most(a, b), a, b),
+    "logaddexp": scalars.log_add_exp,
     "isinf": lambda a: equal(absolute(a), math.inf),
     "logical_not": lambda a: equal(a, 0),
     "logical_and": lambda a, b: truth(a) * truth(b),
@@ -178,7 +188,7 @@ ELEMENTWISE: dict[str, Rule] = {
     "addcmul": lambda a, b, c, value=1: a + b * value * c,
     "addcdiv": lambda a, b, c, value=1: a + b * value / c,
     "fill": lambda a, value: value,
-    "zero": lambda a: a * 0,
+    "zero": lambda a: 0,
     "copy": lambda a, source, *_: source,
     "_to_copy": lambda a, **_: a,
 }
@@ -188,22 +198,33 @@ OTHERS: dict[str, Rule] = {
     **dict.fromkeys(("addmm", "addmv", "baddbmm"), _added_product),
     "sum": _sum,
     "mean": _mean,
-    "prod": _reduction(operator.mul, 1),
+    "prod": _product,
     "amax": _largest,
     "amin": _least,
-    "max": _max_or_min(_greater, _largest),
-    "min": _max_or_min(less, _least),
-    "argmax": lambda *arguments: _extreme(_greater, *arguments)[1],
-    "argmin": lambda *arguments: _extreme(less, *arguments)[1],
+    "max": _max_or_min(True, _largest),
+    "min": _max_or_min(False, _least),
+    "argmax": lambda *arguments: ranks.best(True, *arguments)[1],
+    "argmin": lambda *arguments: ranks.best(False, *arguments)[1],
+    "cummax": partial(ranks.running_best, True),
+    "cummin": partial(ranks.running_best, False),
+    "sort": ranks.sort,
+    "topk": lambda values, k, dim=-1, largest=True, in_order=True: ranks.top(values, k, dim, largest),
+    "kthvalue": ranks.kth,
+    "median": ranks.median,
+    "var": _variance,
     "any": lambda values, *where: _sum(each(truth)(values), *where),
-    "all": lambda values, *where: _reduction(operator.mul, 1)(each(truth)(values), *where),
+    **dict.fromkeys(("all", "_is_all_true"), lambda values, *where: _product(each(truth)(values), *where)),
     "cumsum": lambda values, dim, **_: np.cumsum(values, dim),
     "cumprod": lambda values, dim, **_: np.cumprod(values, dim),
+    "logcumsumexp": lambda values, dim: np.frompyfunc(scalars.log_add_exp, 2, 1).accumulate(values, dim),
     "linalg_vector_norm": _norm,
+    "_cdist_forward": _distances,
     "linalg_cross": _cross,
     "_linalg_solve_ex": _solve,
     "linalg_inv_ex": _inverse,
     "_linalg_det": lambda matrix: (algebra.determinant(matrix), None, None),
+    "_linalg_slogdet": _log_determinant,
+    "cholesky_inverse": lambda factor, upper=False: _cholesky_solve(_identity(factor), factor, upper),
     "linalg_cholesky_ex": _cholesky,
     "cholesky_solve": _cholesky_solve,
     "linalg_solve_triangular": _solve_triangular,

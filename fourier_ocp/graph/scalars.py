@@ -1,4 +1,7 @@
-"""Torch's functions of single numbers, in the graph's few operations. Each has torch's slope at its kink too."""
+"""Torch's functions of single numbers, in the graph's few operations. Each has torch's slope at its kink too.
+
+A branch that is not picked keeps a finite slope, since autograd multiplies that by zero when torch evaluates the graph.
+"""
 
 import math
 from dataclasses import dataclass
@@ -79,25 +82,33 @@ def at_most(a: Number, b: Number) -> Node:
     return less(a, b) + equal(a, b)
 
 
+def is_nan(a: Node) -> Node:
+    return 1 - equal(a, a)
+
+
+def sign_bit(a: Node) -> Node:
+    return less(a, 0) + less(1 / a, 0)
+
+
 def truth(a: Node) -> Node:
     return a if a.operation in ("less", "equal") else 1 - equal(a, 0)
 
 
 def sign(a: Any) -> Any:
-    return a / absolute(a) if isinstance(a, Complex) else less(0, a) - less(a, 0)
+    return a / pick(size := absolute(a), size, 1) if isinstance(a, Complex) else less(0, a) - less(a, 0)
 
 
 def absolute(a: Any) -> Node:
     return hypot(a.real, a.imag) if isinstance(a, Complex) else a * sign(a)
 
 
-def root_of_squares(total: Node) -> Node:
-    """A norm has the slope 0 at 0."""
-    return pick(equal(total, 0), 0, apply("sqrt", total))
+def root(total: Node, order: float = 2) -> Node:
+    """Of a sum of powers. A norm has the slope 0 at 0."""
+    return pick(none := equal(total, 0), 0, apply("pow", pick(none, 1, total), 1 / order))
 
 
 def hypot(a: Node, b: Node) -> Node:
-    return root_of_squares(a * a + b * b)
+    return root(a * a + b * b)
 
 
 def maximum(a: Node, b: Node) -> Node:
@@ -111,6 +122,16 @@ def minimum(a: Node, b: Node) -> Node:
 def clamp(a: Node, low: Number | None = None, high: Number | None = None) -> Node:
     a = a if low is None else pick(less(a, low), low, a)
     return a if high is None else pick(less(high, a), high, a)
+
+
+def hardtanh(a: Node, low: Number = -1, high: Number = 1) -> Node:
+    return pick(at_most(a, low), low, pick(at_most(high, a), high, a))
+
+
+def log_add_exp(a: Node, b: Node) -> Node:
+    high, low = pick(second := less(a, b), b, a), pick(second, a, b)
+    # Two equal infinities have no difference.
+    return high + apply("log1p", apply("exp", pick(less(absolute(high), math.inf), low - high, 0)))
 
 
 def truncated(a: Node) -> Node:
@@ -133,7 +154,8 @@ def sigmoid(a: Node) -> Node:
 
 
 def softplus(a: Node, beta: Number = 1, threshold: Number = 20) -> Node:
-    return pick(less(threshold, a * beta), a, apply("log1p", apply("exp", a * beta)) / beta)
+    straight = less(threshold, a * beta)
+    return pick(straight, a, apply("log1p", apply("exp", pick(straight, 0, a * beta))) / beta)
 
 
 def nan_to_num(a: Node, nan: Number | None = None, high: Number | None = None, low: Number | None = None) -> Node:
@@ -155,8 +177,8 @@ def polar(size: Node, turn: Node) -> Complex:
 
 
 def _complex_power(base: Any, exponent: Any) -> Any:
-    if isinstance(exponent, Node) and exponent.is_constant and exponent.detail in range(1, 17):
-        return math.prod([base] * int(exponent.detail))
+    if isinstance(exponent, Node) and exponent.is_constant and exponent.detail in range(17):
+        return math.prod([base] * int(exponent.detail), start=exponent.graph.one)
     like = exponent.real if isinstance(exponent, Complex) else exponent
     return apply("exp", exponent * apply("log", as_complex(base, like)))
 
@@ -167,5 +189,9 @@ _COMPLEX: dict[str, Any] = {
     "sqrt": lambda a: polar(apply("sqrt", absolute(a)), angle(a) * 0.5),
     "sin": lambda a: (apply("exp", a * 1j) - apply("exp", a * -1j)) * -0.5j,
     "cos": lambda a: (apply("exp", a * 1j) + apply("exp", a * -1j)) * 0.5,
+    "tan": lambda a: apply("sin", a) / apply("cos", a),
+    "sinh": lambda a: (apply("exp", a) - apply("exp", -a)) * 0.5,
+    "cosh": lambda a: (apply("exp", a) + apply("exp", -a)) * 0.5,
+    "tanh": lambda a: apply("sinh", a) / apply("cosh", a),
     "pow": _complex_power,
 }

@@ -23,20 +23,27 @@ def _places(tensor: Tensor) -> np.ndarray:
 
 
 def plain(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().resolve_conj().resolve_neg().cpu().numpy()
+    """A copy, since a tensor that NumPy has seen can never be resized."""
+    return tensor.detach().to_dense().resolve_conj().resolve_neg().cpu().clone().numpy()
 
 
 class Shadow:
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
         # Holding a memory keeps its address from being used again. A place without a node holds a constant.
-        self._memories: dict[int, tuple[torch.UntypedStorage, np.ndarray]] = {}
+        self._memories: dict[int, tuple[torch.UntypedStorage, np.ndarray, int]] = {}  # with a place's bytes
 
     def _nodes_of(self, tensor: Tensor) -> np.ndarray | None:
         if tensor.layout != torch.strided:
-            raise Untraceable("there are no rules for sparse tensors")
-        found = self._memories.get(tensor.untyped_storage()._cdata)
-        return found and found[1]
+            return None
+        if (found := self._memories.get(tensor.untyped_storage()._cdata)) is None:
+            return None
+        memory, nodes, size = found
+        if size != tensor.dtype.to_real().itemsize:
+            raise Untraceable("a tensor's memory is read as another type, as by `copy.deepcopy`; `clone` does not")
+        if (added := memory.nbytes() // size - len(nodes)) > 0:
+            self._memories[memory._cdata] = memory, (nodes := np.append(nodes, [None] * added)), size
+        return nodes
 
     def touches(self, tensor: Tensor) -> bool:
         """Whether any of its memory holds nodes."""
@@ -62,7 +69,9 @@ class Shadow:
             if unusable := [entry for entry in found.flat if isinstance(entry, str)]:
                 raise Untraceable(f"there is no rule for a further result of {unusable[0]}")
             if (missing := np.equal(found, None)).any():  # type: ignore[call-overload]
-                memory = torch.empty(0, dtype=tensor.dtype.to_real()).set_(tensor.untyped_storage())
+                memory = torch.empty(0, dtype=tensor.dtype.to_real(), device=tensor.device).set_(
+                    tensor.untyped_storage()
+                )
                 found[missing] = each(self.constant)(plain(memory)[(places + part)[missing]])
             parts.append(found)
         values = each(Complex)(*parts) if tensor.is_complex() else parts[0]
@@ -71,10 +80,15 @@ class Shadow:
 
     def write(self, tensor: Tensor, values: Any) -> None:
         """`values` are broadcast, and take the tensor's type. A text marks the result of that operation as unusable."""
+        # Torch finds the shapes of forward derivatives on tensors without memory.
+        if tensor.is_meta:
+            return
+        if tensor.layout != torch.strided:
+            raise Untraceable("a sparse tensor depends on the arguments")
         if (nodes := self._nodes_of(tensor)) is None:
-            memory = tensor.untyped_storage()
-            nodes = np.full(memory.nbytes() // tensor.dtype.to_real().itemsize, None, object)
-            self._memories[memory._cdata] = memory, nodes
+            memory, size = tensor.untyped_storage(), tensor.dtype.to_real().itemsize
+            nodes = np.full(memory.nbytes() // size, None, object)
+            self._memories[memory._cdata] = memory, nodes, size
         places = _places(tensor)
         if tensor.is_conj() or tensor.is_neg():
             raise Untraceable("there is no rule for writing into a conjugate view")
