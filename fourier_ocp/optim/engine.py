@@ -1,6 +1,6 @@
 """Which back end works on a model's members, and why."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import torch
@@ -36,11 +36,10 @@ def choose_engine(model: Model, choice: str) -> None:
     """Trace the methods, and set the engine for the setting `choice`."""
     try:
         model.traced = model.problem.traced if isinstance(model.problem, StoredProblem) else _trace(model)
-        if reason := _obstacle(model, choice):
+        if reason := _obstacle(model, choice) or _start_native(model):
             _fall_back(model, choice, reason)
-        else:
-            model.engine = NativeEngine(model)
-        require_true_trace(model, _test_points(model))
+        for point in _test_points(model):
+            require_true_trace(model, point)
     except Untraceable as error:
         drop_trace(model, choice, error)
 
@@ -78,6 +77,15 @@ def _obstacle(model: Model, choice: str) -> str:
     return ""
 
 
+def _start_native(model: Model) -> str:
+    """Or say why not. A graph that is too large for a tape still serves the solution's file."""
+    try:
+        model.engine = NativeEngine(model)
+    except Untraceable as error:
+        return f"{error}."
+    return ""
+
+
 def _trace(model: Model) -> Traced:
     point = {letter: part[0, :1] for letter, part in trial_points(model).items()}
     declared = {
@@ -89,16 +97,17 @@ def _trace(model: Model) -> Traced:
     return trace(model.problem, point | {"t": point["t"] + model.family.start_time}, declared)
 
 
-def _test_points(model: Model) -> dict[str, Tensor]:
-    """Those near the start, at which the methods were tried, and as many that are further out."""
+def _test_points(model: Model) -> Iterator[dict[str, Tensor]]:
+    """Those near the start, at which the methods were tried; then some further out, which a method may refuse."""
     point, generator = trial_points(model), torch.Generator().manual_seed(1)
+    yield point
     limits = {"x": model.state_limits, "u": model.control_limits}
     for letter, pairs in limits.items():
-        near = point[letter][1]
+        near = point[letter]
         noise = model.tensor(torch.randn(near.shape, generator=generator, dtype=torch.float64))
         further = (near + noise * (near.abs() / 2 + (near.abs() < 1e-2))).clamp(*model.tensor(pairs).view(-1, 2).T)
-        point[letter] = torch.stack([point[letter][0], further])
-    return point
+        point = point | {letter: further}
+    yield point
 
 
 @ordinary()
@@ -121,3 +130,4 @@ def require_true_trace(model: Model, point: dict[str, Tensor], place: str | None
                 raise
             # Torch has used the methods themselves, and the graph was only for the solution's file.
             model.traced = None
+            return

@@ -35,7 +35,12 @@ class _Method:
 
 
 class StoredProblem(Problem):
+    family: Family
     traced: Traced
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Its class is made anew, since pickle could not find it by its name."""
+        return stored_problem, (type(self).__name__, self.family, self.traced)
 
 
 def stored_problem(name: str, family: Family, traced: Traced) -> StoredProblem:
@@ -49,6 +54,7 @@ def stored_problem(name: str, family: Family, traced: Traced) -> StoredProblem:
     )
     on_simplex = Simplex(family.low[0]) if family.simplex else Simplex(at=family.low[:n])
     attributes = {
+        "family": family,
         "traced": traced,
         "states": family.states,
         "controls": tuple(declared["controls"]),

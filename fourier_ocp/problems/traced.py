@@ -1,9 +1,11 @@
 """A problem's methods as a graph: their tracing, and the tests that the graph is true to them."""
 
 import math
+import traceback
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,8 +25,8 @@ from fourier_ocp.problems.table import extent, recorded_lookups
 MOST_NODES = 25_000
 # In all the tables that a graph holds.
 MOST_NUMBERS = 20_000_000
-# A graph may differ from its method by the first share of the values at hand, and the second of those at any point.
-LOCAL, ANYWHERE = 1e-9, 1e-12
+# A graph may differ from its method by the first share of the values at hand, and the second of those that are usual.
+LOCAL, USUAL = 1e-9, 1e-12
 
 
 class Reading(NamedTuple):
@@ -44,7 +46,7 @@ class Traced:
     readings: dict[str, list[Reading]]
     # The `controls`, all `bounds`, the `horizon` with its limits, and whether the states are `shares`.
     declared: dict[str, Any] = field(default_factory=dict)
-    largest_values: dict[str, Tensor] = field(default_factory=dict)  # [outputs], of those that were compared so far
+    usual_sizes: dict[str, Tensor] = field(default_factory=dict)  # [outputs], of the values that were compared so far
 
     def as_arrays(self) -> tuple[dict[str, Any], np.ndarray, np.ndarray]:
         """A description in plain values, and the graph's rows and numbers."""
@@ -68,25 +70,32 @@ class Traced:
         cls, described: dict[str, Any], rows: np.ndarray, numbers: np.ndarray, widths: dict[str, int]
     ) -> "Traced":
         """`widths` are the counts of inputs by letter. Anything amiss raises a ValueError, or an error of lookup."""
-        nodes, traced = dict(enumerate(from_arrays(rows, numbers, widths, MOST_NODES))), cls({}, {}, {})
+        nodes, traced = from_arrays(rows, numbers, widths, MOST_NODES), cls({}, {}, {})
+
+        def node_at(row: Any) -> Node:
+            if not (isinstance(row, int) and 0 <= row < len(nodes)):
+                raise ValueError("an output of its graph refers to nothing")
+            return nodes[row]
+
         traced.declared = {key: described[key] for key in ("controls", "bounds", "horizon", "shares")}
         for name in sorted(described["methods"], key=list(METHODS).index):
             method = described["methods"][name]
-            own = traced.outputs[name] = [nodes[row] for row in method["outputs"][: MOST_NODES + 1]]
+            if not all(isinstance(part, list) and len(part) <= MOST_NODES for part in method.values()):
+                raise ValueError(f"its graph of {name} is too large, or has the wrong form")
+            own = traced.outputs[name] = [node_at(row) for row in method["outputs"]]
             traced.readings[name] = [
-                Reading(nodes[row], float(low), float(high)) for row, low, high in method["tables"]
+                Reading(node_at(row), float(low), float(high)) for row, low, high in method["tables"]
             ]
-            names = traced.names[name] = list(method["names"])
+            names = traced.names[name] = method["names"]
             used = reached([*own, *(reading.argument for reading in traced.readings[name])])
-            count = 1 if name.endswith("cost") else widths["x"] if name == "dynamics" else min(len(own), MOST_NODES)
+            count = 1 if name.endswith("cost") else widths["x"] if name == "dynamics" else len(own)
             sound = (
                 len(own) == count
                 and {node.detail[0] for node in used if node.operation == "input"} <= {*METHODS[name].letters}
                 and len(names) in (0, len({*filter(None, names)}) * bool(METHODS[name].label))
                 and len(names) in (0, count)
                 and all(isinstance(label, str) for label in names)
-                and len(traced.readings[name]) <= MOST_NODES
-                and all(-math.inf < low < high < math.inf for _, low, high in traced.readings[name])
+                and all(0 < high - low < math.inf for _, low, high in traced.readings[name])
             )
             if not sound:
                 raise ValueError(f"its graph of {name} does not fit the problem")
@@ -112,11 +121,13 @@ class Traced:
     def compare(self, title: str, name: str, real: Tensor, traced: Tensor, everywhere: bool) -> None:
         """The method's own values with the graph's. Unless `everywhere`, only where the method's are all finite."""
         real, traced = real.flatten(0, -2).cpu(), traced.flatten(0, -2).cpu()
-        sizes = real.nan_to_num(0, 0, 0).abs().amax(0)
-        largest = self.largest_values[name] = sizes.maximum(self.largest_values.get(name, sizes))
+        # One huge value, as of an exponential far from the path, must not hide the errors on every later flight.
+        sizes = real.nan_to_num(0, 0, 0).abs()
+        middle = sizes.where(sizes > 0, math.nan).nanmedian(0).values.nan_to_num()
+        usual = self.usual_sizes[name] = middle.maximum(self.usual_sizes.get(name, middle))
         # A product with zero is left out of the graph, so a NaN spreads less far there.
         finite = real.isfinite().all(1, keepdim=True)
-        wrong = ~((real - traced).abs() <= LOCAL * sizes + ANYWHERE * largest) & finite
+        wrong = ~((real - traced).abs() <= LOCAL * sizes.amax(0) + USUAL * usual) & finite
         wrong |= ~real.isfinite() & traced.isfinite().all(1, keepdim=True) & everywhere
         if wrong.any():
             at = tuple(wrong.nonzero()[0].tolist())
@@ -138,16 +149,38 @@ def trace(problem: Problem, point: Mapping[str, Tensor], declared: dict[str, Any
                 tracer.shadow.write(argument, np.array(graph.inputs(letter, argument.numel()), object))
             with recorded_lookups() as lookups, tracer.tracing():
                 value = method(*arguments)
-            if graph.table_numbers + len(graph.nodes) > MOST_NUMBERS:
-                raise Untraceable(f"its tables hold more than {MOST_NUMBERS:,} numbers")
             traced.outputs[name] = list(tracer.shadow.read(value).flat)
             traced.readings[name] = [
                 Reading(node, *extent(table, axis))
                 for table, axis, given in lookups
-                for node in tracer.shadow.read(given).flat
+                for node in dict.fromkeys(tracer.shadow.read(given).flat)
             ]
+            # The file's reader has the same limits.
+            if graph.table_numbers + len(graph.nodes) > MOST_NUMBERS:
+                raise Untraceable(f"its tables hold more than {MOST_NUMBERS:,} numbers")
+            if max(len(traced.outputs[name]), len(traced.readings[name])) > MOST_NODES:
+                raise Untraceable(f"it gives, or looks up, more than {MOST_NODES:,} values")
         except Exception as error:
             cause = error if isinstance(error, Untraceable) else f"{type(error).__name__}: {error}"
-            raise Untraceable(f"{method.title} cannot be traced: {str(cause).rstrip('.')}") from error
-        traced.names[name] = method.names
+            raise Untraceable(f"{method.title} cannot be traced{_line(error)}: {str(cause).rstrip('.')}") from error
+        traced.names[name] = _distinct(method.names, name)
     return traced
+
+
+def _line(error: Exception) -> str:
+    """The innermost one of the user's own."""
+    packages = [Path(module.__file__ or "").parent for module in (torch, np, traceback)] + [Path(__file__).parents[1]]
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        if not any(map((path := Path(frame.filename)).is_relative_to, packages)):
+            return f" at line {frame.lineno} of {path.name}"
+    return ""
+
+
+def _distinct(names: list[str], method: str) -> list[str]:
+    """A key may be the name of another key's column. The model marks the second in the same way."""
+    found: dict[str, None] = {}
+    for name in names:
+        while name in found:
+            name = f"{name} ({method})"
+        found[name] = None
+    return list(found)

@@ -23,15 +23,20 @@ from fourier_ocp.check.status import Status
 from fourier_ocp.errors import InputError
 from fourier_ocp.files.atomic import atomic_writer
 from fourier_ocp.files.text import read_bytes
+from fourier_ocp.graph.arrays import require_form
 from fourier_ocp.problems.family import Family
+from fourier_ocp.problems.methods import END, METHODS
+from fourier_ocp.problems.model import Model
 from fourier_ocp.problems.region import Region
+from fourier_ocp.problems.stored import stored_problem
 from fourier_ocp.problems.traced import MOST_NUMBERS, Traced
 from fourier_ocp.solution import law_storage
 
 FORMAT, VERSION = "fourier_ocp.solution", 3
 FILE_NAME = "solution.npz"
 SCALARS, GRAPH = ("horizon", "cost"), ("graph_nodes", "graph_numbers")
-MOST_GRAPH_BYTES = 8 * MOST_NUMBERS + 1024
+# An archive that someone has compressed may unpack to this many times its size, and this many bytes more.
+MOST_GROWTH, SPARE_BYTES = 30, 2**24
 DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, KeyError, TypeError, IndexError, RuntimeError)
 
 Stored = tuple[Atlas, dict[str, Any], Law | None, Traced | None]
@@ -80,15 +85,42 @@ def _digest(described: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> str:
     ).hexdigest()
 
 
-def _traced(atlas: Atlas, described: dict[str, Any], archive: Any) -> Traced:
-    if any(archive.zip.getinfo(f"{name}.npy").file_size > MOST_GRAPH_BYTES for name in GRAPH):
-        raise ValueError("its graph is too large")
+def _traced(atlas: Atlas, record: dict[str, Any], described: dict[str, Any], archive: Any) -> Traced:
     arrays, family = {name: archive[name] for name in GRAPH}, atlas.family
+    require_form(*arrays.values())
+    if len(arrays["graph_numbers"]) > MOST_NUMBERS:
+        raise ValueError("its graph is too large")
     if described["digest"] != _digest(described, arrays):
         raise ValueError("its graph has been changed")
     n = len(family.states)
     widths = {"t": 1, "s": n, "x": n, "u": len(atlas.saturation.low), "p": len(family.parameters)}
-    return Traced.from_arrays(described, arrays["graph_nodes"], arrays["graph_numbers"], widths)
+    traced = Traced.from_arrays(described, arrays["graph_nodes"], arrays["graph_numbers"], widths)
+    try:
+        model = Model(stored_problem(record["name"], family, traced))
+    except ValueError as error:
+        raise ValueError(f"its graph is of no problem: {str(error).rstrip('.')}") from error
+    ends = sum(
+        len(nodes) for name, nodes in traced.outputs.items() if METHODS[name].label and METHODS[name].place == END
+    )
+    if (model.family, list(model.controls), ends) != (
+        family,
+        record["controls"],
+        atlas.sheets[0].coefficients["terminal_multipliers"].shape[-1],
+    ):
+        raise ValueError("its graph is of another problem")
+    return traced
+
+
+def _require_intact(archive: zipfile.ZipFile, size: int) -> None:
+    """The other kinds of compression are unpacked without a limit."""
+    entries = archive.infolist()
+    if any(entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for entry in entries):
+        raise ValueError("it is compressed in a way that NumPy does not use")
+    if sum(entry.file_size for entry in entries) > MOST_GROWTH * size + SPARE_BYTES:
+        raise ValueError("it is too large when unpacked")
+    # NumPy parses an array's header before the checksum is reached, and fails on damage there in any way.
+    if name := archive.testzip():
+        raise ValueError(f"wrong checksum in {name}")
 
 
 def encode(atlas: Atlas, record: dict[str, Any], law: Law | None, traced: Traced | None = None) -> bytes:
@@ -160,9 +192,7 @@ def decode(data: bytes, label: str) -> Stored:
         raise foreign
     try:
         with np.load(io.BytesIO(data), allow_pickle=False) as archive:
-            # NumPy parses an array's header before the checksum is reached, and fails on damage there in any way.
-            if name := archive.zip.testzip():
-                raise ValueError(f"wrong checksum in {name}")
+            _require_intact(archive.zip, len(data))
             if "header" not in archive:
                 raise foreign
             header = json.loads(archive["header"].tobytes())
@@ -172,7 +202,7 @@ def decode(data: bytes, label: str) -> Stored:
             arrays = {name: archive[name] for name in ("indices", "cost_indices", *QUANTITIES) if name in archive}
             atlas, record = _atlas(header, arrays), header["record"]
             law = law_storage.read_law(atlas, archive) if "law_functions" in record["metrics"] else None
-            return atlas, record, law, _traced(atlas, header["graph"], archive) if "graph" in header else None
+            return atlas, record, law, _traced(atlas, record, header["graph"], archive) if "graph" in header else None
     except InputError:
         raise
     except (*DAMAGE, NotImplementedError, MemoryError, AttributeError, OverflowError) as error:
