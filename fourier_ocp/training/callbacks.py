@@ -47,6 +47,9 @@ class BranchGuard(BetweenEpochs):
 class SurfaceFit(BetweenEpochs):
     """Under Newton, keeps the coefficients up to date for the user's callbacks. Else only an answer needs them."""
 
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        self.on_train_epoch_end(trainer, pl_module)
+
     def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
         self.on_train_epoch_end(trainer, pl_module)
 

@@ -1,5 +1,7 @@
 """The LightningModule as its reader expects it: `forward`, the loss, the step, and the surfaces as the answer."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -29,6 +31,17 @@ def test_the_loss_ends_at_the_mean_cost(problem, settings, within):
     solution, seen = losses(problem, **settings)
     assert np.isfinite(seen).all()
     assert seen[-1] == pytest.approx(solution.record["history"][-1]["cost"], rel=within)
+
+
+def test_a_callback_finds_the_surfaces_in_every_hook():
+    hooks, seen = ("setup", "on_fit_start", "on_train_start", "on_train_epoch_start", "on_train_end"), set()
+
+    def look(hook, trainer, module, **_):
+        assert len(module.surfaces["control"].coefficients) == len(module.objective.basis)
+        seen.add(hook)
+
+    solve(Particle(), callbacks=LambdaCallback(**{hook: partial(look, hook) for hook in hooks}))
+    assert seen == {*hooks}
 
 
 def test_the_papers_loss_is_its_own_sum():
