@@ -121,6 +121,8 @@ class Run:
             return self.search.after(objective)
         except Untraceable as error:
             drop_trace(self.model, self.settings.engine, error)
+        if self.trainer.is_global_zero:
+            self.recorder.engine(self.model.engine_reason)
         history, self.search = self.progress.history, self._new_search()
         self.progress.history, self.progress.false_trace = history, self.model.engine_reason
         return self.search.first(self.earlier)
