@@ -4,12 +4,14 @@ import csv
 import html
 import json
 import re
+import shutil
 import subprocess
 
 import numpy as np
 import pytest
 from browser import explore
 from commands import ROOT
+from judge import DATA
 
 from fourier_ocp import load
 
@@ -118,12 +120,21 @@ def test_names_are_shown_and_never_run(command, tmp_path):
     subprocess.run(["gcc", "-std=c99", "-c", "hostile.c"], check=True)
 
     (tmp_path / "hostile.py").unlink()
-    code, output = command("evaluate", "run=run", "figures=false")
-    assert (code, "not at hand" in output) == (0, True)
+    assert command("evaluate", "run=run", "members=4", "figures=false")[0] == 0
     page = explore(tmp_path / "run", tmp_path)
     assert f"<span>{html.escape(load(tmp_path / 'run').states[0])}</span>" in page
     assert "<img src=" not in page
     assert_explorer_equals_python(tmp_path / "run", page)
+
+
+@pytest.mark.parametrize(("sample", "has_graph"), [("release_1d5c77e", False), ("version_3", True)])
+def test_without_the_problems_file_only_a_graph_is_measured_anew(sample, has_graph, command, tmp_path):
+    """The config names a source that is not in the working folder."""
+    folder = shutil.copytree(DATA / sample / "choices", tmp_path / "run")
+    code, output = command("evaluate", "run=run", "members=4", "figures=false")
+    found = json.loads((folder / "evaluation.json").read_text())
+    assert (code, "not at hand" in output, "gap" in found) == (0, not has_graph, has_graph)
+    assert not has_graph or 0 < found["gap"] < 1e-4
 
 
 def test_a_point_file_is_answered(trained, command, tmp_path):
