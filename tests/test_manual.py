@@ -7,6 +7,7 @@ import re
 import shlex
 import subprocess
 
+import numpy as np
 import pytest
 from commands import ROOT
 from judge import DATA
@@ -15,9 +16,12 @@ import fourier_ocp
 from fourier_ocp import Problem, Solution, error_bounds, load, solve
 from fourier_ocp.analysis.evaluation import MEASURES
 from fourier_ocp.cli.schema import EvaluateConfig, TrainConfig
+from fourier_ocp.graph.arrays import KINDS
+from fourier_ocp.optim.native.build import SOURCES
 from fourier_ocp.solution.coefficients import PaperCoefficients
 from fourier_ocp.solution.flying import Simulated
 from fourier_ocp.solution.refine import Refined
+from fourier_ocp.training.checkpoint import Checkpoint
 
 PAGES = {str(path.relative_to(ROOT)): path for path in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")))}
 BLOCK = re.compile(r"(?:Save this as `([^`]+)`:\n\n)?^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -39,7 +43,7 @@ void set_force(double value) { force = value; }
 int main(void) { return balance(0.3) || !(fabs(state[0]) < 0.05 && fabs(state[2]) < 0.05); }
 """
 }
-INTERNAL = {"atlas", "record", "problem", "law", "family", "surfaces", "known_problem"}
+INTERNAL = {"atlas", "record", "problem", "law", "traced", "family", "surfaces", "known_problem"}
 
 
 def text_of(page):
@@ -48,7 +52,7 @@ def text_of(page):
 
 # The tutorial runs as its notebook, which test_notebooks.py shows to be the same.
 @pytest.mark.parametrize("page", [page for page in PAGES if "```" in text_of(page) and page != "docs/tutorial.md"])
-def test_every_code_block_runs(page, command, tmp_path):
+def test_every_code_block_runs(page, command, tmp_path, capsys):
     names = {"__name__": "manual"}
     for file, language, code in BLOCK.findall(text_of(page)):
         if file:
@@ -72,6 +76,9 @@ def test_every_code_block_runs(page, command, tmp_path):
             assert file, f"Nothing uses this block:\n{code}"
     assert all(value.status == "converged" for value in names.values() if isinstance(value, Solution))
     if page.endswith("write-a-problem.md"):
+        shown = re.search(r"^# (Guarded.*)", text_of(page), re.MULTILINE)[1]
+        assert re.match(".*".join(map(re.escape, shown.split("..."))), capsys.readouterr().out)
+        del names["Guarded"]
         variants = [
             value for value in names.values() if inspect.isclass(value) and value.__base__ is names["VanDerPol"]
         ]
@@ -118,4 +125,22 @@ def keys(schema, prefix=""):
 def test_every_key_is_in_the_reference(trained):
     assert not undocumented([*keys(TrainConfig), *keys(EvaluateConfig)], "settings")
     metrics = json.loads((trained("problem=lq") / "metrics.json").read_text())
-    assert not undocumented([*metrics, *load(DATA / "version_2" / "feedback").metrics, *MEASURES], "outputs")
+    assert not undocumented([*metrics, *load(DATA / "version_3" / "feedback").metrics, *MEASURES], "outputs")
+
+
+def test_the_formats_name_every_array_key_and_field():
+    with np.load(DATA / "version_3" / "feedback" / "solution.npz") as archive:
+        header, arrays = json.loads(archive["header"].tobytes()), archive.files
+    graph, fields = header["graph"], [field.name for field in dataclasses.fields(Checkpoint)]
+    assert not undocumented([*arrays, *header, *graph, *graph["methods"]["dynamics"], *fields], "formats")
+
+
+def test_the_formats_number_the_kinds_of_node_as_files_do():
+    numbered = []
+    for first, last, names in re.findall(r"^\| (\d+)\D*?(\d*) \| (.*?) \|", text_of("docs/reference/formats.md"), re.M):
+        numbered += zip(range(int(first), int(last or first) + 1), re.findall(r"`(\w+)`", names), strict=True)
+    assert numbered == [*enumerate(KINDS)]
+
+
+def test_the_method_lists_the_files_of_the_c():
+    assert {*re.findall(r"`(\w+\.[ch])`", text_of("docs/method.md"))} == {path.name for path in SOURCES.glob("*.[ch]")}
