@@ -20,9 +20,8 @@ from fourier_ocp.cli import evaluate, train
 from fourier_ocp.optim.native import build, library
 
 SANITIZERS = ("-O1", "-g", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all")
-# Those that are installed, and the widths that this kind of processor never has.
-VARIANTS = build.variants()
-VARIANTS += [build.Variant(lanes, lanes) for lanes in (4, 8) if lanes > VARIANTS[-1].lanes]
+# A variant for each count of lanes: the last that is installed, or one that this kind of processor never has.
+WIDTHS = {lanes: build.Variant(lanes, lanes) for lanes in (1, 2, 4, 8)} | {own.lanes: own for own in build.variants()}
 
 
 def pytest_addoption(parser):
@@ -62,7 +61,7 @@ def runnable(request, tmp_path_factory):
     """A variant's library. One that this processor cannot run is built again, with the instructions that it has."""
     assert library.libraries(), library.why_missing()
     widest = library.libraries()[1].engine_widest()
-    narrow = [variant for variant in VARIANTS if variant.lanes == 1 and variant.needs <= widest][-1]
+    narrow = [variant for variant in build.variants() if variant.lanes == 1 and variant.needs <= widest][-1]
 
     @cache
     def loaded(variant):
@@ -88,11 +87,11 @@ def only(runnable, monkeypatch):
     assert all(own.called for own in chosen)
 
 
-@pytest.fixture(params=VARIANTS, ids=lambda variant: f"{variant.lanes}-of-{variant.needs}-lanes")
+@pytest.fixture(params=WIDTHS)
 def width(request, only):
-    """The test runs once on each variant of the engine."""
-    only(request.param)
-    return request.param
+    """The test runs once at each width of the engine."""
+    only(WIDTHS[request.param])
+    return WIDTHS[request.param]
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,6 @@
 """Loads the engine at the widths that this processor has, and runs its jobs."""
 
 import ctypes
-import threading
 from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
@@ -64,32 +63,23 @@ def memory_of(size: int) -> Tensor:
     return torch.empty(size + 1, dtype=torch.uint8)
 
 
-class _Watch(threading.local):
-    """What the C asks whether to go on. Python hears signals there, and keeps what they or the deadline raise."""
+def _answers(keep_time: Callable[[], None] | None, raised: list[BaseException]) -> Iterator[int]:
+    """What the C asks whether to go on. Python hears signals there, and keeps what they or the deadline raise.
 
-    def __init__(self) -> None:
-        self.keep_time: Callable[[], None] | None = None
-        self.raised: BaseException | None = None
-        # A signal raises as soon as Python runs again. A generator is inside its `try` by then, and a function is not.
-        answers = self._answers()
-        next(answers)
-        self.poll = Poll(answers.__next__)
-
-    def _answers(self) -> Iterator[int]:
+    A signal raises as soon as Python runs again. A generator is inside its `try` by then, and a function is not.
+    """
+    try:
         while True:
-            try:
-                while True:
-                    yield self.raised is None
-                    require_wanted()
-                    if self.keep_time is not None:
-                        self.keep_time()
-            except GeneratorExit:
-                return
-            except BaseException as error:
-                self.raised = error
-
-
-_watch = _Watch()
+            yield 1
+            require_wanted()
+            if keep_time is not None:
+                keep_time()
+    except GeneratorExit:
+        raise
+    except BaseException as error:
+        # A call or a loop here would let a second signal raise, with nothing to catch it.
+        raised += [error]
+        yield 0
 
 
 def prepared(name: str, wanted: int, *arguments: Any) -> tuple[Any, int]:
@@ -107,10 +97,10 @@ def run(name: str, wanted: int, keep_time: Callable[[], None] | None, *arguments
     """With Python's lock released. `keep_time` is called first and then every few milliseconds, and may raise."""
     if keep_time is not None:
         keep_time()
-    (function, size), watch = prepared(name, wanted, *arguments), _watch
-    memory, watch.keep_time, watch.raised = memory_of(size), keep_time, None
-    result = function(*arguments, memory.data_ptr(), watch.poll)
-    raised, watch.keep_time, watch.raised = watch.raised, None, None
-    if raised is not None:
-        raise raised
+    function, size = prepared(name, wanted, *arguments)
+    memory, raised = memory_of(size), list[BaseException]()
+    next(answers := _answers(keep_time, raised))
+    result = function(*arguments, memory.data_ptr(), Poll(answers.__next__))
+    if raised:
+        raise raised.pop()
     return result

@@ -6,18 +6,20 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 
 import torch
-from hard_problems import Everything, solver_at_guess
+from hard_problems import Everything, Unreachable, solver_at_guess
 from stored_problems import Tuning
 
 from fourier_ocp import Box, Problem
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.segment import Grid
-from fourier_ocp.optim.backend import Outset
+from fourier_ocp.optim.backend import Engine, Outset
 from fourier_ocp.optim.engine import choose_engine
+from fourier_ocp.optim.newton import Budget
 from fourier_ocp.problems.game import CirculantGame
 
 # They fill the widest lanes once, and leave some over at every width.
 MEMBERS = 11
+STEPS = 6
 
 
 class Plain(Problem):
@@ -58,7 +60,7 @@ class Budgeted(Problem):
         return x[..., 0] ** 2 + u[..., 0] ** 2 / 10
 
     def terminal_inequalities(self, t, x, p):
-        return x[..., 1:] - 1.5
+        return x[..., 1:] - 1.9
 
 
 def pushes(rows):
@@ -113,6 +115,7 @@ KINDS = {
     ),
     "boundary constraints": Kind(plain_with("boundary_constraints", "initial"), pushes("end_rows")),
     "an integral constraint": Kind(Budgeted(), pushes("end_rows")),
+    "out of reach": Kind(Unreachable(), touches),
     "a free horizon": Kind(plain_with("horizon"), moves("horizon")),
     "pinned knots": Kind(plain_with("horizon", breaks=(0.3,)), moves("horizon"), Grid(THREE.pinned(0.3, 1.5), 1, 1)),
     "a free start": Kind(plain_with("initial"), moves("offsets")),
@@ -157,6 +160,23 @@ def prepared(name):
 
 def copy(rows):
     return rows.map(torch.clone)
+
+
+def stepped(engine, solver, iterate):
+    """The update rule follows every second step at the latest."""
+    iterate = copy(iterate)
+    engine.minimise(solver.barrier, solver.rule, Budget(2, 1, updates=True), iterate, iterate.running.nonzero()[:, 0])
+    return iterate
+
+
+@cache
+def torch_steps(name):
+    solver, guess, outset = prepared(name)
+    engine = Engine(solver.model)
+    path = [engine.start(solver.barrier, guess, outset)]
+    while len(path) <= STEPS and path[-1].running.any():
+        path.append(stepped(engine, solver, path[-1]))
+    return path
 
 
 def assert_near(found, expected, tolerance, floors=None):
