@@ -1,9 +1,9 @@
 /* Answers queries for many members. The exported C does the same for one, with the same atlas.h and law.h. */
 #ifndef QUERY_H
 #define QUERY_H
-#include "arena.h"
 #include "atlas.h"
 #include "law.h"
+#include "timeline.h"
 
 /* Longer rows of times are worked through in pieces. */
 enum { MOST_TIMES = 2048 };
@@ -18,12 +18,6 @@ static Located take_located(Arena *arena, const Atlas *atlas) {
     at.table = take_lanes(arena, larger_int(atlas->basis.entries, atlas->cost_basis.entries));
     at.values = take_lanes(arena, larger_int(atlas->basis.functions, atlas->cost_basis.functions));
     return at;
-}
-
-static Timeline take_timeline(Arena *arena, int times, int terms) {
-    const size_t chunks = ((size_t)times + LANES - 1) / LANES;
-    int *segment = take(arena, chunks * LANES, sizeof(int));
-    return (Timeline){times, terms, segment, take_lanes(arena, chunks * terms)};
 }
 
 static int terms_of(const Query *query, int sheet) {

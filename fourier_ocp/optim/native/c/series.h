@@ -1,4 +1,4 @@
-/* The functions of bases/series.py, and sums of them along a mesh.
+/* The functions of bases/series.py, their places on a mesh, and the clip of a drive.
  *
  * With a = rate * s and sigma = sin(a) / sin(rate), function k is Chebyshev's T_k(sigma), times cos(a) where k is odd.
  */
@@ -64,65 +64,16 @@ static inline void place_knots(const double *shares, const double *offsets, int 
     }
 }
 
-/* Some times on a mesh, LANES at a time: each one's segment, and the functions there. */
-typedef struct {
-    int count, terms;
-    int *segment;  /* [count, rounded up] */
-    Lanes *values; /* [count / LANES, rounded up, terms] */
-} Timeline;
-
-static inline void locate_times(Timeline *line, const double *fractions, const double *knots, int segments,
-                                Period period) {
-    for (int first = 0; first < line->count; first += LANES) {
-        Lanes time = splat(0), start = time, end = time;
-        for (int i = 0; i < LANES; ++i) {
-            const double fraction = fractions[member_in(i, first, line->count)];
-            const int segment = line->segment[first + i] = segment_at(knots, segments, fraction);
-            set_lane(&time, i, fraction), set_lane(&start, i, knots[segment]), set_lane(&end, i, knots[segment + 1]);
-        }
-        Lanes *values = line->values + (size_t)first / LANES * line->terms;
-        series_at(place_between(time, start, end), line->terms, period, values);
-    }
-}
-
-/* One component, with `terms` coefficients on each segment, at the times from `first` on. */
-static inline Lanes sum_at_times(const Timeline *line, int first, const double *coefficients, int terms) {
-    const Lanes *values = line->values + (size_t)first / LANES * line->terms;
-    const int *segment = line->segment + first;
-    Lanes sum = splat(0);
-    int differ = 0;
-    for (int i = 1; i < LANES; ++i) differ |= segment[i] ^ segment[0];
-    for (int k = 0; k < terms; ++k) {
-        Lanes coefficient = splat(coefficients[(size_t)segment[0] * terms + k]);
-        for (int i = 1; differ && i < LANES; ++i) set_lane(&coefficient, i, coefficients[(size_t)segment[i] * terms + k]);
-        sum = madd(coefficient, values[k], sum);
-    }
-    return sum;
-}
-
 /* How far a smooth max(z, 0) lies above the exact one. */
 static inline Lanes rounded_corner(Lanes z, double width) {
     return finite_or_zero(2 * width * width / (magnitude(z) + root(z * z + 4 * width * width)));
 }
 
 static inline Lanes clipped(const Clip *clip, int control, Lanes drive) {
-    const Lanes low = splat(clip->low[control]), high = splat(clip->high[control]), sharp = clamped(drive, low, high);
+    const Lanes low = splat(clip->low[control]), high = splat(clip->high[control]);
+    const Lanes sharp = pick(drive < low, low, pick(drive > high, high, drive));
     const double width = clip->width[control];
     if (width == 0) return sharp;
     return clamped(sharp + rounded_corner(low - drive, width) - rounded_corner(drive - high, width), low, high);
-}
-
-/* From [components, segments, terms] to [times, components]. With a `clip` they are drives, and give the controls. */
-static inline void sum_along(const Timeline *line, const double *coefficients, int components, int segments, int terms,
-                             const Clip *clip, double *out) {
-    for (int first = 0; first < line->count; first += LANES)
-        for (int c = 0; c < components; ++c) {
-            const Lanes drive = sum_at_times(line, first, coefficients + (size_t)c * segments * terms, terms);
-            const Lanes sum = clip ? clipped(clip, c, drive) : drive;
-            double *to = out + (size_t)first * components + c;
-            if (components == 1 && first + LANES <= line->count) store_lanes(to, sum);
-            else
-                for (int i = 0; i < LANES && first + i < line->count; ++i) to[(size_t)i * components] = lane(sum, i);
-        }
 }
 #endif
