@@ -60,7 +60,7 @@ class MemberSolver:
         return engine_of(self.model).start(self.barrier, curves, self._outset(style, scales))
 
     def polish(self, atlas: Atlas, members: Tensor) -> tuple[Curves, bool]:
-        return engine_of(self.model).polish(self.barrier, self.rule, self._whole, self._outset(WARM), atlas, members)
+        return engine_of(self.model).polish(self.barrier, self.rule, self._whole, self._outset(SMOOTH), atlas, members)
 
     def is_smooth(self, iterate: Iterate) -> bool:
         return self.barrier.is_clear(iterate)

@@ -75,43 +75,29 @@ def _tuning() -> Record:
     return Record("Tuning", **{field.name: known[field.name.upper()] for field in fields_of("Tuning")})
 
 
-def _slots(own: Transcription) -> np.ndarray:
-    """[points, variables]. The extras are the controls point by point, then the times, and then the length."""
-    n, m, K, size = own.states, own.controls, own.radau.count, own.unknowns
-    firsts = np.r_[size - n, np.arange(K - 1) * n, own.interior, own.interior]
-    controls = size + np.minimum(np.arange(K + 2), K)[:, None] * m + np.arange(m)
-    choices = np.tile(np.arange(own.choices.start, own.choices.stop) + own.interior + n, (K + 2, 1))
-    times = size + (K + 1) * m + np.arange(K + 2)
-    return np.column_stack([firsts[:, None] + np.arange(n), controls, choices, times, np.full(K + 2, times[-1] + 1)])
+def _unknowns(own: Transcription) -> np.ndarray:
+    """[variables, widest]: the unknowns that each variable follows from, and then zeros."""
+    n, m, K, border = own.states, own.controls, own.radau.count, np.arange(own.shared) + own.interior + own.states
+    states = np.arange(n)[:, None] + np.r_[own.unknowns - n, np.arange(K - 1) * n, own.interior]
+    controls = np.arange(m)[:, None] + own.coefficients.start + m * np.arange(own.rule.size)
+    rows = [*states, *controls, *border[: own.choices.stop, None], border, border]
+    table = np.zeros((len(rows), max(K + 1, own.rule.size, own.shared)), int)
+    for row, unknowns in zip(table, rows, strict=True):
+        row[: len(unknowns)] = unknowns
+    return table
 
 
-def _links(own: Transcription) -> dict[str, Any]:
-    """How the extras follow from the unknowns."""
-    model, m, (S, points), P = own.model, own.controls, own.time_shares.shape, own.rule.size
-    # Only path constraints are read at a segment's start.
-    first = 0 if model.path_count else 1
-    on_controls = np.repeat(own.rule.values.numpy()[first:], m, 0).ravel()
-    coefficients = np.tile((own.coefficients.start + np.arange(m)[:, None] + m * np.arange(P)).ravel(), points - first)
-
-    # [segments, the points' times and then the horizon and the length, ...]
-    ones, zeros = np.ones((S, 1)), np.zeros((S, 1))
-    shares = np.hstack([own.time_shares.numpy(), ones, own.length_shares.numpy()])
-    offsets = np.hstack([own.time_offsets.numpy(), zeros, own.length_offsets.numpy()])
-    moves = np.concatenate([own.time_moves.numpy(), np.zeros((S, 1, own.junctions)), own.length_moves.numpy()], 1)
-    on_border = np.concatenate([shares[..., None][..., : model.free], moves], -1)
-    border = own.interior + own.states + np.r_[: model.free, own.choices.stop : own.shared]
-
-    counts = [0] * (first * m) + [P] * ((points - first) * m) + [len(border)] * (points + 2)
-    link = np.hstack([np.broadcast_to(on_controls, (S, len(on_controls))), on_border.reshape(S, -1)])
-    return {
-        "extras": len(counts),
-        "moving_extras": len(counts) if len(border) else points * m,
-        "links": link.shape[1],
-        "first_link": np.cumsum([0, *counts]),
-        "link_unknown": np.r_[coefficients, np.tile(border, points + 2)],
-        "link": link,
-        "extra_offset": np.hstack([np.zeros((S, points * m)), offsets + shares * (0 if model.free else model.horizon)]),
-    }
+def _times(own: Transcription) -> np.ndarray:
+    """[segments, points + 1, border + 1]."""
+    shares = np.hstack([own.time_shares.numpy(), own.length_shares.numpy()])
+    table = np.zeros((*shares.shape, own.shared + 1))
+    table[..., own.choices.stop : -1] = np.hstack([own.time_moves.numpy(), own.length_moves.numpy()])
+    table[..., -1] = np.hstack([own.time_offsets.numpy(), own.length_offsets.numpy()])
+    if own.model.free:
+        table[..., 0] = shares
+    else:
+        table[..., -1] += shares * own.model.horizon
+    return table
 
 
 def _bounds(barrier: Barrier, sizes: Mapping[str, int]) -> Record:
@@ -192,20 +178,22 @@ class Layout:
             "state_terms": len(own.radau.to_series(own.mesh.period)),
             "drive_terms": len(own.rule.mixing),
         }
-        self.conversion, slots = _conversion(barrier, self.sizes), _slots(own)
+        self.conversion, unknowns = _conversion(barrier, self.sizes), _unknowns(own)
         self.equations = Record(
             "Equations",
             **self.sizes,
-            **_links(own),
             **program.equations(timed=bool(model.free or own.junctions)),
             equalities=equalities,
             paths=model.path_count,
             end_inequalities=model.terminal_inequality_count,
-            variables=slots.shape[1],
+            variables=len(unknowns),
+            widest=unknowns.shape[1],
             point_weight=own.point_weight,
             bounds=_bounds(barrier, self.sizes),
             tuning=_tuning(),
-            slot=slots,
+            unknown=unknowns,
+            control_values=own.rule.values,
+            times=_times(own),
             integrals=-own.radau.integration,
             weights=own.radau.weights,
             collocation=own.collocation.view(P, equalities, K, equalities).diagonal(dim1=1, dim2=3).permute(2, 0, 1),

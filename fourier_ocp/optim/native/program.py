@@ -60,20 +60,21 @@ class Program:
         graph, n, family = Graph(most_nodes), self.n, self.model.family
         changes, u, offsets = graph.inputs("x", n), graph.inputs("u", self.m), graph.inputs("choice", len(family.free))
         (t, length), given = graph.inputs("time", 2), graph.inputs("member", self.columns)
-        member = list(given)
+        horizon, member = graph.inputs("horizon", int(self.model.free)), list(given)
         for column, offset in zip(family.free_columns, offsets, strict=True):
             member[column] += offset
         x = [change + start for change, start in zip(changes, member, strict=False)]
-        at = _Point(self.model, t, s=member[:n], x=x, u=u, p=member[n:])
+        end = horizon[0] if horizon else graph.constant(self.model.horizon)
+        at, at_end = (_Point(self.model, time, s=member[:n], x=x, u=u, p=member[n:]) for time in (t, end))
         *rates, cost = (rate * length for rate in at("dynamics", "running_cost"))
         outputs = {
             "at_nodes": [*rates, *at("path_equalities"), cost],
             "on_path": [*at("path_constraints"), graph.zero],
-            "at_end": at(
+            "at_end": at_end(
                 *(name for name, kind in METHODS.items() if kind.label and kind.place == END), "terminal_cost"
             ),
         }
-        variables = [*changes, *u, *offsets, t, length]
+        variables = [*changes, *u, *horizon, *offsets, t, length]
         return {name: terms(variables, variables[: None if timed else -2], given, own) for name, own in outputs.items()}
 
     @cached_property

@@ -1,6 +1,6 @@
 """Turns a graph's nodes into the instructions of c/tape.h."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -64,6 +64,13 @@ def tape(inputs: Sequence[Node], outputs: Sequence[Node]) -> Record:
     return Record("Tape", **sizes, count=len(numbers), code=np.array(code), numbers=numbers)
 
 
+def _numbered(entries: Collection[tuple[int, int]], *shape: int) -> np.ndarray:
+    table = np.full(shape, len(entries))
+    for number, place in enumerate(entries):
+        table[place] = number
+    return table
+
+
 def terms(variables: Sequence[Node], moving: Sequence[Node], others: Sequence[Node], outputs: Sequence[Node]) -> Record:
     """For the inputs `variables` and `others`. There are slopes by the first variables, which are `moving`."""
     graph = variables[0].graph
@@ -82,6 +89,6 @@ def terms(variables: Sequence[Node], moving: Sequence[Node], others: Sequence[No
         derivatives=tape([*variables, *others, *weights], [*outputs, *derivatives]),
         first_slope=np.searchsorted([output for output, _ in slopes], range(len(outputs) + 1)),
         slope_variable=[variable for _, variable in slopes],
-        curvature_row=[row for row, _ in curvatures],
-        curvature_column=[column for _, column in curvatures],
+        slope_at=_numbered(slopes, len(outputs), len(variables)).T,
+        curvature_at=_numbered(curvatures, len(variables), len(variables)),
     )

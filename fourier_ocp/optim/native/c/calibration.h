@@ -8,21 +8,21 @@
 /* How much each row changes, where it stands, when the unknowns move by their sizes. */
 static void measure_rows(Pack *pack, Mask fresh) {
     const Equations *eq = pack->eq;
-    Lanes *slopes = pack->scratch;
+    const Block slopes = by_rows(pack->scratch, eq->size);
     for (size_t r = 0; r < by_segment(pack, eq->rows); ++r) pack->row_sizes[r] = pick(fresh, splat(1), pack->row_sizes[r]);
     for (const Group *group = pack->groups; group < pack->groups + GROUPS; ++group)
         for (int s = group->first_segment; s < eq->segments; ++s)
             for (int o = 0; o < cost_output(group); ++o) {
                 const Mixing mixing = mixing_of(pack, group, o);
-                const int of_dynamics = group == pack->groups + AT_NODES && o < eq->states;
-                if (must_stop(pack->watch, (double)mixing.count * (pack->slots + eq->links))) return;
+                const int of_dynamics = is_dynamics(pack, group, o);
+                if (must_stop(pack->watch, 4.0 * mixing.count * eq->size)) return;
+                jacobian_rows(pack, group, o, s, slopes);
                 for (int j = 0; j < mixing.count; ++j) {
                     const size_t r = (size_t)s * eq->rows + mixing.first + j * mixing.step;
                     /* A constraint may have no slope where it stands, and then its own value is all that there is. */
                     Lanes size = of_dynamics ? pack->sizes[o] : magnitude(pack->here.residuals[r]);
-                    jacobian_row(pack, group, o, j, s, slopes);
                     for (int u = 0; u < eq->size; ++u) {
-                        const Lanes change = magnitude(slopes[u]) * pack->sizes[u];
+                        const Lanes change = magnitude(*block_at(slopes, j, u)) * pack->sizes[u];
                         size = of_dynamics ? pick(change > size, change, size) : size + change;
                     }
                     pack->row_sizes[r] = pick(fresh & (size > 1e-100), size, pack->row_sizes[r]);
@@ -56,18 +56,20 @@ static Lanes dot(const Lanes *a, const Lanes *b, size_t count) {
 static void balance_segment(Pack *pack, Mask warm, int s, const Lanes *gradient, int own) {
     const Equations *eq = pack->eq;
     const int count = eq->terms * eq->equalities;
-    Lanes *normals = pack->scratch, *matrix = normals + (size_t)count * pack->slots;
+    Lanes *normals = pack->scratch, *matrix = normals + (size_t)count * eq->size;
     Lanes *inverses = matrix + (size_t)count * count, *shares = inverses + count;
+    for (int e = 0; e < eq->equalities; ++e)
+        jacobian_rows(pack, pack->groups + AT_NODES, eq->states + e, s,
+                      by_rows(normals + (size_t)e * eq->size, (size_t)eq->equalities * eq->size));
     for (int r = 0; r < count; ++r) {
-        Lanes *normal = normals + (size_t)r * pack->slots;
-        jacobian_row(pack, pack->groups + AT_NODES, eq->states + r % eq->equalities, r / eq->equalities, s, normal);
+        Lanes *normal = normals + (size_t)r * eq->size;
         for (int u = 0; u < own; ++u) normal[u] = normal[u] * pack->sizes[u];
         const Lanes norm = root(dot(normal, normal, own));
         inverses[r] = pick(norm > 0, 1 / norm, splat(0));
         for (int u = 0; u < own; ++u) normal[u] = normal[u] * inverses[r];
         shares[r] = dot(normal, gradient, own);
         for (int k = 0; k <= r; ++k)
-            matrix[r * count + k] = matrix[k * count + r] = dot(normal, normals + (size_t)k * pack->slots, own);
+            matrix[r * count + k] = matrix[k * count + r] = dot(normal, normals + (size_t)k * eq->size, own);
         matrix[r * count + r] += eq->tuning.ridge;
     }
     factorise_lu(matrix, count, count, pack->watch);

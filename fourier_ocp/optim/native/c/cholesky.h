@@ -4,7 +4,7 @@
  *     [ B  C  ]  =  [ Y  I ] [ 0  R ] [ 0  I  ]
  *
  * The lower triangle is kept in panels of four rows, column after column, so a block's products read two streams. The
- * factors replace it, with the inverses of L's diagonal. A larger matrix begins with the same layout as a smaller one.
+ * factors replace it, with the inverses of L's diagonal.
  */
 #ifndef CHOLESKY_H
 #define CHOLESKY_H
@@ -24,12 +24,6 @@ static inline size_t triangle_size(int size) { return row_start(((size_t)size + 
 
 static inline Lanes *entry_of(Lanes *matrix, int i, int j) {
     return matrix + row_start(larger_int(i, j)) + (size_t)PANEL * smaller_int(i, j);
-}
-
-/* Adds a b to entry (i, j) and to entry (j, i), and so twice where they are one. */
-static inline void add_both_ways(Lanes *matrix, int i, int j, Lanes a, Lanes b) {
-    Lanes *entry = entry_of(matrix, i, j);
-    *entry = madd(i == j ? a + a : a, b, *entry);
 }
 
 /* Takes the products of the first `depth` columns off the block where the panels `rows` and `columns` meet. */

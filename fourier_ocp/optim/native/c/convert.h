@@ -34,9 +34,6 @@ static double *series_in(double *all, const Curves *curves, size_t row, int comp
     return components ? all + row * components * curves->segments * terms : all;
 }
 
-static int first_coefficient(const Equations *eq) { return (eq->nodes - 1) * eq->states; }
-static int first_of_border(const Equations *eq) { return eq->size - eq->states - eq->border; }
-
 /* out = matrix values, where both of those have their entries `step` apart. */
 static void apply_matrix(const double *matrix, int rows, int columns, const double *values, int step, double *out, int out_step) {
     for (int r = 0; r < rows; ++r) {
@@ -75,11 +72,9 @@ static void sample_curves(Converter *converter, const Curves *from, size_t row, 
     const int n = eq->states, m = eq->controls, S = from->segments;
     for (int s = 0; s < eq->segments; ++s)
         for (int l = 0; l < eq->nodes; ++l) {
-            /* The time is the last variable but one. */
-            const int e = eq->slot[(size_t)(l + 2) * eq->variables - 2] - eq->size;
-            double t = eq->extra_offset[(size_t)s * eq->extras + e];
-            for (int k = eq->first_link[e]; k < eq->first_link[e + 1]; ++k)
-                t += eq->link[(size_t)s * eq->links + k] * z[eq->link_unknown[k]];
+            const Shared times = link_of(eq, time_variable(eq), s).matrix;
+            double t = shared_at(times, l + 1, eq->border);
+            for (int k = 0; k < eq->border; ++k) t += shared_at(times, l + 1, k) * z[first_of_border(eq) + k];
             converter->fractions[s * eq->nodes + l] = t / horizon;
         }
     locate_times(&converter->line, converter->fractions, converter->knots, S, from->period);
@@ -92,7 +87,7 @@ static void set_sizes(const Converter *converter, const Outset *outset, double h
     const Equations *eq = converter->eq;
     const int first_choice = first_of_border(eq) + converter->conversion->free;
     for (int point = 0; point <= eq->nodes; ++point)
-        for (int i = 0; i < eq->states; ++i) sizes[state_slot(eq, point, i)] = outset->state_size[i];
+        for (int i = 0; i < eq->states; ++i) sizes[state_unknown(eq, point, i)] = outset->state_size[i];
     for (int k = 0; k < eq->terms * eq->controls; ++k) sizes[first_coefficient(eq) + k] = outset->control_size[k % eq->controls];
     for (int k = 0; k < eq->border; ++k) sizes[first_of_border(eq) + k] = horizon;
     for (int c = 0; c < outset->choices; ++c) sizes[first_choice + c] = outset->choice_size[c];
@@ -167,7 +162,7 @@ static void move_inside(const Converter *converter, double push, const double *m
         const Range range = inner_range(conversion, i, push * sizes[i], origin);
         for (int s = 0; s < eq->segments; ++s)
             for (int point = 1; point <= eq->nodes; ++point) {
-                double *state = z + (size_t)s * eq->size + state_slot(eq, point, i);
+                double *state = z + (size_t)s * eq->size + state_unknown(eq, point, i);
                 *state = limited(*state, range.low, range.high);
             }
     }
@@ -214,7 +209,7 @@ static void start_member(Converter *converter, const Outset *outset, const Curve
     clear_numbers(multipliers, 0, rows);
     for (size_t s = 0; s < (size_t)eq->segments; ++s) {
         for (int i = 0; i < n; ++i) {
-            for (int l = 0; l < K; ++l) z[s * eq->size + state_slot(eq, l + 1, i)] = converter->x[(s * K + l) * n + i] - given[i];
+            for (int l = 0; l < K; ++l) z[s * eq->size + state_unknown(eq, l + 1, i)] = converter->x[(s * K + l) * n + i] - given[i];
             apply_matrix(conversion->to_multipliers, K, K, converter->costate + s * K * n + i, n, multipliers + s * eq->rows + i, n);
         }
         for (int c = 0; c < m; ++c)
@@ -253,7 +248,7 @@ static void member_curves(const Converter *converter, const Iterate *from, size_
     for (size_t s = 0; s < S; ++s, z += eq->size) {
         for (int i = 0; i < n; ++i) {
             const size_t first = ((row * n + i) * S + s) * terms;
-            for (int point = 0; point <= K; ++point) points[point] = z[state_slot(eq, point, i)];
+            for (int point = 0; point <= K; ++point) points[point] = z[state_unknown(eq, point, i)];
             apply_matrix(conversion->to_state, terms, K + 1, points, 1, to->state + first, 1);
             to->state[first] += member[i];
             apply_matrix(conversion->to_costate, terms, K, estimate + s * eq->rows + i, n, to->costate + first, 1);

@@ -27,14 +27,15 @@ typedef struct {
 } Tape;
 
 /* Some functions of a point. The tape of `derivatives` takes a weight for each as further inputs. It gives their
- * values, their slopes that are not zero, and the lower triangle of their weighted sum's curvature likewise. */
+ * values, their slopes that are not zero, and the lower triangle of their weighted sum's curvature likewise. In the last
+ * two tables, a derivative that is zero has the number after the last. */
 typedef struct {
     int variables, outputs, slopes, curvatures;
     Tape values, derivatives;
-    const int *first_slope;      /* [outputs + 1] < slopes + 1 */
-    const int *slope_variable;   /* [slopes] < variables */
-    const int *curvature_row;    /* [curvatures] < variables */
-    const int *curvature_column; /* [curvatures] < variables */
+    const int *first_slope;    /* [outputs + 1] < slopes + 1 */
+    const int *slope_variable; /* [slopes] < variables */
+    const int *slope_at;       /* [variables, outputs] < slopes + 1 */
+    const int *curvature_at;   /* [variables, variables] < curvatures + 1 */
 } Terms;
 
 /* ---- Members ---- */
@@ -110,25 +111,22 @@ typedef struct {
     const double *tilt;       /* [size] */
 } Bounds;
 
-/* lagrangian/transcription.py. A point's variables are its states, controls, choices, time and segment's length.
- * Each has a slot: one of the segment's `size` unknowns, or one of the `extras` after them, which are linear in the
- * unknowns. The points are the start, the nodes, and the end of the horizon. */
+/* lagrangian/transcription.py. A point's variables are its states, controls, a free horizon, the choices, its time and
+ * its segment's length. `times` makes the last two from the border and a 1: a row for each point, then the length's. */
 typedef struct {
     int states, controls, columns, nodes, terms, segments, border, size, rows, equalities, paths, ends;
-    int end_inequalities, variables, extras, moving_extras, links;
+    int end_inequalities, variables, widest;
     double point_weight;
     Terms at_nodes, on_path, at_end;
     Bounds bounds;
     Tuning tuning;
-    const int *slot;            /* [nodes + 2, variables] < size + extras */
-    const int *first_link;      /* [extras + 1] < links + 1 */
-    const int *link_unknown;    /* [links] < size */
-    const double *link;         /* [segments, links] */
-    const double *extra_offset; /* [segments, extras] */
-    const double *integrals;    /* [nodes, nodes] */
-    const double *weights;      /* [nodes] */
-    const double *collocation;  /* [equalities, terms, nodes] */
-    const double *row_weights;  /* [segments, rows] */
+    const int *unknown;           /* [variables, widest] < size */
+    const double *control_values; /* [nodes + 1, terms] */
+    const double *times;          /* [segments, nodes + 2, border + 1] */
+    const double *integrals;      /* [nodes, nodes] */
+    const double *weights;        /* [nodes] */
+    const double *collocation;    /* [equalities, terms, nodes] */
+    const double *row_weights;    /* [segments, rows] */
 } Equations;
 
 /* What carries curves to an iterate and back. The border is a free horizon, the choices, and the junctions' shifts. */

@@ -7,7 +7,7 @@
 #ifndef NEWTON_H
 #define NEWTON_H
 #include "calibration.h"
-#include "matrix.h"
+#include "chain.h"
 
 /* One logarithm serves the product of this many distances. */
 enum { DISTANCES_AT_ONCE = 6 };

@@ -1,6 +1,7 @@
 /* A pack: the iterates of LANES members, and the room in which Newton's method works on them. */
 #ifndef PACK_H
 #define PACK_H
+#include "products.h"
 #include "tape.h"
 
 /* Terms, and where they are read: at `points` of each segment from `first_point` on, on the segments from
@@ -23,7 +24,7 @@ typedef struct {
 typedef struct {
     const Equations *eq;
     Watch *watch;
-    int slack_row, inequalities, limits, slots;
+    int slack_row, inequalities, limits;
 
     /* The fields of an Iterate. */
     Point here;
@@ -45,7 +46,9 @@ typedef struct {
 
     Group groups[GROUPS];
     Rows arguments; /* [variables + columns + weights, all places] */
-    Lanes *registers, *in_slots, *scratch;
+    Lanes *registers;
+    Lanes *penalties, *pair, *linked[2]; /* for assembly.h */
+    Lanes *scratch;                      /* for calibration.h */
 } Pack;
 
 static size_t by_segment(const Pack *pack, int count) { return (size_t)pack->eq->segments * count; }
@@ -66,7 +69,7 @@ static void take_groups(Arena *arena, Pack *pack) {
     pack->groups[AT_NODES] = (Group){.terms = &eq->at_nodes, .first_point = 1, .points = K, .segments = S};
     pack->groups[ON_PATH] = (Group){.terms = &eq->on_path, .points = eq->paths ? K + 1 : 0, .segments = S};
     pack->groups[AT_END] =
-        (Group){.terms = &eq->at_end, .first_point = K + 1, .points = 1, .first_segment = S - 1, .segments = 1};
+        (Group){.terms = &eq->at_end, .first_point = K, .points = 1, .first_segment = S - 1, .segments = 1};
     for (Group *group = pack->groups; group < pack->groups + GROUPS; ++group) {
         const Terms *terms = group->terms;
         group->values = take_rows(arena, terms->outputs, places_of(group));
@@ -74,12 +77,12 @@ static void take_groups(Arena *arena, Pack *pack) {
         registers = larger_int(registers, larger_int(terms->values.registers, terms->derivatives.registers));
         outputs = larger_int(outputs, terms->outputs);
     }
-    pack->arguments = take_rows(arena, eq->variables + eq->columns + outputs, by_segment(pack, K + 1) + 1);
+    pack->arguments = take_rows(arena, eq->variables + eq->columns + outputs, by_segment(pack, K + 1));
     pack->registers = take_registers(arena, registers);
 }
 
 static void take_pack(Arena *arena, Pack *pack, const Equations *eq, Watch *watch) {
-    *pack = (Pack){.eq = eq, .watch = watch, .limits = eq->bounds.limits, .slots = eq->size + eq->extras};
+    *pack = (Pack){.eq = eq, .watch = watch, .limits = eq->bounds.limits};
     pack->slack_row = eq->nodes * eq->states + eq->terms * eq->equalities;
     pack->inequalities = pack->limits - eq->bounds.count;
     take_groups(arena, pack);
@@ -97,10 +100,12 @@ static void take_pack(Arena *arena, Pack *pack, const Equations *eq, Watch *watc
     pack->tilt = take_lanes(arena, eq->size);
     pack->floors = take_lanes(arena, eq->bounds.count);
     pack->slack_pivots = take_lanes(arena, by_segment(pack, pack->inequalities));
-    pack->in_slots = take_lanes(arena, by_segment(pack, pack->slots));
-    /* For a segment's mixing matrices, or for its path equalities' normals and their products. */
-    const size_t equalities = (size_t)eq->terms * eq->equalities, points_squared = (size_t)eq->nodes * (eq->nodes + 1);
-    pack->scratch = take_lanes(arena, points_squared + (equalities + 1) * (pack->slots + equalities + 2));
+    const size_t K = eq->nodes, widest = eq->widest, equalities = (size_t)eq->terms * eq->equalities;
+    pack->penalties = take_lanes(arena, (eq->states + eq->equalities) * (2 * K + 1) * K);
+    pack->pair = take_lanes(arena, (K + 1) * widest);
+    for (int i = 0; i < 2; ++i) pack->linked[i] = take_lanes(arena, widest * widest);
+    /* For an output's rows of J, or for the path equalities' normals and their products. */
+    pack->scratch = take_lanes(arena, (K + 1 + equalities) * eq->size + equalities * (equalities + 2));
 }
 
 enum { LOADING, STORING };

@@ -64,10 +64,11 @@ static void read_plan(Sweep *sweep, int point, double fraction) {
 static void set_form(const Sweep *sweep, const Terms *terms, int point, Lanes *form) {
     const size_t v = sweep->v;
     fill(form, v * v, 0);
-    for (int c = 0; c < terms->curvatures; ++c) {
-        const size_t a = terms->curvature_row[c], b = terms->curvature_column[c];
-        form[a * v + b] = form[b * v + a] = row_of(sweep->out, terms->outputs + terms->slopes + c)[point];
-    }
+    for (size_t a = 0; a < (size_t)terms->variables; ++a)
+        for (size_t b = 0; b <= a; ++b) {
+            const int c = terms->curvature_at[a * terms->variables + b];
+            if (c < terms->curvatures) form[a * v + b] = form[b * v + a] = row_of(sweep->out, terms->outputs + terms->slopes + c)[point];
+        }
     for (int k = terms->first_slope[terms->outputs - 1]; k < terms->slopes; ++k) {
         const size_t a = terms->slope_variable[k];
         form[a * v + v - 1] = form[(v - 1) * v + a] = row_of(sweep->out, terms->outputs + k)[point];
