@@ -4,14 +4,15 @@ An error e in a control costs H_uu·e²/2 a second, so the samples are weighted 
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations_with_replacement, groupby
 from operator import itemgetter
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from fourier_ocp.adapt.law_mesh import places, shares, to_series
+from fourier_ocp.adapt.law_mesh import shares, to_series
 from fourier_ocp.bases.law import TERMS, Law, at_places
 from fourier_ocp.bases.monomials import Monomials
 from fourier_ocp.bases.saturation import Saturation
@@ -43,6 +44,13 @@ LEAST_EXTENT = 0.05
 # A state within this share of the samples' extent is never far from them, even where they have come together.
 NEAR = 0.6
 
+Time = tuple[int, int]  # a segment, and a place on it
+
+
+class Fitted(NamedTuple):
+    law: Law
+    drive: Tensor  # [members, segments, places, controls]: the law's at the samples
+
 
 class LawFit:
     """The first member's path is the centre of the polynomials. `knots` are fractions of the horizon."""
@@ -62,41 +70,39 @@ class LawFit:
         self.saturation = Saturation.plain(model.control_limits)
         self.depth = (samples.drive - self.saturation(samples.drive)).abs() / scales.control
         self.emphasis, self.ridge = torch.ones_like(self.price[:, 0, 0, 0]), RIDGE * target / len(samples)
+        self._targets: dict[Time, Tensor] = {}
 
     def improved(self, monomials: Monomials, emphasis: Tensor, highest: float) -> tuple[Law, Tensor, Tensor]:
-        """A law with `monomials`, or more up to the degree `highest`; its `gaps`; and the next fit's `emphasis`."""
+        """A law with `monomials`, or more up to the degree `highest`; its gaps; and the next fit's `emphasis`."""
         # A symmetry may leave one degree empty, so the next one is looked at too.
         self.emphasis, highest = emphasis, min(highest, monomials.degree + 2, HIGHEST_DEGREE)
         for step in range(STEPS + 1):
-            law = self.law(monomials)
-            gaps = self.gaps(law)
+            law, drive = self.fitted(monomials)
+            gaps = self._gaps(drive)
             if step == STEPS or gaps.max() < self.target / 30:
                 break
-            monomials = self._wider(law, highest)
+            monomials = self._wider(law, drive, highest)
             if monomials is law.monomials and (step or gaps.max() < self.target):
                 break
             self.emphasis = self._stressed(gaps)
         return law, gaps, self._stressed(gaps)
 
-    def gaps(self, law: Law) -> Tensor:
+    def _gaps(self, fitted: Tensor) -> Tensor:
         """[members]: the gap that the errors along each optimal path add up to."""
-        t = places(self.knots)
-        t[:, -1] -= self.model.inset
-        x, p = self.model.split_inputs(self.samples.inputs)
-        drive, found = self.samples.drive, law(self.model.horizon * t.expand(len(x), -1, -1), x, p)
+        drive, found = self.samples.drive, self.saturation(fitted)
         # Leaving a bound also costs what pushes against it.
         rates = self.price * ((found - drive).square() - (self.saturation(drive) - drive).square())
         return (rates.sum(-1) * self.shares).sum((1, 2)).nan_to_num(nan=math.inf)
 
-    def law(self, monomials: Monomials) -> Law:
+    def fitted(self, monomials: Monomials) -> Fitted:
         model, (times, numbers) = self.model, self._times
         values = self.z.new_zeros(len(times), len(monomials), len(model.controls))
+        drive = self.z.new_zeros(len(times), len(self.z), len(model.controls))
         enough = self.target / len(times) / len(self.z) / len(self._groups)
         for group in self._groups:
-            clouds = (
-                [self._cloud(time, group, len(monomials)) for time in own] for _, own in groupby(times, itemgetter(0))
-            )
-            values[..., group] = marching_fit(monomials, clouds, self.ridge, enough, model.keep_time)
+            cloud = partial(self._cloud, controls=group, monomials=monomials, functions=len(monomials))
+            clouds = ([*map(cloud, own)] for _, own in groupby(times, itemgetter(0)))
+            values[..., group], drive[..., group] = marching_fit(monomials, clouds, self.ridge, enough, model.keep_time)
         values = (values[numbers] / self.unit).permute(2, 3, 0, 1)
         law = Law(
             model.family,
@@ -109,7 +115,7 @@ class LawFit:
             reach=torch.full_like(self.z[0, :, 0], NEAR if monomials.degree > 1 else 2 * NEAR),
         )
         law.cover(self.samples.inputs)
-        return law
+        return Fitted(law, (drive[numbers] / self.unit).movedim(2, 0).nan_to_num(0, 0, 0))
 
     def _stressed(self, gaps: Tensor) -> Tensor:
         """Lawson's rule, which leads from the least mean to the least worst. A hopeless member must not spoil all."""
@@ -117,7 +123,7 @@ class LawFit:
         raised = (self.emphasis * (0.5 + gaps / bar).pow(LAWSON)).clamp(1, MOST_EMPHASIS)
         return torch.where(gaps < HOPELESS * self.target, raised, (self.target / gaps).clamp(min=1e-6))
 
-    def _wider(self, law: Law, highest: float) -> Monomials:
+    def _wider(self, law: Law, drive: Tensor, highest: float) -> Monomials:
         """The law's functions, and those that promise most."""
         old, (members, *_, d), (times, _) = law.monomials, self.z.shape, self._times
         most = min(MOST_FUNCTIONS, members * (1 + d) / NUMBERS_EACH)
@@ -129,16 +135,16 @@ class LawFit:
         children = (tuple(sorted((*product, variable))) for product in parents for variable in range(d))
         candidates = Monomials.including(d, {*old.products, *combinations_with_replacement(range(d), whole), *children})
         known = at_places(law.surface.coefficients.unflatten(2, (-1, TERMS))).permute(2, 3, 0, 1) * self.unit
-        scores = self.z.new_zeros(len(candidates))
+        scores, squares = self.z.new_zeros(len(candidates)), ((drive - self.samples.drive) * self.unit).square()
         for group in self._groups:
-            clouds = [left_over(old, known[time][:, group], self._cloud(time, group, room)) for time in times]
-            errors = torch.stack([cloud.weights @ cloud.targets[:, 0].square().sum(1) for cloud in clouds])
-            clouds = [clouds[time] for time in errors.topk(min(WORST_TIMES, len(clouds))).indices.tolist()]
+            errors = torch.stack([self._weights(time, group) @ squares[:, *time, group].sum(1) for time in times])
+            worst = [times[time] for time in errors.topk(min(WORST_TIMES, len(times))).indices.tolist()]
+            clouds = [left_over(old, known[time][:, group], self._cloud(time, group, old, room)) for time in worst]
             scores += promise(candidates, clouds, self.ridge, self.model.keep_time)
         return old.extended((candidates.products[row] for row in scores.argsort(descending=True).tolist()), room)
 
     @cached_property
-    def _times(self) -> tuple[list[tuple[int, int]], Tensor]:
+    def _times(self) -> tuple[list[Time], Tensor]:
         """The segment and place of each time, of which neighbours share one unless at a break; and their numbers."""
         model, starts = self.model, self.knots[:-1, None] * self.model.horizon
         cut = ((starts - model.tensor([0.0, *model.breaks])).abs().amin(1) < 1e-9 * model.horizon).tolist()
@@ -153,16 +159,22 @@ class LawFit:
         shared = [control for control, alone in enumerate(saturates) if not alone]
         return [shared] * bool(shared) + [[control] for control, alone in enumerate(saturates) if alone]
 
-    def _cloud(self, time: tuple[int, int], controls: list[int], functions: int) -> Cloud:
-        (segment, place), unit = time, self.unit[controls]
-        parts = self.samples.drive, self.samples.gain, self.price, self.depth
-        drive, gain, price, depth = (part[:, segment, place, controls] for part in parts)
+    def _weights(self, time: Time, controls: list[int]) -> Tensor:
+        price, depth = self.price[:, *time, controls], self.depth[:, *time, controls]
         # A knot stands for the end of one segment and the start of the next.
-        share = self.shares[time] * (2 if place == TERMS - 1 else 1) / len(drive)
-        weights = share * self.emphasis * (price / unit**2 / (1 + (depth / DEEP).square())).mean(1)
-        slopes = (gain * self.extent).mT
-        sizes = slopes.norm(dim=1, keepdim=True)
-        slopes = slopes * (STEEPEST * sizes.quantile(USUAL, 0) / sizes).nan_to_num(1.0).clamp(max=1)
-        targets = torch.cat([drive[:, None], slopes], 1) * unit
-        step = max(LEAST_STEP, STEP * min(1, functions / len(drive)) ** STEP_POWER)
-        return Cloud(self.z[:, segment, place].T, weights, targets, step)
+        share = self.shares[time] * (2 if time[1] == TERMS - 1 else 1) / len(price)
+        return share * self.emphasis * (price / self.unit[controls] ** 2 / (1 + (depth / DEEP).square())).mean(1)
+
+    def _targets_at(self, time: Time) -> Tensor:
+        slopes = self.samples.gain[:, *time] * self.extent
+        sizes = slopes.norm(dim=2, keepdim=True)
+        slopes *= (STEEPEST * sizes.quantile(USUAL, 0) / sizes).nan_to_num(1.0).clamp(max=1)
+        return torch.cat([self.samples.drive[:, *time, None], slopes.mT], 1) * self.unit
+
+    def _cloud(self, time: Time, controls: list[int], monomials: Monomials, functions: int) -> Cloud:
+        """For a fit of that many `functions`."""
+        step = max(LEAST_STEP, STEP * min(1, functions / len(self.z)) ** STEP_POWER)
+        if time not in self._targets:
+            self._targets[time] = self._targets_at(time)
+        targets = self._targets[time] if len(self._groups) == 1 else self._targets[time][..., controls]
+        return Cloud(monomials(self.z[:, *time].T.contiguous()), self._weights(time, controls), targets, step)

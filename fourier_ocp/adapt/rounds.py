@@ -78,7 +78,7 @@ class Rounds:
         model, stages, grid, curves = self.model, self.stages, scout.solver.grid, scout.solver.curves(scout.iterate)
         knots = law_knots(model, stages.scales, curves, POOR**2)
         samples = engine_of(model).sweep(stages.scales, curves, places(knots), bounded=False)
-        law = self._fit(knots, samples).law(Monomials.including(len(model.family.inputs)))
+        law = self._fit(knots, samples).fitted(Monomials.including(len(model.family.inputs))).law
         self.pending = self._described(law, curves)
         if self.settings.chooses_mesh:
             grid = lean_grid(scout.solver, curves, stages.progress.typical_cost, self.goal)

@@ -7,10 +7,12 @@ its slopes are other products.
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby
+from itertools import groupby, pairwise
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 # A product lists its factors' variables in order: (0, 0, 2) is z₀²·z₂.
 Product = tuple[int, ...]
@@ -68,12 +70,16 @@ class Monomials:
     @cached_property
     def powers(self) -> Tensor:
         """[functions, variables]."""
-        return torch.tensor([[product.count(i) for i in range(self.variables)] for product in self.products])
+        (earlier, factors), powers = self.recipes, torch.zeros(len(self), self.variables, dtype=torch.int64)
+        for first, end in pairwise(self.ends):
+            powers[first:end] = powers[earlier[first:end]] + one_hot(factors[first:end], self.variables)
+        return powers
 
     @cached_property
     def recipes(self) -> Tensor:
         """[2, functions]: each is an earlier function times a variable. The constant has zeros."""
-        return torch.tensor([(0, 0), *((self.numbers[p[:-1]], p[-1]) for p in self.products[1:])]).T
+        earlier, factors = [self.numbers[p[:-1]] for p in self.products[1:]], [p[-1] for p in self.products[1:]]
+        return torch.from_numpy(np.array([[0, *earlier], [0, *factors]], np.int64))
 
     @cached_property
     def ends(self) -> list[int]:
@@ -83,18 +89,15 @@ class Monomials:
     @cached_property
     def slopes(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """All that are not zero: the slope of this function, by this variable, is this power times this function."""
-        rows = [
-            (
-                number,
-                product[place],
-                product.count(product[place]),
-                self.numbers[product[:place] + product[place + 1 :]],
-            )
-            for number, product in enumerate(self.products)
-            for place in range(len(product))
-            if product.index(product[place]) == place
-        ]
-        return torch.tensor(rows).T.contiguous().unbind()  # type: ignore[return-value]
+        (earlier, factors), lower = self.recipes, torch.zeros_like(self.powers)
+        times = torch.zeros_like(lower)
+        times[earlier[1:], factors[1:]] = torch.arange(1, len(self))
+        # Without one of its other factors, a function is the earlier one without that, times its last factor.
+        for first, end in pairwise(self.ends):
+            before, last = earlier[first:end, None], factors[first:end, None]
+            lower[first:end] = times[lower[before[:, 0]], last].scatter_(1, last, before)
+        function, variable = self.powers.nonzero(as_tuple=True)
+        return function, variable, self.powers[function, variable], lower[function, variable]
 
     def differentiated(self, coefficients: Tensor) -> Tensor:
         """[functions, ...] -> [functions, variables, ...]: the coefficients of a polynomial's slopes."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from fourier_ocp.problems.model import Model
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scales:
     state: Tensor  # [states]: how far each moves
     control: Tensor  # [controls]

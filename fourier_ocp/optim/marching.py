@@ -7,7 +7,7 @@ the paths are at the other times.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache, partial, reduce
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import torch
@@ -21,28 +21,33 @@ from fourier_ocp.cores import dense_algebra
 JITTER = 1e-13
 # The weights of the other times' points. The next is tried unless a step leaves this share of the sum of squares.
 TIES, STALLED = (0.3, 0.03, 3e-3, 3e-4), 0.85
-BLOCK = 160
+BLOCK, PIECE_POINTS = 160, 256
 
 
 class Cloud(NamedTuple):
     """The samples at one time."""
 
-    z: Tensor  # [variables, points]
+    values: Tensor  # [functions, points]: of the monomials, of which a fit may use the first
     weights: Tensor  # [points]
-    targets: Tensor  # [points, 1 + variables, outputs]: the value, then its slopes by z
-    step: float  # an error in a slope counts as the error that it makes over this distance in z
+    targets: Tensor  # [points, 1 + variables, outputs]: the value, then its slopes by the variables
+    step: float  # an error in a slope counts as the error that it makes over this distance
+
+
+def _values_left(coefficients: Tensor, cloud: Cloud) -> Tensor:
+    return cloud.targets[:, 0] - cloud.values[: len(coefficients)].T @ coefficients
 
 
 def left_over(monomials: Monomials, coefficients: Tensor, cloud: Cloud) -> Cloud:
     """What `coefficients` [functions, outputs] leave of the targets."""
-    table = torch.cat([coefficients[:, None], monomials.differentiated(coefficients)], 1)
-    return cloud._replace(targets=cloud.targets - (monomials(cloud.z).T @ table.flatten(1)).view_as(cloud.targets))
+    table = monomials.differentiated(coefficients)[: monomials.ends[-2]]
+    slopes = cloud.targets[:, 1:].flatten(1).addmm(cloud.values[: len(table)].T, table.flatten(1), alpha=-1)
+    return cloud._replace(targets=torch.cat([_values_left(coefficients, cloud), slopes], 1).view_as(cloud.targets))
 
 
-def _right_side(monomials: Monomials, values: Tensor, cloud: Cloud) -> Tensor:
+def _right_side(monomials: Monomials, cloud: Cloud) -> Tensor:
+    values, weighted = cloud.values[: len(monomials)], cloud.weights[:, None, None] * cloud.targets
     function, variable, power, lower = (part.to(values.device) for part in monomials.slopes)
-    weighted = cloud.weights[:, None, None] * cloud.targets
-    slopes = (values[: monomials.ends[-2]] @ weighted[:, 1:].flatten(1)).unflatten(1, (len(cloud.z), -1))
+    slopes = (values[: monomials.ends[-2]] @ weighted[:, 1:].flatten(1)).unflatten(1, (monomials.variables, -1))
     return (values @ weighted[:, 0]).index_add_(0, function, slopes[lower, variable] * power[:, None] * cloud.step**2)
 
 
@@ -58,7 +63,7 @@ def _slope_pairs(monomials: Monomials, device: torch.device) -> tuple[Tensor, Te
 
 
 def _normal_equations(monomials: Monomials, cloud: Cloud) -> tuple[Tensor, Tensor]:
-    values, (to, source, factor) = monomials(cloud.z), _slope_pairs(monomials, cloud.z.device)
+    values, (to, source, factor) = cloud.values[: len(monomials)], _slope_pairs(monomials, cloud.values.device)
     matrix, weighted = values.new_zeros(len(values), len(values)), values * cloud.weights
     # The matrix is symmetric, and torch has no product that knows it.
     for first in range(0, len(values), BLOCK):
@@ -66,7 +71,7 @@ def _normal_equations(monomials: Monomials, cloud: Cloud) -> tuple[Tensor, Tenso
         matrix[rows, first:] = block = weighted[rows] @ values[first:].T
         matrix[first:, rows] = block.T
     matrix.view(-1).index_add_(0, to, matrix.view(-1)[source] * factor, alpha=cloud.step**2)
-    return matrix, _right_side(monomials, values, cloud)
+    return matrix, _right_side(monomials, cloud)
 
 
 def _factor(matrix: Tensor, ridge: float) -> Tensor:
@@ -89,8 +94,8 @@ class _Reduced(NamedTuple):
         matrix.diagonal().mul_(1 + JITTER)
         factor = torch.linalg.cholesky_ex(matrix[:a, :a]).L
         tied, offset = torch.cholesky_solve(matrix[:a, a:], factor), torch.cholesky_solve(right[:a], factor)
-        slopes = cloud.step**2 * cloud.weights @ cloud.targets[:, 1:].square().sum((1, 2))
-        squares = _squares(cloud).sum() + slopes - (offset * right[:a]).sum()
+        on_values, on_slopes = (cloud.weights @ cloud.targets.flatten(1).square()).tensor_split([right.shape[1]])
+        squares = on_values.sum() + cloud.step**2 * on_slopes.sum() - (offset * right[:a]).sum()
         reduced = matrix[a:, a:].addmm_(matrix[a:, :a], tied, alpha=-1)
         return cls(reduced, right[a:] - matrix[a:, :a] @ offset, squares, offset, tied)
 
@@ -114,8 +119,8 @@ def _least_squares(monomials: Monomials, clouds: Sequence[Cloud], ridge: float) 
     return [time.released(common, pooled, ridge) for time in times]
 
 
-def _squares(cloud: Cloud) -> Tensor:
-    return cloud.weights * cloud.targets[:, 0].square().sum(1)
+def _worst_square(coefficients: Tensor, cloud: Cloud) -> float:
+    return float((cloud.weights * _values_left(coefficients, cloud).square().sum(1)).max())
 
 
 def _curved(monomials: Monomials, clouds: list[Cloud]) -> float:
@@ -125,14 +130,16 @@ def _curved(monomials: Monomials, clouds: list[Cloud]) -> float:
 
 def marching_fit(
     monomials: Monomials, segments: Iterable[list[Cloud]], ridge: float, enough: float, keep_time: Callable[[], None]
-) -> Tensor:
-    """[times, functions, outputs]. `ridge` weighs the square of each change beyond the affine terms.
+) -> tuple[Tensor, Tensor]:
+    """[times, functions, outputs], and the values there: [times, points, outputs].
 
-    A segment changes no more terms than it takes to bring each point's weighted square error within `enough`.
+    `ridge` weighs the square of each change beyond the affine terms. A segment changes no more terms than it takes to
+    bring each point's weighted square error within `enough`.
     """
     found: list[Tensor] = []
+    fitted: list[Tensor] = []
     for whole in segments:
-        start, clouds = whole[0].z.new_zeros(len(monomials), whole[0].targets.shape[-1]), whole
+        start, clouds = whole[0].values.new_zeros(len(monomials), whole[0].targets.shape[-1]), whole
         if found:
             # Where the paths have moved on, the last polynomial may be worse than none.
             inherited = [left_over(monomials, found[-1], cloud) for cloud in whole]
@@ -140,24 +147,30 @@ def marching_fit(
                 start, clouds = found[-1], inherited
         for part in monomials.ladder:
             keep_time()
-            with dense_algebra(len(part) ** 2 * (len(part) + clouds[0].z.shape[1])):
+            with dense_algebra(len(part) ** 2 * (len(part) + len(clouds[0].weights))):
                 changes = _least_squares(part, clouds, ridge)
-            left = map(partial(left_over, part), changes, clouds)
-            if len(part) == len(monomials) or all(_squares(cloud).max() <= enough for cloud in left):
+            if len(part) == len(monomials) or all(worst <= enough for worst in map(_worst_square, changes, clouds)):
                 break
-        found += [start + pad(change, (0, 0, 0, len(start) - len(change))) for change in changes]
-    return torch.stack(found)
+        for change, cloud in zip(changes, whole, strict=True):
+            found.append(start + pad(change, (0, 0, 0, len(start) - len(change))))
+            fitted.append(cloud.values.T @ found[-1])
+    return torch.stack(found), torch.stack(fitted)
 
 
 def promise(monomials: Monomials, clouds: Sequence[Cloud], ridge: float, keep_time: Callable[[], None]) -> Tensor:
-    """[functions]: about how much each would lower the sum of squares, with one coefficient for all times."""
-    function, _, power, lower = (part.to(clouds[0].z.device) for part in monomials.slopes)
-    pulls, norms = clouds[0].z.new_zeros(len(monomials), 1), clouds[0].z.new_zeros(len(monomials))
-    for cloud in clouds:
+    """[functions]: about how much each would lower the sum of squares, with one coefficient for all times.
+
+    The clouds may have the values of other monomials.
+    """
+    z = torch.cat([cloud.values[1 : 1 + monomials.variables] for cloud in clouds], 1)
+    weights, targets = torch.cat([cloud.weights for cloud in clouds]), torch.cat([cloud.targets for cloud in clouds])
+    function, _, power, lower = (part.to(z.device) for part in monomials.slopes)
+    pulls, norms = z.new_zeros(len(monomials), 1), z.new_zeros(len(monomials))
+    for rows in torch.arange(len(weights), device=z.device).split(PIECE_POINTS):
         keep_time()
-        values = monomials(cloud.z)
-        pulls = pulls + _right_side(monomials, values, cloud)
-        norms += values.square_() @ cloud.weights
+        values = monomials(z[:, rows])
+        pulls = pulls + _right_side(monomials, Cloud(values, weights[rows], targets[rows], clouds[0].step))
+        norms += values.square_() @ weights[rows]
     norms.index_add_(0, function, norms[lower] * power**2 * clouds[0].step ** 2)
     # Much of a high power is lower ones already. Of z^k, the monic Legendre polynomial keeps this share of the square.
     k = monomials.powers.to(norms)

@@ -35,6 +35,8 @@ from fourier_ocp.solution.solver import KeptSolvers, stored_typical_cost
 
 # The estimated errors aim at each of these shares of the tolerance in turn, until the check passes.
 GOALS, ROUNDS = (0.3, 0.03, 0.003), 10
+# For this many members, the native engine is done before threads could be set up.
+FEW = 8
 
 
 @dataclass(eq=False)
@@ -149,7 +151,7 @@ def refine(kept: KeptSolvers, members: Tensor, reply: Reply, tol: float | None, 
     if not len(members):
         raise InputError("There are no members to refine.")
     if not checked and (polisher := _polisher(kept, members.device, tol)) is not None:
-        with nullcontext() if polisher.model.engine else _solving():
+        with nullcontext() if polisher.model.engine and len(members) <= FEW else _solving():
             curves, settled = polisher.polish(atlas, members)
         if settled:
             unknown = torch.full_like(curves.cost, torch.nan)

@@ -12,8 +12,8 @@ from commands import python
 
 from fourier_ocp import ExtrapolationWarning, InputError, load
 from fourier_ocp.bases.atlas import Atlas
-from fourier_ocp.solution import storage
 from fourier_ocp.problems.game import CirculantGame
+from fourier_ocp.solution import storage
 
 X0 = [0.2, 0.3, 0.5]
 

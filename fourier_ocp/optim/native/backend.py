@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import fields
-from functools import cache
+from functools import cache, lru_cache
 from itertools import pairwise
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
@@ -77,15 +77,17 @@ def _in_pieces(work: Callable[[slice], Result], count: int, operations: float) -
     return spread(work, [slice(*pair) for pair in pairwise(ends)])
 
 
+@lru_cache(maxsize=16)
 def _rule(rule: UpdateRule, budget: Budget) -> Record:
     return Record("Rule", **vars(rule), inner=budget.inner, total=budget.total, updates=int(budget.updates))
 
 
-def _outset(layout: Layout, outset: Outset) -> Record:
+@lru_cache(maxsize=16)
+def _outset(outset: Outset, states: int, controls: int, choices: int) -> Record:
     scales = outset.scales
     sizes = {"state_size": scales.state, "control_size": scales.control, "choice_size": scales.choice}
     figures = {"cost_size": float(scales.cost), "penalty": outset.penalty, "near": outset.near, "clear": outset.clear}
-    return Record("Outset", **layout.sizes, **sizes, **figures, choices=layout.conversion["choices"])
+    return Record("Outset", states=states, controls=controls, choices=choices, **sizes, **figures)
 
 
 class NativeEngine(Engine):
@@ -94,6 +96,7 @@ class NativeEngine(Engine):
         self._layouts = WeakKeyDictionary[Barrier, Layout]()
         self._atlases = WeakKeyDictionary[Atlas, Record]()
         self._blank = {"states": len(model.states), "controls": len(model.controls), "columns": len(model.family.names)}
+        self._counts = len(model.states), len(model.controls), len(model.family.free)
 
     def _layout(self, barrier: Barrier) -> Layout:
         if (layout := self._layouts.get(barrier)) is None:
@@ -149,7 +152,7 @@ class NativeEngine(Engine):
     def start(self, barrier: Barrier, curves: Curves, outset: Outset) -> Iterate:
         layout = self._layout(barrier)
         iterate = Record("Iterate", **layout.sizes, count=len(curves))
-        self._convert("start", layout, _outset(layout, outset), self._curves(curves), iterate)
+        self._convert("start", layout, _outset(outset, *self._counts), self._curves(curves), iterate)
         return Iterate(*(iterate[name] for name in ITERATE))
 
     def curves(self, barrier: Barrier, iterate: Iterate) -> Curves:
@@ -174,7 +177,7 @@ class NativeEngine(Engine):
         if sheet.mesh != layout.mesh:
             raise ValueError("this atlas has another mesh")
         shared = {"atlas": self._atlases[atlas], "equations": layout.equations, "conversion": layout.conversion}
-        shared |= {"outset": _outset(layout, outset), "rule": _rule(rule, budget)}
+        shared |= {"outset": _outset(outset, *self._counts), "rule": _rule(rule, budget)}
 
         def piece(part: slice) -> Record:
             own = members[part].clone(memory_format=torch.contiguous_format)
@@ -182,7 +185,9 @@ class NativeEngine(Engine):
             return self._run("polish", Record("PolishJob", **shared, count=len(own), curves=curves), len(own))
 
         jobs = _in_pieces(piece, len(members), layout.sizes["segments"] * layout.sizes["size"] ** 3)
-        return Curves.join([layout.curves(job["curves"]) for job in jobs]), all(job["settled"].all() for job in jobs)
+        return Curves.join([layout.curves(job["curves"]) for job in jobs]), all(
+            all(job["settled"].tolist()) for job in jobs
+        )
 
     def simulate(self, scales: Scales, curves: Curves, knots: Tensor, at: Tensor, care: Care, law: Law | None) -> Flown:
         model = self.model

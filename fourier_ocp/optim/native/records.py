@@ -102,9 +102,12 @@ class Record:
         assert field.shape is not None
         shape = eval(field.shape, constants(), values)
         if field.is_constant:
-            given = values[field.name]
-            array = given if isinstance(given, Tensor) else torch.from_numpy(np.array(given))
-            array = array.to(dtype).contiguous() if array.numel() else torch.empty(shape, dtype=dtype)[:0].view(shape)
+            array = values[field.name]
+            array = array if isinstance(array, Tensor) else torch.from_numpy(np.array(array))
+            if array.dtype != dtype or not array.is_contiguous():
+                array = array.to(dtype).contiguous()
+            if array.shape != shape and 0 in shape and not array.numel():
+                array = array.view(shape)
         else:
             array = values[field.name] if field.name in values else torch.empty(shape, dtype=dtype)
         if not (array.shape == shape and array.dtype == dtype and array.is_cpu and array.is_contiguous()):
