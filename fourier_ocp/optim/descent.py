@@ -92,7 +92,8 @@ class Descent(torch.optim.Optimizer):
         if not (isinstance(tolerance, Real) and tolerance >= 0):
             raise InputError(f"The optimizer's tolerance must be a number of at least 0, not {tolerance!r}.")
         # The settings stay out of `param_groups`, where a checkpoint would overwrite those of a resumed run.
-        super().__init__(params, {})
+        # Lightning's monitor reads the rate, which is a line search's first step.
+        super().__init__(params, {"lr": 1.0})
         self.max_iter: int = max_iter
         self.tolerance: float = tolerance
         self.iterations: int = 0

@@ -2,9 +2,12 @@
 
 import math
 import operator
+import pickle
+from collections.abc import Mapping
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.segment import Grid
@@ -16,16 +19,12 @@ from fourier_ocp.modes import own_torch_modes
 from fourier_ocp.optim.engine import choose_engine
 from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.problems.base import Problem
+from fourier_ocp.problems.methods import METHODS
 from fourier_ocp.problems.model import Model
-from fourier_ocp.problems.preflight import differences
+from fourier_ocp.problems.preflight import differences, trial_points
+from fourier_ocp.problems.stored import StoredProblem
 
-
-def require_unchanged(model: Model, record: dict[str, Any]) -> None:
-    if "fingerprint" in record and (changed := differences(model, record["fingerprint"])):
-        raise InputError(
-            f"{model.name}'s {' and '.join(changed)} changed since it was solved, or this is another problem. Undo the "
-            "change, or solve the new one with warm_start=."
-        )
+DECLARED = "states", "controls", "horizon", "initial", "parameters", "bounds", "start_time", "breaks"
 
 
 @own_torch_modes()
@@ -36,7 +35,11 @@ def stored_solver(problem: Problem, atlas: Atlas, record: dict[str, Any], device
         raise InputError(
             f"{model.name} has other names or ranges, or another start_time, than the {record['name']} that was solved."
         )
-    require_unchanged(model, record)
+    if "fingerprint" in record and (changed := differences(model, record["fingerprint"])):
+        raise InputError(
+            f"{model.name}'s {' and '.join(changed)} changed since it was solved, or this is another problem. Undo the "
+            "change, or solve the new one with warm_start=."
+        )
     # A solution that was made with engine=native must still open where there is none.
     choose_engine(model, "torch" if record.get("engine") == "torch" else "auto")
     scales = Scales.from_lists(model, record["scales"])
@@ -60,21 +63,44 @@ class KeptSolvers:
 
     def __init__(self, problem: Problem, atlas: Atlas, record: dict[str, Any]) -> None:
         self.problem, self.atlas, self.record = problem, atlas, record
-        self._attributes = [*vars(problem).values()]
+        self._attributes: list[object] = []
+        self._probes: list[tuple[str, list[Tensor]]] = []
         self._solvers: dict[torch.device, MemberSolver] = {}
+        self._signature = object()
         self.for_tolerances: dict[object, MemberSolver | None] = {}
 
+    def _present_signature(self) -> object:
+        """The problem's declarations and some values of its methods, bit for bit."""
+        problem = self.problem
+        try:
+            declared = [getattr(problem, name) for name in DECLARED]
+            defined = [getattr(problem, name) is None for name in METHODS]
+            found = [getattr(problem, name)(*arguments) for name, arguments in self._probes]
+            parts = [part for value in found for part in (value.values() if isinstance(value, Mapping) else [value])]
+            return pickle.dumps([declared, defined, [part.tolist() for part in parts]])
+        except Exception:
+            # It equals no other, so a new solver is made, which names any fault.
+            return object()
+
     def serves(self, problem: Problem) -> bool:
-        """Whether that is the same problem, with none of its attributes set anew."""
+        """Whether that is the same problem, and nothing shows that it has changed."""
         attributes = vars(problem).values()
         same = problem is self.problem and len(attributes) == len(self._attributes)
-        return same and all(map(operator.is_, attributes, self._attributes))
+        same = same and all(map(operator.is_, attributes, self._attributes))
+        return same and self._present_signature() == self._signature
 
-    def on(self, device: torch.device, verified: bool = True) -> MemberSolver:
-        """If `verified`, the problem's methods are tried again, which shows changes of any other kind."""
+    @own_torch_modes()
+    def _add(self, device: torch.device) -> None:
+        solver = self._solvers[device] = stored_solver(self.problem, self.atlas, self.record, device)
+        if not (self._probes or isinstance(self.problem, StoredProblem)):
+            model = solver.model
+            point = {letter: part[0, :2].clone() for letter, part in trial_points(model).items()}
+            point["t"] += model.family.start_time
+            methods = [name for name in model.methods if name in METHODS]
+            self._probes = [(name, [point[letter] for letter in METHODS[name].letters]) for name in methods]
+        self._attributes, self._signature = [*vars(self.problem).values()], self._present_signature()
+
+    def on(self, device: torch.device) -> MemberSolver:
         if device not in self._solvers:
-            self._solvers[device] = stored_solver(self.problem, self.atlas, self.record, device)
-        elif verified:
-            with own_torch_modes():
-                require_unchanged(self._solvers[device].model, self.record)
+            self._add(device)
         return self._solvers[device]

@@ -255,14 +255,8 @@ def test_a_polynomial_holds_where_the_paths_are_at_the_other_times_of_its_segmen
     monomials, clouds = Monomials.including(1, [(0,) * 10]), []
     for first in (-1.0, -0.5, 0.0, 0.5):
         z = torch.linspace(first, first + 0.5, 30, dtype=torch.float64)
-        clouds.append(
-            Cloud(
-                monomials(z[None]),
-                torch.ones_like(z),
-                torch.stack([(3 * z).sin(), 3 * (3 * z).cos()], 1)[..., None],
-                0.1,
-            )
-        )
+        targets = torch.stack([(3 * z).sin(), 3 * (3 * z).cos()], 1)[..., None]
+        clouds.append(Cloud(monomials(z[None]), torch.ones_like(z), targets, 0.1))
     z = torch.linspace(-1, 1, 50, dtype=torch.float64)
     values = marching_fit(monomials, [clouds], 1e-9, 0.0, lambda: None)[0][..., 0] @ monomials(z[None])
     assert (values - (3 * z).sin()).abs().max() < 1e-3

@@ -193,6 +193,31 @@ def test_a_problem_that_changed_is_not_mixed_with_its_solution(tmp_path):
             mixed.refine([1.5, 0])
 
 
+@pytest.mark.parametrize(
+    ("change", "part"),
+    [
+        (lambda problem, outside: problem.weight.mul_(2), "running_cost"),
+        (lambda problem, outside: outside.append(1.0), "running_cost"),
+        (lambda problem, outside: setattr(type(problem), "horizon", 7.0), "horizon"),
+        (lambda problem, outside: problem.bounds.update(u=(-1, 1)), "bounds"),
+        (lambda problem, outside: setattr(type(problem), "terminal_cost", lambda s, t, x, p: t), "terminal_cost"),
+    ],
+)
+def test_a_change_of_any_kind_is_noticed_between_two_refinements(change, part):
+    outside = [1.0]
+
+    def cost(self, t, x, u, p):
+        return self.weight * x[..., 0] ** 2 + sum(outside) * u[..., 0] ** 2
+
+    problem = changed(weight=torch.ones((), dtype=torch.float64), bounds={}, running_cost=cost)
+    solution = solve(problem)
+    assert solution.refine([1.5, 0], check=False).status == ["converged"]
+    change(problem, outside)
+    for _ in range(2):
+        with pytest.raises(InputError, match=f"Mine's {part} changed since it was solved"):
+            solution.refine([1.5, 0], check=False)
+
+
 @contextmanager
 def default_dtype(dtype):
     torch.set_default_dtype(dtype)

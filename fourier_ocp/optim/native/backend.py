@@ -185,9 +185,8 @@ class NativeEngine(Engine):
             return self._run("polish", Record("PolishJob", **shared, count=len(own), curves=curves), len(own))
 
         jobs = _in_pieces(piece, len(members), layout.sizes["segments"] * layout.sizes["size"] ** 3)
-        return Curves.join([layout.curves(job["curves"]) for job in jobs]), all(
-            all(job["settled"].tolist()) for job in jobs
-        )
+        settled = all(all(job["settled"].tolist()) for job in jobs)
+        return Curves.join([layout.curves(job["curves"]) for job in jobs]), settled
 
     def simulate(self, scales: Scales, curves: Curves, knots: Tensor, at: Tensor, care: Care, law: Law | None) -> Flown:
         model = self.model

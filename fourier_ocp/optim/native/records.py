@@ -101,20 +101,19 @@ class Record:
         values, dtype = self.values, DTYPES[field.kind]
         assert field.shape is not None
         shape = eval(field.shape, constants(), values)
-        if field.is_constant:
-            array = values[field.name]
-            array = array if isinstance(array, Tensor) else torch.from_numpy(np.array(array))
-            if array.dtype != dtype or not array.is_contiguous():
-                array = array.to(dtype).contiguous()
-            if array.shape != shape and 0 in shape and not array.numel():
-                array = array.view(shape)
-        else:
-            array = values[field.name] if field.name in values else torch.empty(shape, dtype=dtype)
-        if not (array.shape == shape and array.dtype == dtype and array.is_cpu and array.is_contiguous()):
-            raise ValueError(f"{self.kind}.{field.name} must be {dtype} {list(shape)} in one piece, not {array.shape}")
+        array = values[field.name] if field.is_constant or field.name in values else torch.empty(shape, dtype=dtype)
+        if field.is_constant and not isinstance(array, Tensor):
+            array = torch.from_numpy(np.array(array))
+        # Before the entries are narrowed, which could wrap them into the range.
         if field.below is not None and array.numel():
             entries = array.numpy()
             if entries.min() < 0 or entries.max() >= eval(field.below, constants(), values):
                 raise ValueError(f"{self.kind}.{field.name} has an entry out of range")
+        if field.is_constant and not (array.dtype == dtype and array.is_contiguous()):
+            array = array.to(dtype).contiguous()
+        if field.is_constant and 0 in shape and array.shape != shape and not array.numel():
+            array = array.view(shape)
+        if not (array.shape == shape and array.dtype == dtype and array.is_cpu and array.is_contiguous()):
+            raise ValueError(f"{self.kind}.{field.name} must be {dtype} {list(shape)} in one piece, not {array.shape}")
         values[field.name] = array
         return array
