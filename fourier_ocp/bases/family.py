@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -43,10 +44,13 @@ def count_functions(degrees: Sequence[int], tensor: bool) -> int:
 def function_indices(degrees: Sequence[int], tensor: bool) -> Tensor:
     """[functions, axes]: each product's function number along each axis, the constant first."""
     allowance, costs = _costs(degrees, tensor)
-    rows: list[tuple[tuple[int, ...], int]] = [((), allowance)]
+    # Python's own whole numbers hold an allowance of any size.
+    rows, left = np.zeros((1, 0), np.int64), np.array([allowance], np.int64 if allowance < 2**40 else object)
     for degree, cost in zip(degrees, costs, strict=True):
-        rows = [((*row, k), left - k * cost) for row, left in rows for k in range(degree + 1) if k * cost <= left]
-    return torch.tensor(sorted((row for row, _ in rows), key=sum), dtype=torch.int64).view(len(rows), len(degrees))
+        remaining = left[:, None] - cost * np.arange(degree + 1).astype(left.dtype)
+        earlier, number = np.nonzero(remaining >= 0)
+        rows, left = np.column_stack([rows[earlier], number]), remaining[earlier, number]
+    return torch.from_numpy(rows[rows.sum(1).argsort(kind="stable")])
 
 
 def phases(family: Family, period: float) -> list[float]:
@@ -81,6 +85,24 @@ class FamilyBasis:
     @property
     def is_full_tensor(self) -> bool:
         return len(self) == count_functions(self.degrees, tensor=True)
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """Each function but the constant, as an earlier one times a factor: the axis, that base, the number, itself.
+
+        The rows are sorted. A list of functions with holes or repeats has no such steps, and is refused.
+        """
+        rows, found = [*map(tuple, self.indices.tolist())], []
+        places = {row: place for place, row in enumerate(rows)}
+        if any(rows[0]) or len(places) < len(rows):
+            raise ValueError("its functions repeat, or do not begin with the constant")
+        for place, row in enumerate(rows[1:], 1):
+            axis = max(axis for axis, number in enumerate(row) if number)
+            base, lower = (places.get((*row[:axis], number, *row[axis + 1 :])) for number in (0, row[axis] - 1))
+            if base is None or lower is None:
+                raise ValueError(f"a function below {list(row)} is missing")
+            found.append((axis, base, row[axis], place))
+        return np.array(sorted(found), int).reshape(-1, 4)
 
     @lasting_property
     def simplex_functions(self) -> SimplexFunctions:

@@ -19,7 +19,7 @@ from fourier_ocp.solution.solution import Solution, is_first_guess
 EXPORTED = "drive", "state", "horizon", "choice", "shifts", "cost"
 HEADERS = "answers.h", "lanes.h", "series.h", "atlas.h"
 # At one lane, c/atlas.h reads and writes this many numbers past the last.
-SPARE = 2
+SPARE = 4
 
 
 def _sheet_data(sheet: Surfaces) -> dict[str, Any]:
@@ -106,14 +106,14 @@ def _c_comment(text: str) -> str:
 def _c_code(solution: Solution, prefix: str) -> str:
     """The queries, on the same C that answers them in Python."""
     atlas, law, sheets = atlas_record(solution.atlas, EXPORTED, SPARE), solution.law, solution.atlas.sheets
-    bases, limits = (atlas["basis"], atlas["cost_basis"]), torch.tensor(sheets[0].choice_limits, dtype=torch.float64)
+    limits = torch.tensor(sheets[0].choice_limits, dtype=torch.float64)
     code = _template("queries.c.txt").safe_substitute(
         n=len(solution.states),
         m=len(solution.controls),
         columns=atlas["columns"],
         choices=len(limits),
         first_guess=int(is_first_guess(solution)),
-        **{key: max(1, *(basis[key] for basis in bases)) for key in ("entries", "functions")},
+        entries=max(atlas[key]["functions"] + atlas[key]["degrees"] for key in ("basis", "cost_basis")),
         most_terms=max(
             sheet.coefficients[key].shape[-1] // len(sheet.mesh) for sheet in sheets for key in ("drive", "state")
         ),

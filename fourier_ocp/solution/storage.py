@@ -201,6 +201,8 @@ def decode(data: bytes, label: str) -> Stored:
             require_version(header["version"], VERSION, label)
             arrays = {name: archive[name] for name in ("indices", "cost_indices", *QUANTITIES) if name in archive}
             atlas, record = _atlas(header, arrays), header["record"]
+            # These refuse functions that do not build on each other.
+            _ = atlas.sheets[0].basis.steps, atlas.sheets[0].cost_basis.steps
             law = law_storage.read_law(atlas, archive) if "law_functions" in record["metrics"] else None
             return atlas, record, law, _traced(atlas, record, header["graph"], archive) if "graph" in header else None
     except InputError:

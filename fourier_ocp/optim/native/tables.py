@@ -18,7 +18,7 @@ from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.inputs import SLACK, margins
 
 # The C reads whole vectors, and so up to this many numbers past the last coefficient.
-SPARE = 16
+SPARE = 32
 
 
 def _family(family: Family) -> Record:
@@ -40,18 +40,26 @@ def _family(family: Family) -> Record:
 def _basis(basis: FamilyBasis) -> Record:
     indices, shares = basis.indices.numpy(), basis.simplex_axes
     degrees = int(max(indices.max(initial=0), indices[:, :shares].sum(1).max())) + 1
-    on_simplex = np.arange(indices.shape[1]) < shares
-    sizes, used = np.where(on_simplex, degrees**2, degrees), indices.cumsum(1) - indices
+    axes, bases, numbers, made = basis.steps.T
+    starts = np.flatnonzero(numbers == 1)
+    used, lines = indices.sum(1)[bases], np.zeros((np.count_nonzero(axes < shares), 2))
+    for axis in range(shares):
+        own = np.flatnonzero(axes == axis)
+        lines[own] = np.stack(recurrence(axis, degrees - 1)[:2], -1)[numbers[own], used[own]]
     return Record(
         "Basis",
         axes=indices.shape[1],
         simplex_axes=shares,
         degrees=degrees,
-        entries=int(sizes.sum()),
         functions=len(indices),
+        runs=len(starts),
+        simplex_steps=len(lines),
         period=period_record(basis.period),
-        factors=sizes.cumsum() - sizes + on_simplex * used * degrees + indices,
-        recurrence=[np.stack(recurrence(axis, degrees - 1)[:2]).T for axis in range(shares)],
+        first_run=np.searchsorted(axes[starts], range(indices.shape[1] + 1)),
+        base=bases[starts],
+        first_step=np.r_[starts, len(made)],
+        made=made,
+        recurrence=lines,
     )
 
 

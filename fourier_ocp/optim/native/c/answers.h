@@ -31,13 +31,16 @@ typedef struct {
     const int *choice_column; /* [choices] < columns */
 } Family;
 
-/* Function f is a product over the axes of entries of a table. The table has `degrees` entries for each plain axis,
- * and `degrees` rows of as many for each axis of the simplex. */
+/* Function 0 is 1, and each step makes another. A run of steps multiplies its base, which an earlier axis has made, by
+ * its own axis's factors 1, 2, ... below `degrees`. */
 typedef struct {
-    int axes, simplex_axes, degrees, entries, functions;
+    int axes, simplex_axes, degrees, functions, runs, simplex_steps;
     Period period;
-    const int *factors;       /* [functions, axes] < entries */
-    const double *recurrence; /* [simplex_axes, degrees, degrees, 2] */
+    const int *first_run;     /* [axes + 1] < runs + 1 */
+    const int *base;          /* [runs] < functions */
+    const int *first_step;    /* [runs + 1] < functions */
+    const int *made;          /* [functions - 1] < functions */
+    const double *recurrence; /* [simplex_steps, 2] */
 } Basis;
 
 /* Each sheet's coefficients are [its functions, its width], and some spare numbers follow the last. */

@@ -1,6 +1,6 @@
 /* An atlas at some members: their sheets, the family's functions there, and each one's own series in time.
  *
- * The functions are worked out with a member in each lane. The sums go member by member, along their coefficients.
+ * The functions are worked out with a member in each lane. The sums have a coefficient in each.
  */
 #ifndef ATLAS_H
 #define ATLAS_H
@@ -9,8 +9,7 @@
 typedef struct {
     int sheet[LANES];
     double *members; /* [LANES, columns] */
-    Lanes *table;    /* [entries] */
-    Lanes *values;   /* [functions] */
+    Lanes *values;   /* [functions], and room for `degrees` more */
 } Located;
 
 /* Joins x0 and p, with the choices at their guesses. Without a p, the parameters are their fixed values. */
@@ -33,18 +32,27 @@ static inline int read_member(const Family *family, const double *x0, const doub
     return family->simplex && fabs(sum - 1) > family->slack ? REFUSED : status;
 }
 
-/* An axis of the simplex, as in bases/simplex.py: r_k = (a d + b S) r_(k-1) + S^2 r_(k-2), in one row for each degree
- * that the earlier axes may have used. The coefficients hold the scales. */
-static inline void jacobi_factors(const Basis *basis, int axis, Lanes difference, Lanes total, Lanes *out) {
-    const int degrees = basis->degrees;
+/* An axis of the simplex, as in bases/simplex.py: r_k = (a d + b S) r_(k-1) + S^2 r_(k-2). The coefficients hold the
+ * scales. */
+static inline void simplex_runs(const Basis *basis, int axis, Lanes difference, Lanes total, Lanes *values) {
     const Lanes square = total * total;
-    for (int used = 0; used < (axis ? degrees : 1); ++used) {
-        const double *line = basis->recurrence + 2 * ((size_t)axis * degrees + used) * degrees;
-        Lanes *row = out + (size_t)used * degrees, previous = splat(0), current = row[0] = splat(1);
-        for (int k = 1; used + k < degrees; ++k) {
-            row[k] = madd(madd(splat(line[2 * k]), difference, total * line[2 * k + 1]), current, square * previous);
-            previous = current, current = row[k];
+    for (int run = basis->first_run[axis]; run < basis->first_run[axis + 1]; ++run) {
+        const int *made = basis->made + basis->first_step[run], *end = basis->made + basis->first_step[run + 1];
+        const double *line = basis->recurrence + 2 * (size_t)basis->first_step[run];
+        for (Lanes previous = splat(0), current = values[basis->base[run]]; made < end; ++made, line += 2) {
+            const Lanes next = madd(madd(splat(line[0]), difference, total * line[1]), current, square * previous);
+            previous = current, values[*made] = current = next;
         }
+    }
+}
+
+static inline void plain_runs(const Basis *basis, int axis, Lanes share, Lanes *values) {
+    Lanes *factors = values + basis->functions;
+    series_at(2 * share - 1, basis->degrees, basis->period, factors);
+    for (int run = basis->first_run[axis]; run < basis->first_run[axis + 1]; ++run) {
+        const int *made = basis->made + basis->first_step[run], *end = basis->made + basis->first_step[run + 1];
+        const Lanes base = values[basis->base[run]], *factor = factors;
+        while (made < end) values[*made++] = base * *++factor;
     }
 }
 
@@ -60,43 +68,35 @@ static inline Lanes share_along(const Atlas *atlas, const Located *at, int axis)
 }
 
 static inline void family_functions(const Atlas *atlas, const Basis *basis, Located *at) {
-    const size_t degrees = basis->degrees;
-    Lanes *table = at->table, total = splat(1);
+    Lanes total = splat(1);
+    at->values[0] = splat(1);
     for (int axis = 0; axis < basis->simplex_axes; ++axis) total = total - share_along(atlas, at, axis);
     for (int axis = 0; axis < basis->axes; ++axis) {
         const Lanes share = share_along(atlas, at, axis);
-        if (axis < basis->simplex_axes) jacobi_factors(basis, axis, share - total, total + share, table);
-        else series_at(2 * share - 1, basis->degrees, basis->period, table);
-        table += axis < basis->simplex_axes ? degrees * degrees : degrees;
+        if (axis < basis->simplex_axes) simplex_runs(basis, axis, share - total, total + share, at->values);
+        else plain_runs(basis, axis, share, at->values);
         total = total + share;
-    }
-    const int *factors = basis->factors;
-    for (int f = 0; f < basis->functions; ++f) {
-        Lanes product = splat(1);
-        for (int axis = 0; axis < basis->axes; ++axis) product = product * at->table[*factors++];
-        at->values[f] = product;
     }
 }
 
-enum { SUMS_AT_ONCE = 2, SPARE = SUMS_AT_ONCE * LANES };
+enum { SPARE = MOST_PACKS * LANES };
 
-/* The quantity's sums for the member in lane i. Up to SPARE further numbers are read, and written to `out`. */
-static inline void combine(const Quantity *quantity, int sheet, const Lanes *values, int i, double *out) {
-    const int width = quantity->width[sheet], functions = quantity->functions[sheet];
-    for (int first = 0; first < width; first += SPARE) {
-        const double *row = quantity->coefficients + quantity->start[sheet] + first;
-        /* The even and the odd functions are summed apart, so that no sum waits for its last term. */
-        Lanes even[SUMS_AT_ONCE], odd[SUMS_AT_ONCE];
-        fill(even, SUMS_AT_ONCE, 0), fill(odd, SUMS_AT_ONCE, 0);
-        for (int f = 0; f < functions; f += 2, row += 2 * (size_t)width) {
-            for (int j = 0; j < SUMS_AT_ONCE; ++j)
-                even[j] = madd(splat(lane_at(values + f, i)), load_lanes(row + j * LANES), even[j]);
-            if (f + 1 == functions) break;
-            for (int j = 0; j < SUMS_AT_ONCE; ++j)
-                odd[j] = madd(splat(lane_at(values + f + 1, i)), load_lanes(row + width + j * LANES), odd[j]);
-        }
-        for (int j = 0; j < SUMS_AT_ONCE; ++j) store_lanes(out + first + j * LANES, even[j] + odd[j]);
+/* The quantity's sums for the `members` from lane i on, in rows that are `step` apart. Up to SPARE further numbers are
+ * read, and written to each row. */
+static ALWAYS_INLINE void combine_members(const Quantity *quantity, int sheet, const Lanes *values, int i, int members, double *out, size_t step) {
+    const int width = quantity->width[sheet], packs = packs_beside(members);
+    const Shared functions = {(const double *)values + i, 1, LANES};
+    for (int first = 0; first < width; first += packs * LANES) {
+        const Shared coefficients = {quantity->coefficients + quantity->start[sheet] + first, (size_t)width, LANES};
+        Lanes sums[MOST_ROWS * MOST_PACKS];
+        multiply_tile(functions, coefficients, members, quantity->functions[sheet], packs, sums);
+        for (int r = 0; r < members; ++r)
+            for (int j = 0; j < packs; ++j) store_lanes(out + r * step + first + j * LANES, sums[r * packs + j]);
     }
+}
+
+static inline void combine(const Quantity *quantity, int sheet, const Lanes *values, int i, double *out) {
+    combine_members(quantity, sheet, values, i, 1, out, 0);
 }
 
 static inline double one_number(const Quantity *quantity, int sheet, const Lanes *values, int i) {

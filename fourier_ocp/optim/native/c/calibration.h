@@ -23,7 +23,7 @@ static void measure_rows(Pack *pack, Mask fresh) {
                     Lanes size = of_dynamics ? pack->sizes[o] : magnitude(pack->here.residuals[r]);
                     for (int u = 0; u < eq->size; ++u) {
                         const Lanes change = magnitude(*block_at(slopes, j, u)) * pack->sizes[u];
-                        size = of_dynamics ? pick(change > size, change, size) : size + change;
+                        size = of_dynamics ? at_least(size, change) : size + change;
                     }
                     pack->row_sizes[r] = pick(fresh & (size > 1e-100), size, pack->row_sizes[r]);
                 }

@@ -71,7 +71,7 @@ size_t engine_evaluate(const TapeJob *job, void *memory, Poll goes_on) {
         run_tape(job->tape, registers, in, out, points, &watch);
         for (int k = 0; k < count; ++k)
             for (int row = 0; row < job->outputs; ++row)
-                job->values[((size_t)first + k) * job->outputs + row] = lane_at(row_of(out, row) + k / LANES, k % LANES);
+                job->values[((size_t)first + k) * job->outputs + row] = ((const double *)row_of(out, row))[k];
     }
     return arena.used;
 }

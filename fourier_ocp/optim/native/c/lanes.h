@@ -12,6 +12,13 @@
 #define LANES 1
 #endif
 
+/* For a function whose loops unroll only once the caller's constants are known. */
+#ifdef __GNUC__
+#define ALWAYS_INLINE inline __attribute__((always_inline))
+#else
+#define ALWAYS_INLINE inline
+#endif
+
 static inline double fused(double a, double b, double c) {
 #if defined(FP_FAST_FMA) || defined(__FMA__) || defined(__aarch64__)
     return fma(a, b, c);
@@ -35,12 +42,14 @@ static inline void store_lanes(double *to, Lanes values) { *to = values; }
 static inline Lanes madd(Lanes a, Lanes b, Lanes c) { return fused(a, b, c); }
 static inline Lanes root(Lanes a) { return sqrt(a); }
 static inline Lanes magnitude(Lanes a) { return fabs(a); }
+static inline void prepare_to_write(double *to) { (void)to; }
+/* A NaN stays, and a limit that is NaN is none. */
+static inline Lanes at_least(Lanes a, Lanes low) { return a < low ? low : a; }
+static inline Lanes at_most(Lanes a, Lanes high) { return a > high ? high : a; }
 #else
 #include "vectors.h"
 #endif
 
-/* It reads no more than the one number. */
-static inline double lane_at(const Lanes *values, int i) { return ((const double *)values)[i]; }
 /* c - a b */
 static inline Lanes msub(Lanes a, Lanes b, Lanes c) { return madd(-a, b, c); }
 static inline Mask unless(Mask mask) { return mask == 0; }

@@ -2,19 +2,14 @@
 #ifndef PRODUCTS_H
 #define PRODUCTS_H
 #include "arena.h"
+#include "series.h"
 
-/* In both, entry (i, j) is at start[i * down + j * across]. */
-typedef struct {
-    const double *start;
-    size_t down, across;
-} Shared;
-
+/* Its entries lie as those of a `Shared` matrix do. */
 typedef struct {
     Lanes *start;
     size_t down, across;
 } Block;
 
-static inline double shared_at(Shared matrix, int i, int j) { return matrix.start[i * matrix.down + j * matrix.across]; }
 static inline Lanes *block_at(Block block, int i, int j) { return block.start + i * block.down + j * block.across; }
 static inline Shared shared_transposed(Shared matrix) { return (Shared){matrix.start, matrix.across, matrix.down}; }
 static inline Block block_transposed(Block block) { return (Block){block.start, block.across, block.down}; }

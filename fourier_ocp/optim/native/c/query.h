@@ -15,8 +15,8 @@ typedef struct {
 
 static Located take_located(Arena *arena, const Atlas *atlas) {
     Located at = {.members = take_doubles(arena, (size_t)LANES * atlas->columns)};
-    at.table = take_lanes(arena, larger_int(atlas->basis.entries, atlas->cost_basis.entries));
-    at.values = take_lanes(arena, larger_int(atlas->basis.functions, atlas->cost_basis.functions));
+    const Basis *basis = &atlas->basis, *cost = &atlas->cost_basis;
+    at.values = take_lanes(arena, larger_int(basis->functions + basis->degrees, cost->functions + cost->degrees));
     return at;
 }
 
@@ -27,7 +27,9 @@ static int terms_of(const Query *query, int sheet) {
 
 typedef struct {
     Timeline line;
-    double *sums, *knots, *fractions;
+    double *sums; /* [MOST_ROWS, step] */
+    size_t step;
+    double *knots, *fractions;
     int sheet; /* whose knots the line is for, if the next member may use it too */
 } Along;
 
@@ -36,8 +38,8 @@ static Along take_along(Arena *arena, const Query *query) {
     int width = 0, terms = 0;
     for (int sheet = 0; sheet < query->atlas->sheets; ++sheet)
         width = larger_int(width, query->quantity->width[sheet]), terms = larger_int(terms, terms_of(query, sheet));
-    Along along = {.line = take_timeline(arena, times, terms), .sheet = -1};
-    along.sums = take_doubles(arena, (size_t)width + SPARE);
+    Along along = {.line = take_timeline(arena, times, terms), .step = (size_t)width + SPARE, .sheet = -1};
+    along.sums = take_doubles(arena, MOST_ROWS * along.step);
     along.knots = take_doubles(arena, (size_t)query->atlas->most_segments + 1 + SPARE);
     along.fractions = take_doubles(arena, times);
     return along;
@@ -66,6 +68,26 @@ static int answer_along(const Query *query, const Located *at, int i, const doub
     return unusual;
 }
 
+/* Whether the timeline serves MOST_ROWS members from lane i on, as it stands. */
+static int serves_several(const Along *along, const Located *at, int i) {
+    int serves = MOST_ROWS > 1 && i + MOST_ROWS <= LANES;
+    for (int r = 0; serves && r < MOST_ROWS; ++r) serves = at->sheet[i + r] == along->sheet;
+    return serves;
+}
+
+static void answer_several(const Query *query, const Located *at, int i, const Along *along, double *out, Watch *watch) {
+    const Atlas *atlas = query->atlas;
+    const int sheet = along->sheet, segments = segments_of(atlas, sheet);
+    const Clip *clip = query->clipped ? &atlas->clip : NULL;
+    const size_t each = (size_t)query->times * query->components;
+    const Series series = {along->sums, out, along->step, each, query->components, segments, terms_of(query, sheet), clip};
+    /* The answer's cache lines arrive while the first sums are worked out. */
+    for (size_t k = 0; k < MOST_ROWS * each && k < MOST_TIMES; k += ALIGNMENT / sizeof(double)) prepare_to_write(out + k);
+    combine_members(query->quantity, sheet, at->values, i, MOST_ROWS, along->sums, along->step);
+    sum_members(&along->line, &series, MOST_ROWS);
+    must_stop(watch, 20.0 * each);
+}
+
 static size_t query_atlas(const Query *query, Arrays given, Arena arena, Watch *watch) {
     const Atlas *atlas = query->atlas;
     const int is_cost = query->quantity == &atlas->cost, is_horizon = query->quantity == &atlas->horizon;
@@ -81,12 +103,13 @@ static size_t query_atlas(const Query *query, Arrays given, Arena arena, Watch *
                                    given.p ? given.p + row * query->p_step : NULL, at.members + i * atlas->columns);
         }
         locate_members(atlas, is_cost ? &atlas->cost_basis : &atlas->basis, &at);
-        for (long i = 0, row = first; i < LANES && row < query->count; ++i, ++row) {
-            if (is_cost) given.out[row] = one_number(&atlas->cost, at.sheet[i], at.values, i);
-            else if (is_horizon) given.out[row] = horizon_of(atlas, &at, i);
-            else
-                odd_times |= answer_along(query, &at, i, given.t + row * query->t_step, &along,
-                                        given.out + row * query->times * query->components, watch);
+        for (long i = 0, row = first, done; i < LANES && row < query->count; i += done, row += done) {
+            double *out = given.out + row * (is_cost || is_horizon ? 1 : query->times * query->components);
+            done = row + MOST_ROWS <= query->count && serves_several(&along, &at, i) ? MOST_ROWS : 1;
+            if (is_cost) *out = one_number(&atlas->cost, at.sheet[i], at.values, i);
+            else if (is_horizon) *out = horizon_of(atlas, &at, i);
+            else if (done > 1) answer_several(query, &at, i, &along, out, watch);
+            else odd_times |= answer_along(query, &at, i, given.t + row * query->t_step, &along, out, watch);
         }
     }
     return (odd_members ? ODD_MEMBERS : 0) | (odd_times ? ODD_TIMES : 0);

@@ -69,11 +69,42 @@ static inline Lanes rounded_corner(Lanes z, double width) {
     return finite_or_zero(2 * width * width / (magnitude(z) + root(z * z + 4 * width * width)));
 }
 
+static inline Lanes within_bounds(const Clip *clip, int control, Lanes drive) {
+    return at_most(at_least(drive, splat(clip->low[control])), splat(clip->high[control]));
+}
+
 static inline Lanes clipped(const Clip *clip, int control, Lanes drive) {
     const Lanes low = splat(clip->low[control]), high = splat(clip->high[control]);
-    const Lanes sharp = pick(drive < low, low, pick(drive > high, high, drive));
+    const Lanes sharp = within_bounds(clip, control, drive);
     const double width = clip->width[control];
     if (width == 0) return sharp;
     return clamped(sharp + rounded_corner(low - drive, width) - rounded_corner(drive - high, width), low, high);
+}
+
+/* A matrix of plain numbers, whose entry (i, j) is at start[i * down + j * across]. */
+typedef struct {
+    const double *start;
+    size_t down, across;
+} Shared;
+
+static inline double shared_at(Shared matrix, int i, int j) {
+    return matrix.start[i * matrix.down + j * matrix.across];
+}
+
+/* A product is worked out for one row and MOST_PACKS packs, or for this many rows and fewer packs. Either way its sums
+ * stay in registers, and few of them wait for their last term. */
+enum { MOST_PACKS = 4, MOST_ROWS = LANES < 4 ? LANES : 4 };
+
+static inline int packs_beside(int rows) { return rows > 2 ? 2 : MOST_PACKS; }
+
+/* sums [rows, packs] = left [rows, depth] right [depth, packs], where a pack begins at each entry of `right`. */
+static ALWAYS_INLINE void multiply_tile(Shared left, Shared right, int rows, int depth, int packs, Lanes *sums) {
+    fill(sums, (size_t)rows * packs, 0);
+    for (int k = 0; k < depth; ++k)
+        for (int r = 0; r < rows; ++r)
+            for (int j = 0; j < packs; ++j) {
+                const Lanes pack = load_lanes(right.start + k * right.down + j * right.across);
+                sums[r * packs + j] = madd(splat(shared_at(left, r, k)), pack, sums[r * packs + j]);
+            }
 }
 #endif

@@ -4,9 +4,6 @@
 #include "arena.h"
 #include "series.h"
 
-/* This many packs of times share each coefficient that is read. */
-enum { PACKS_AT_ONCE = 4 };
-
 /* The last time is repeated until it fills its pack. */
 typedef struct {
     int count, terms;
@@ -42,49 +39,99 @@ static void locate_times(Timeline *line, const double *fractions, const double *
     }
 }
 
-/* For `packs` that lie in one segment. */
-static inline void sum_alike(const Timeline *line, int pack, int packs, const double *series, int terms, Lanes *sums) {
-    const Lanes *values = line->values + (size_t)pack * line->terms;
-    const double *own = series + (size_t)line->segment[(size_t)pack * LANES] * terms;
-    fill(sums, packs, 0);
-    for (int k = 0; k < terms; ++k)
-        for (int j = 0; j < packs; ++j) sums[j] = madd(splat(own[k]), values[(size_t)j * line->terms + k], sums[j]);
+/* The series of some members that share a timeline, and where their values go. */
+typedef struct {
+    const double *coefficients; /* [components, segments, terms] for each member */
+    double *out;                /* [times, components] for each member */
+    size_t step, out_step;      /* from one member to the next */
+    int components, segments, terms;
+    const Clip *clip; /* with which the series are drives, and give the controls */
+} Series;
+
+/* Component c at some `times`, into [times, components]. */
+static void put_packs(const Series *series, int c, Lanes *sums, int times, double *to) {
+    const Clip *clip = series->clip;
+    if (clip && clip->width[c] == 0)
+        for (int j = 0; j < packs_of(times); ++j) sums[j] = within_bounds(clip, c, sums[j]);
+    else if (clip)
+        for (int j = 0; j < packs_of(times); ++j) sums[j] = clipped(clip, c, sums[j]);
+    for (int k = 0; k < times; ++k) to[(size_t)k * series->components] = ((const double *)sums)[k];
 }
 
-static Lanes sum_mixed(const Timeline *line, int pack, const double *series, int terms) {
+static inline Shared coefficients_at(const Timeline *line, const Series *series, int c, int pack) {
+    const size_t place = (size_t)c * series->segments + line->segment[(size_t)pack * LANES];
+    return (Shared){series->coefficients + place * series->terms, series->step, 1};
+}
+
+static inline Shared functions_at(const Timeline *line, int pack) {
+    return (Shared){(const double *)(line->values + (size_t)pack * line->terms), LANES, (size_t)line->terms * LANES};
+}
+
+/* Component c at the `packs` from `pack` on, which lie in one segment. */
+static ALWAYS_INLINE void sum_tile(const Timeline *line, const Series *series, int members, int c, int pack, int packs) {
+    const int times = smaller_int(line->count - pack * LANES, packs * LANES);
+    double *out = series->out + (size_t)pack * LANES * series->components + c;
+    Lanes sums[MOST_ROWS * MOST_PACKS];
+    multiply_tile(coefficients_at(line, series, c, pack), functions_at(line, pack), members, series->terms, packs, sums);
+    for (int r = 0; r < members; ++r) put_packs(series, c, sums + r * packs, times, out + r * series->out_step);
+}
+
+/* A lone component with a sharp clip goes from the registers straight to its place, in whole tiles up to the pack
+ * `end`. Returns the first pack that is left. */
+static ALWAYS_INLINE int sum_directly(const Timeline *line, const Series *series, int members, int pack, int end) {
+    const Clip *clip = series->clip;
+    if (series->components != 1 || (clip && clip->width[0])) return pack;
+    const int packs = packs_beside(members), terms = series->terms;
+    const Lanes low = splat(clip ? clip->low[0] : -INFINITY), high = splat(clip ? clip->high[0] : INFINITY);
+    const Shared coefficients = coefficients_at(line, series, 0, pack);
+    const size_t out_step = series->out_step;
+    Shared functions = functions_at(line, pack);
+    double *out = series->out + (size_t)pack * LANES;
+    for (end = smaller_int(end, line->count / LANES); pack + packs <= end; pack += packs) {
+        Lanes sums[MOST_ROWS * MOST_PACKS];
+        multiply_tile(coefficients, functions, members, terms, packs, sums);
+        for (int k = 0; k < members * packs; ++k)
+            store_lanes(out + k / packs * out_step + k % packs * LANES, at_most(at_least(sums[k], low), high));
+        out += packs * LANES, functions.start += packs * functions.across;
+    }
+    return pack;
+}
+
+/* Component c at a pack whose times lie in several segments. */
+static void sum_mixed(const Timeline *line, const Series *series, int member, int c, int pack) {
+    const size_t terms = series->terms, first = (size_t)pack * LANES;
+    const double *own = series->coefficients + member * series->step + (size_t)c * series->segments * terms;
     const Lanes *values = line->values + (size_t)pack * line->terms;
-    const int *segment = line->segment + (size_t)pack * LANES;
     Lanes sum = splat(0);
-    for (int k = 0; k < terms; ++k) {
+    for (size_t k = 0; k < terms; ++k) {
         double coefficients[LANES];
-        for (int i = 0; i < LANES; ++i) coefficients[i] = series[(size_t)segment[i] * terms + k];
+        for (int i = 0; i < LANES; ++i) coefficients[i] = own[line->segment[first + i] * terms + k];
         sum = madd(load_lanes(coefficients), values[k], sum);
     }
-    return sum;
+    double *out = series->out + member * series->out_step + first * series->components + c;
+    put_packs(series, c, &sum, smaller_int(line->count - (int)first, LANES), out);
 }
 
-/* One component at a pack's times, into [times, components]. */
-static inline void put_sum(Lanes sum, int times_left, int components, double *to) {
-    if (components == 1 && times_left >= LANES) store_lanes(to, sum);
-    else
-        for (int i = 0; i < LANES && i < times_left; ++i) to[(size_t)i * components] = lane(sum, i);
+static ALWAYS_INLINE void sum_members(const Timeline *line, const Series *series, int members) {
+    const int packs = packs_beside(members);
+    for (int pack = 0; pack < packs_of(line->count);) {
+        const int end = pack + line->alike[pack];
+        if (end == pack) {
+            for (int r = 0; r < members; ++r)
+                for (int c = 0; c < series->components; ++c) sum_mixed(line, series, r, c, pack);
+            ++pack;
+            continue;
+        }
+        for (pack = sum_directly(line, series, members, pack, end); pack + packs <= end; pack += packs)
+            for (int c = 0; c < series->components; ++c) sum_tile(line, series, members, c, pack, packs);
+        for (; pack < end; ++pack)
+            for (int c = 0; c < series->components; ++c) sum_tile(line, series, members, c, pack, 1);
+    }
 }
 
-/* From [components, segments, terms] to [times, components]. With a `clip` they are drives, and give the controls. */
+/* For one member. */
 static void sum_along(const Timeline *line, const double *coefficients, int components, int segments, int terms,
                       const Clip *clip, double *out) {
-    for (int pack = 0, packs; pack < packs_of(line->count); pack += packs) {
-        packs = line->alike[pack] >= PACKS_AT_ONCE ? PACKS_AT_ONCE : 1;
-        for (int c = 0; c < components; ++c) {
-            const double *series = coefficients + (size_t)c * segments * terms;
-            Lanes sums[PACKS_AT_ONCE];
-            if (packs == PACKS_AT_ONCE) sum_alike(line, pack, PACKS_AT_ONCE, series, terms, sums);
-            else if (line->alike[pack]) sum_alike(line, pack, 1, series, terms, sums);
-            else sums[0] = sum_mixed(line, pack, series, terms);
-            for (int j = 0, first = pack * LANES; j < packs; ++j, first += LANES)
-                put_sum(clip ? clipped(clip, c, sums[j]) : sums[j], line->count - first, components,
-                        out + (size_t)first * components + c);
-        }
-    }
+    sum_members(line, &(Series){coefficients, out, 0, 0, components, segments, terms, clip}, 1);
 }
 #endif

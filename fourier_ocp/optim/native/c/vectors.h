@@ -16,6 +16,7 @@ static inline int holds(Mask mask, int i) { return mask[i] != 0; }
 static inline Lanes pick(Mask mask, Lanes yes, Lanes no) { return (Lanes)((mask & (Mask)yes) | (~mask & (Mask)no)); }
 static inline Lanes magnitude(Lanes a) { return (Lanes)((Mask)a & ~(Mask)splat(-0.0)); }
 static inline void store_lanes(double *to, Lanes values) { memcpy(to, &values, sizeof values); }
+static inline void prepare_to_write(double *to) { __builtin_prefetch(to, 1); }
 
 static inline Lanes load_lanes(const double *from) {
     Lanes values;
@@ -27,11 +28,19 @@ static inline Lanes load_lanes(const double *from) {
 static inline int any(Mask mask) { return _mm512_test_epi64_mask((__m512i)mask, (__m512i)mask) != 0; }
 static inline Lanes madd(Lanes a, Lanes b, Lanes c) { return _mm512_fmadd_pd(a, b, c); }
 static inline Lanes root(Lanes a) { return _mm512_sqrt_pd(a); }
+static inline Lanes at_least(Lanes a, Lanes low) { return _mm512_max_pd(low, a); }
+static inline Lanes at_most(Lanes a, Lanes high) { return _mm512_min_pd(high, a); }
 #elif LANES == 4 && defined(__FMA__)
 static inline int any(Mask mask) { return _mm256_movemask_pd((__m256d)mask) != 0; }
 static inline Lanes madd(Lanes a, Lanes b, Lanes c) { return _mm256_fmadd_pd(a, b, c); }
 static inline Lanes root(Lanes a) { return _mm256_sqrt_pd(a); }
-#elif LANES == 2 && defined(__aarch64__)
+static inline Lanes at_least(Lanes a, Lanes low) { return _mm256_max_pd(low, a); }
+static inline Lanes at_most(Lanes a, Lanes high) { return _mm256_min_pd(high, a); }
+#else
+static inline Lanes at_least(Lanes a, Lanes low) { return pick(a < low, low, a); }
+static inline Lanes at_most(Lanes a, Lanes high) { return pick(a > high, high, a); }
+
+#if LANES == 2 && defined(__aarch64__)
 static inline int any(Mask mask) { return (mask[0] | mask[1]) != 0; }
 static inline Lanes madd(Lanes a, Lanes b, Lanes c) { return vfmaq_f64(c, a, b); }
 static inline Lanes root(Lanes a) { return vsqrtq_f64(a); }
@@ -51,4 +60,5 @@ static inline Lanes root(Lanes a) {
     for (int i = 0; i < LANES; ++i) a[i] = sqrt(a[i]);
     return a;
 }
+#endif
 #endif
