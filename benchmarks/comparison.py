@@ -127,7 +127,7 @@ def fatrop(out: Path, quick: bool) -> Iterator[str]:
             timed(lambda: solution.control(1.0, next(members)), 1000),
             timed(lambda: solution.refine(starts[:1000], check=False)),
         )
-        alone = timed(lambda: solution.refine(next(members), check=False), 10)
+        alone = timed(lambda: solution.refine(next(members), check=False), 200)
         query, refined, latency, theirs = in_turns(repeats, one, many, alone, solving(peer, starts[:1000]))
         yield compared("one query from Python", query, peer, 1, theirs / 1000)
         yield compared("`refine(check=False)` of 1,000 members", refined, peer, 1000, theirs)

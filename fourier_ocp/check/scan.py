@@ -97,6 +97,8 @@ def _find_breaks(values: Callable[[Tensor], Tensor], times: Tensor, table: Tenso
 
 def with_found_breaks(model: Model, scales: Scales, curves: Curves) -> list[float]:
     """The model's breaks, and those that a scan adds. A free horizon may yet grow beyond that of `curves`."""
+    if model.traced is not None and not model.traced.reads_time:
+        return model.breaks
     end = min(float(curves.horizon.max()) * (1 + model.free), model.horizon_limits[1])
     values, known = _in_time(model, scales, curves), model.breaks
     times = torch.linspace(0, end, TIMES + 1, dtype=torch.float64, device=model.device)

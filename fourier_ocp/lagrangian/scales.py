@@ -8,7 +8,7 @@ from torch import Tensor
 from fourier_ocp.problems.model import Model
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Scales:
     state: Tensor  # [states]: how far each moves
     control: Tensor  # [controls]

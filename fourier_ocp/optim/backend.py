@@ -1,6 +1,7 @@
 """The one interface to the work on batches of members, and its back end in torch, which defines what each call does."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -22,6 +23,9 @@ from fourier_ocp.optim.newton import Budget, newton_steps
 from fourier_ocp.optim.riccati import Samples
 from fourier_ocp.problems.inputs import all_inside
 from fourier_ocp.problems.model import Model
+
+# Solves members, and says whether all lie in the family and have converged clear of every limit.
+Polisher = Callable[[Tensor], tuple[Curves, bool]]
 
 # Chunks whose Newton matrices take about this much stay in the processor's cache.
 CHUNK_BYTES = 4e6
@@ -84,14 +88,16 @@ class Engine:
             else convert(iterate)
         )
 
-    def polish(
-        self, barrier: Barrier, rule: UpdateRule, budget: Budget, outset: Outset, atlas: Atlas, members: Tensor
-    ) -> tuple[Curves, bool]:
-        """From an atlas of one sheet, on its own mesh. Also whether all lie in its family, and converged smoothly."""
-        iterate = self.start(barrier, atlas.curves(members), outset)
-        self.minimise(barrier, rule, budget, iterate, torch.arange(len(members), device=members.device))
-        settled = iterate.converged.all() and barrier.is_clear(iterate) and all_inside(atlas.family, members)
-        return self.curves(barrier, iterate), bool(settled)
+    def polisher(self, barrier: Barrier, rule: UpdateRule, budget: Budget, outset: Outset, atlas: Atlas) -> Polisher:
+        """From an atlas of one sheet, on its own mesh."""
+
+        def polish(members: Tensor) -> tuple[Curves, bool]:
+            iterate = self.start(barrier, atlas.curves(members), outset)
+            self.minimise(barrier, rule, budget, iterate, torch.arange(len(members), device=members.device))
+            settled = iterate.converged.all() and barrier.is_clear(iterate) and all_inside(atlas.family, members)
+            return self.curves(barrier, iterate), bool(settled)
+
+        return polish
 
     def simulate(self, scales: Scales, curves: Curves, knots: Tensor, at: Tensor, care: Care, law: Law | None) -> Flown:
         """Fly the control of `curves`, or a `law`, on intervals that never cross `knots` [members, knots].

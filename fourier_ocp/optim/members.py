@@ -15,7 +15,7 @@ from fourier_ocp.lagrangian.iterate import Iterate
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.transcription import Transcription
 from fourier_ocp.lagrangian.update import UpdateRule
-from fourier_ocp.optim.backend import Outset
+from fourier_ocp.optim.backend import Outset, Polisher
 from fourier_ocp.optim.engine import engine_of
 from fourier_ocp.optim.newton import Budget
 from fourier_ocp.problems.model import Model
@@ -59,8 +59,8 @@ class MemberSolver:
     def start(self, curves: Curves, style: Style = WARM, scales: Scales | None = None) -> Iterate:
         return engine_of(self.model).start(self.barrier, curves, self._outset(style, scales))
 
-    def polish(self, atlas: Atlas, members: Tensor) -> tuple[Curves, bool]:
-        return engine_of(self.model).polish(self.barrier, self.rule, self._whole, self._outset(SMOOTH), atlas, members)
+    def polisher(self, atlas: Atlas) -> Polisher:
+        return engine_of(self.model).polisher(self.barrier, self.rule, self._whole, self._outset(SMOOTH), atlas)
 
     def is_smooth(self, iterate: Iterate) -> bool:
         return self.barrier.is_clear(iterate)

@@ -18,7 +18,7 @@ from fourier_ocp.graph.nodes import Graph, Node, Untraceable, reached
 from fourier_ocp.graph.tracer import Tracer
 from fourier_ocp.modes import ordinary
 from fourier_ocp.problems.base import Problem
-from fourier_ocp.problems.methods import METHODS, UserMethod
+from fourier_ocp.problems.methods import METHODS, PATH, UserMethod
 from fourier_ocp.problems.table import extent, recorded_lookups
 
 # Larger methods take too long to trace and to differentiate.
@@ -105,6 +105,12 @@ class Traced:
         """Pickling the nodes themselves would recurse too deeply."""
         widths = dict.fromkeys("tsup", MOST_NODES) | {"x": len(self.outputs["dynamics"])}
         return Traced.from_arrays, (*self.as_arrays(), widths)
+
+    @property
+    def reads_time(self) -> bool:
+        """Whether any method along the path does."""
+        outputs = [node for name, nodes in self.outputs.items() if METHODS[name].place == PATH for node in nodes]
+        return any(node.operation == "input" and node.detail[0] == "t" for node in reached(outputs))
 
     @property
     def largest(self) -> str:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,6 +26,12 @@ class Reply:
     def __call__(self, result: Tensor) -> Any:
         result = result[0] if self.single else result
         return result if self.as_tensor else result.detach().cpu().numpy()[()]
+
+    def unknown(self, like: Tensor) -> Any:
+        """NaN for each member."""
+        if self.as_tensor:
+            return self(torch.full_like(like, torch.nan))
+        return np.float64(math.nan) if self.single else np.full(like.shape, math.nan)
 
 
 def device_of(*arguments: Any) -> torch.device:
@@ -55,8 +62,20 @@ def member_parts(
     return parts
 
 
+def _plain_member(family: Family, x0: Any, p: Any) -> Tensor | None:
+    """One sound member in NumPy's arrays, which takes a tenth of torch's time. Anything else gets None."""
+    parts = (x0,) if p is None and not family.parameters else (x0, p)
+    for part, names in zip(parts, (family.states, family.parameters), strict=False):
+        if family.free or type(part) is not np.ndarray or part.shape != (len(names),) or part.dtype != float:
+            return None
+    member = np.concatenate(parts)
+    return torch.from_numpy(member[None]) if all(map(math.isfinite, member.tolist())) else None
+
+
 def read_members(family: Family, x0: Any, p: Any, *others: Any, state_label: str = "x0") -> tuple[Tensor, Reply]:
     """[members, columns]. A single x0 or p serves for all rows of the other. Choices get their guesses."""
+    if not others and (member := _plain_member(family, x0, p)) is not None:
+        return member, Reply(as_tensor=False, single=True)
     arguments = [
         part for given in (x0, p, *others) for part in (given.values() if isinstance(given, Mapping) else [given])
     ]

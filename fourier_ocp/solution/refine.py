@@ -25,6 +25,7 @@ from fourier_ocp.errors import ConvergenceWarning, ExtrapolationWarning, InputEr
 from fourier_ocp.lagrangian.iterate import Outcome
 from fourier_ocp.lagrangian.update import UpdateRule
 from fourier_ocp.modes import own_torch_modes, solver_mode
+from fourier_ocp.optim.backend import Polisher
 from fourier_ocp.optim.engine import with_true_methods
 from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.problems.family import Family
@@ -133,31 +134,32 @@ def _for_tolerance(solver: MemberSolver, grid: Grid, record: dict[str, Any], tol
     return replace(solver, grid=grid, rule=UpdateRule.aiming_at(min(tol, record["aim"]), share))
 
 
-def _polisher(kept: KeptSolvers, device: torch.device, tol: float) -> MemberSolver | None:
+def _polisher(kept: KeptSolvers, solver: MemberSolver, tol: float) -> Polisher | None:
     """For an answer of one sheet, whose mesh suits all its members as it is."""
-    if (device, tol) not in kept.for_tolerances:
-        solver, sheet = kept.on(device), kept.atlas.sheets[0]
-        model, plain = solver.model, len(kept.atlas.sheets) == 1 and not sheet.mesh.held
+    model = solver.model
+    # A check may have replaced the engine since the last call.
+    if (key := (model, model.engine, tol)) not in kept.polishers:
+        plain = len(kept.atlas.sheets) == 1 and not kept.atlas.sheets[0].mesh.held
         plain &= not (model.breaks and model.free) and not reads_tables(model)
         plain = plain and grid_with_breaks(model, solver.grid, model.tensor([model.horizon])) == solver.grid
-        kept.for_tolerances[device, tol] = _for_tolerance(solver, solver.grid, kept.record, tol) if plain else None
-    return kept.for_tolerances[device, tol]
+        solver = _for_tolerance(solver, solver.grid, kept.record, tol)
+        kept.polishers[key] = solver.polisher(kept.atlas) if plain else None
+    return kept.polishers[key]
 
 
 def refine(kept: KeptSolvers, members: Tensor, reply: Reply, tol: float | None, checked: bool) -> Refined:
     atlas, record = kept.atlas, kept.record
     tol = record["metrics"]["tol"] / 10 if tol is None else tol
     require_above("tol", tol)
-    if not len(members):
+    if not (count := members.shape[0]):
         raise InputError("There are no members to refine.")
-    if not checked and (polisher := _polisher(kept, members.device, tol)) is not None:
-        with nullcontext() if polisher.model.engine and len(members) <= FEW else _solving():
-            curves, settled = polisher.polish(atlas, members)
-        if settled:
-            unknown = torch.full_like(curves.cost, torch.nan)
-            status = [Status.CONVERGED] * len(members)
-            return Refined(status, reply(unknown), reply(unknown.clone()), curves, atlas.family, reply, atlas.free)
     solver = kept.on(members.device)
+    if not checked and (polish := _polisher(kept, solver, tol)) is not None:
+        with nullcontext() if solver.model.engine and count <= FEW else _solving():
+            curves, settled = polish(members)
+        if settled:
+            gap, miss = reply.unknown(curves.cost), reply.unknown(curves.cost)
+            return Refined([Status.CONVERGED] * count, gap, miss, curves, atlas.family, reply, atlas.free)
     return with_true_methods(solver.model, "auto", partial(_refine, solver, kept, members, reply, tol, checked))
 
 

@@ -212,7 +212,7 @@ class Solution:
         from fourier_ocp.solution.refine import refine
 
         members, reply = read_members(self.family, x0, p)
-        return refine(solvers_of(self), members.detach(), reply, tol, check)
+        return refine(solvers_of(self), members.detach() if reply.as_tensor else members, reply, tol, check)
 
     def paper_coefficients(self, of: str = "control") -> PaperCoefficients:
         """The coefficients of plain sines and cosines, for "control" (before its bounds apply) or "state".

@@ -16,6 +16,7 @@ from fourier_ocp.errors import InputError
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.update import UpdateRule
 from fourier_ocp.modes import own_torch_modes
+from fourier_ocp.optim.backend import Polisher
 from fourier_ocp.optim.engine import choose_engine
 from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.problems.base import Problem
@@ -67,7 +68,7 @@ class KeptSolvers:
         self._probes: list[tuple[str, list[Tensor]]] = []
         self._solvers: dict[torch.device, MemberSolver] = {}
         self._signature = object()
-        self.for_tolerances: dict[object, MemberSolver | None] = {}
+        self.polishers: dict[object, Polisher | None] = {}
 
     def _present_signature(self) -> object:
         """The problem's declarations and some values of its methods, bit for bit."""

@@ -1,6 +1,7 @@
 """The engine's calls, as jobs for the C."""
 
 import math
+import threading
 from collections.abc import Callable
 from dataclasses import fields
 from functools import cache, lru_cache
@@ -23,7 +24,7 @@ from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.transcription import ROUNDING
 from fourier_ocp.lagrangian.update import UpdateRule
 from fourier_ocp.optim import breaches, flight, riccati, rollouts
-from fourier_ocp.optim.backend import Engine, Outset
+from fourier_ocp.optim.backend import Engine, Outset, Polisher
 from fourier_ocp.optim.flight import Care, Flown
 from fourier_ocp.optim.native import library
 from fourier_ocp.optim.native.layouts import Layout, curves_record
@@ -82,21 +83,11 @@ def _rule(rule: UpdateRule, budget: Budget) -> Record:
     return Record("Rule", **vars(rule), inner=budget.inner, total=budget.total, updates=int(budget.updates))
 
 
-@lru_cache(maxsize=16)
-def _outset(outset: Outset, states: int, controls: int, choices: int) -> Record:
-    scales = outset.scales
-    sizes = {"state_size": scales.state, "control_size": scales.control, "choice_size": scales.choice}
-    figures = {"cost_size": float(scales.cost), "penalty": outset.penalty, "near": outset.near, "clear": outset.clear}
-    return Record("Outset", states=states, controls=controls, choices=choices, **sizes, **figures)
-
-
 class NativeEngine(Engine):
     def __init__(self, model: Model) -> None:
         self.model, self.program = model, Program(model)
         self._layouts = WeakKeyDictionary[Barrier, Layout]()
-        self._atlases = WeakKeyDictionary[Atlas, Record]()
         self._blank = {"states": len(model.states), "controls": len(model.controls), "columns": len(model.family.names)}
-        self._counts = len(model.states), len(model.controls), len(model.family.free)
 
     def _layout(self, barrier: Barrier) -> Layout:
         if (layout := self._layouts.get(barrier)) is None:
@@ -116,6 +107,11 @@ class NativeEngine(Engine):
         ):
             raise ValueError("these curves belong to another problem")
         return record
+
+    def _outset(self, outset: Outset) -> Record:
+        scales, choices = outset.scales, len(self.model.family.free)
+        sizes = {"state_size": scales.state, "control_size": scales.control, "choice_size": scales.choice}
+        return Record("Outset", **self._blank, **sizes, **vars(outset), choices=choices, cost_size=float(scales.cost))
 
     def _law(self, law: Law | None) -> Record | None:
         if law is not None and (law.family != self.model.family or len(law.saturation.low) != len(self.model.controls)):
@@ -141,7 +137,7 @@ class NativeEngine(Engine):
                 "minimise", Record("MinimiseJob", **shared, count=len(own), members=len(iterate), rows=own), len(own)
             )
 
-        _in_pieces(piece, len(rows), layout.sizes["segments"] * layout.sizes["size"] ** 3)
+        _in_pieces(piece, len(rows), layout.operations)
 
     def _convert(self, name: str, layout: Layout, outset: Record, curves: Record, iterate: Record) -> None:
         parts = {"equations": layout.equations, "conversion": layout.conversion, "outset": outset}
@@ -152,7 +148,7 @@ class NativeEngine(Engine):
     def start(self, barrier: Barrier, curves: Curves, outset: Outset) -> Iterate:
         layout = self._layout(barrier)
         iterate = Record("Iterate", **layout.sizes, count=len(curves))
-        self._convert("start", layout, _outset(outset, *self._counts), self._curves(curves), iterate)
+        self._convert("start", layout, self._outset(outset), self._curves(curves), iterate)
         return Iterate(*(iterate[name] for name in ITERATE))
 
     def curves(self, barrier: Barrier, iterate: Iterate) -> Curves:
@@ -161,32 +157,46 @@ class NativeEngine(Engine):
         self._convert("curves", layout, _NO_OUTSET, curves, self._iterate(layout, iterate))
         return layout.curves(curves)
 
-    def polish(
-        self, barrier: Barrier, rule: UpdateRule, budget: Budget, outset: Outset, atlas: Atlas, members: Tensor
-    ) -> tuple[Curves, bool]:
-        layout, (sheet,) = self._layout(barrier), atlas.sheets
-        if atlas not in self._atlases:
-            ends = sheet.coefficients["terminal_multipliers"].shape[1]
-            if (atlas.family, ends, len(atlas.saturation.low)) != (
-                self.model.family,
-                layout.sizes["ends"],
-                len(self.model.controls),
-            ):
-                raise ValueError("this atlas belongs to another problem")
-            self._atlases[atlas] = atlas_record(atlas)
+    def polisher(self, barrier: Barrier, rule: UpdateRule, budget: Budget, outset: Outset, atlas: Atlas) -> Polisher:
+        model, layout, (sheet,) = self.model, self._layout(barrier), atlas.sheets
+        counts = sheet.coefficients["terminal_multipliers"].shape[1], len(atlas.saturation.low)
+        if atlas.family != model.family or counts != (model.terminal_count, len(model.controls)):
+            raise ValueError("this atlas belongs to another problem")
         if sheet.mesh != layout.mesh:
             raise ValueError("this atlas has another mesh")
-        shared = {"atlas": self._atlases[atlas], "equations": layout.equations, "conversion": layout.conversion}
-        shared |= {"outset": _outset(outset, *self._counts), "rule": _rule(rule, budget)}
+        shared = {"atlas": atlas_record(atlas), "equations": layout.equations, "conversion": layout.conversion}
+        shared |= {"outset": self._outset(outset), "rule": _rule(rule, budget)}
 
-        def piece(part: slice) -> Record:
-            own = members[part].clone(memory_format=torch.contiguous_format)
-            curves = layout.empty_curves(len(own), members=own)
-            return self._run("polish", Record("PolishJob", **shared, count=len(own), curves=curves), len(own))
+        def job_for(members: Tensor) -> Record:
+            # The C writes the choices into its members.
+            curves = layout.empty_curves(len(members), members=members.clone(memory_format=torch.contiguous_format))
+            return Record("PolishJob", **shared, count=len(members), curves=curves)
 
-        jobs = _in_pieces(piece, len(members), layout.sizes["segments"] * layout.sizes["size"] ** 3)
-        settled = all(all(job["settled"].tolist()) for job in jobs)
-        return Curves.join([layout.curves(job["curves"]) for job in jobs]), settled
+        # Making a job takes longer than solving one member, so each thread keeps one for that.
+        kept = threading.local()
+
+        def polish_one(member: Tensor) -> tuple[Curves, bool]:
+            if not hasattr(kept, "job"):
+                kept.job = job_for(member)
+                kept.arrays = {name: part.numpy() for name, part in layout.curves(kept.job["curves"]).tensors().items()}
+                kept.settled = kept.job["settled"].numpy()
+            kept.arrays["members"][:] = member.numpy()
+            self._run("polish", kept.job, 1)
+            copies = {name: torch.from_numpy(part.copy()) for name, part in kept.arrays.items()}
+            return layout.curves(copies), bool(kept.settled[0])
+
+        def polish(members: Tensor) -> tuple[Curves, bool]:
+            if members.shape == (1, layout.sizes["columns"]):
+                return polish_one(members)
+
+            def piece(part: slice) -> Record:
+                return self._run("polish", job := job_for(members[part]), job["count"])
+
+            jobs = _in_pieces(piece, len(members), layout.operations)
+            settled = all(job["settled"].all() for job in jobs)
+            return Curves.join([layout.curves(job["curves"]) for job in jobs]), settled
+
+        return polish
 
     def simulate(self, scales: Scales, curves: Curves, knots: Tensor, at: Tensor, care: Care, law: Law | None) -> Flown:
         model = self.model

@@ -178,6 +178,7 @@ class Layout:
             "state_terms": len(own.radau.to_series(own.mesh.period)),
             "drive_terms": len(own.rule.mixing),
         }
+        self.operations = own.segments * own.unknowns**3  # of a member's solve, roughly
         self.conversion, unknowns = _conversion(barrier, self.sizes), _unknowns(own)
         self.equations = Record(
             "Equations",
@@ -205,7 +206,7 @@ class Layout:
         moving, clip = int(bool(self.mesh.junctions)), clip_record(self.saturation)
         return Record("Curves", **sizes, **given, count=count, moving=moving, clip=clip)
 
-    def curves(self, record: Record) -> Curves:
+    def curves(self, record: Record | Mapping[str, Any]) -> Curves:
         names = "members", "state", "drive", "costate", "terminal_multipliers", "horizon", "cost"
         shifts = record["shifts"] if self.mesh.junctions else None
         return Curves(

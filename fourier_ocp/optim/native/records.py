@@ -101,7 +101,10 @@ class Record:
         values, dtype = self.values, DTYPES[field.kind]
         assert field.shape is not None
         shape = eval(field.shape, constants(), values)
-        array = values[field.name] if field.is_constant or field.name in values else torch.empty(shape, dtype=dtype)
+        if not (field.is_constant or field.name in values):
+            values[field.name] = made = torch.empty(shape, dtype=dtype)
+            return made
+        array = values[field.name]
         if field.is_constant and not isinstance(array, Tensor):
             array = torch.from_numpy(np.array(array))
         # Before the entries are narrowed, which could wrap them into the range.

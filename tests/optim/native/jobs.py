@@ -93,7 +93,7 @@ def convert(engine, own, curves):
 
 def polished(engine, own, members):
     solver, budget = own.solver, Budget(30, 100, updates=True)
-    return engine.polish(solver.barrier, solver.rule, budget, own.outset, own.solution.atlas, members)
+    return engine.polisher(solver.barrier, solver.rule, budget, own.outset, own.solution.atlas)(members)
 
 
 def polish(engine, own, curves):

@@ -82,9 +82,7 @@ def test_the_parts_of_another_problem_or_mesh_are_refused():
     with pytest.raises(ValueError, match="another problem"):
         fly(engine, own, own.curves, other.solution.law)
     with pytest.raises(ValueError, match="another problem"):
-        engine.polish(
-            solver.barrier, solver.rule, Budget(1, 1, True), own.outset, other.solution.atlas, own.curves.members
-        )
+        engine.polisher(solver.barrier, solver.rule, Budget(1, 1, True), own.outset, other.solution.atlas)
     with pytest.raises(ValueError, match=r"Iterate\.unknowns"):
         engine.curves(solver.barrier, torch_steps("one segment")[0])
     with pytest.raises(ValueError, match="members"):

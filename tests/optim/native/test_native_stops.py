@@ -63,7 +63,7 @@ def minimise():
 def polish():
     own = case("release_1d5c77e/simplex")
     given = own.solver.barrier, never_met(own.solver.rule), Budget(30, ENDLESS, updates=True), own.outset
-    return own, lambda engine: engine.polish(*given, own.solution.atlas, own.curves.members)
+    return own, lambda engine: engine.polisher(*given, own.solution.atlas)(own.curves.members)
 
 
 def fly():
