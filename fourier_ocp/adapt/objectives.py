@@ -101,7 +101,7 @@ class MemberObjective(Objective):
     def family_values(self) -> Tensor:
         """[members, family functions]."""
         with dense_algebra(len(self.members) * len(self.basis) ** 2):
-            return self.basis(self.members)
+            return self.basis(self.members, in_place=True)
 
     @cached_property
     def fitting(self) -> Fitting:

@@ -108,18 +108,18 @@ class FamilyBasis:
     def simplex_functions(self) -> SimplexFunctions:
         return SimplexFunctions(self.indices[:, : self.simplex_axes])
 
-    def __call__(self, members: Tensor) -> Tensor:
-        """[members, columns] -> [members, functions]."""
-        return self.on(self.family.coordinates(members))
+    def __call__(self, members: Tensor, in_place: bool = False) -> Tensor:
+        """[members, columns] -> [members, functions]. `in_place` is as for `SimplexFunctions`."""
+        return self.on(self.family.coordinates(members), in_place)
 
-    def on(self, coordinates: Tensor) -> Tensor:
+    def on(self, coordinates: Tensor, in_place: bool = False) -> Tensor:
         """The same at `coordinates` [members, axes], from -1 to 1."""
         # With members along the last axis, each factor is a copy of whole rows.
         coordinates, first, device = coordinates.T.contiguous(), self.simplex_axes, coordinates.device
         values = None
         if first:
             simplex = self.simplex_functions
-            values = simplex((coordinates[:first] + 1) / 2).index_select(0, simplex.places.to(device))
+            values = simplex((coordinates[:first] + 1) / 2, in_place).index_select(0, simplex.places.to(device))
             values *= simplex.scales.to(values)[:, None]
         if first < len(coordinates):
             table = series(coordinates[first:], max(self.degrees[first:]) + 1, self.period)

@@ -38,7 +38,7 @@ class _Point:
 
 
 class Program:
-    """Each tape is made when it is first needed, in a graph of its own."""
+    """Each tape has a graph of its own. Those that not every run needs are made on demand."""
 
     def __init__(self, model: Model) -> None:
         self.model, self.n, self.m = model, len(model.states), len(model.controls)
@@ -49,6 +49,7 @@ class Program:
             assert model.traced is not None
             largest = model.traced.largest
             raise Untraceable(f"{model.name}.{largest} is too large for a tape: with its derivatives {error}") from None
+        self.plant = self._plant()
 
     def equations(self, timed: bool) -> dict[str, Record]:
         """With `timed`, there are slopes by a point's time and its segment's length too."""
@@ -77,8 +78,7 @@ class Program:
         variables = [*changes, *u, *horizon, *offsets, t, length]
         return {name: terms(variables, variables[: None if timed else -2], given, own) for name, own in outputs.items()}
 
-    @cached_property
-    def plant(self) -> Record:
+    def _plant(self) -> Record:
         graph, model = Graph(), self.model
         t, x, u = graph.input(("t", 0)), graph.inputs("x", self.n), graph.inputs("u", self.m)
         p = graph.inputs("p", self.columns - self.n)

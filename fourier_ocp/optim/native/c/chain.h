@@ -10,6 +10,7 @@
 
 static int own_unknowns(const Equations *eq) { return eq->size - eq->border - eq->states; }
 static int eliminated_in(const Equations *eq, int s) { return own_unknowns(eq) + (s ? 0 : eq->border); }
+static int moving_in(const Equations *eq, int s) { return s ? eq->size : eliminated_in(eq, s); }
 
 /* Where the k-th of a segment's border and start lies in the segment before. */
 static int place_before(const Equations *eq, int k) {
@@ -33,7 +34,7 @@ static Mask factorise(const Pack *pack, Lanes shift, Mask unproven) {
         for (int i = 0; s + 1 < eq->segments && own + i < eq->size; ++i)
             for (int j = 0; j <= i; ++j)
                 *entry_of(matrix, place_before(eq, i), place_before(eq, j)) += *entry_of(matrix_of(pack, s + 1), own + i, own + j);
-        failed = failed | eliminate(matrix, eq->size, eliminated_in(eq, s), pack->watch);
+        failed = failed | eliminate(matrix, moving_in(eq, s), eliminated_in(eq, s), pack->watch);
         if (any(unproven) && !any(unproven & unless(failed))) break;
     }
     return failed;
@@ -46,13 +47,13 @@ static void solve_chain(const Pack *pack, Lanes *right) {
     for (int s = eq->segments - 1; s >= 0; --s) {
         Lanes *part = right + (size_t)s * size;
         for (int k = 0; s + 1 < eq->segments && own + k < size; ++k) part[place_before(eq, k)] += part[size + own + k];
-        substitute_forward(matrix_of(pack, s), size, eliminated_in(eq, s), part);
+        substitute_forward(matrix_of(pack, s), moving_in(eq, s), eliminated_in(eq, s), part);
     }
     fill(right + size - eq->states, eq->states, 0);
     for (int s = 0; s < eq->segments; ++s) {
         Lanes *part = right + (size_t)s * size;
         for (int k = 0; s && own + k < size; ++k) part[own + k] = part[place_before(eq, k) - size];
-        substitute_back(matrix_of(pack, s), size, eliminated_in(eq, s), part);
+        substitute_back(matrix_of(pack, s), moving_in(eq, s), eliminated_in(eq, s), part);
     }
     must_stop(pack->watch, (double)eq->segments * size * size);
 }

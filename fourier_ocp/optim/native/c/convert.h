@@ -36,10 +36,13 @@ static double *series_in(double *all, const Curves *curves, size_t row, int comp
 
 /* out = matrix values, where both of those have their entries `step` apart. */
 static void apply_matrix(const double *matrix, int rows, int columns, const double *values, int step, double *out, int out_step) {
-    for (int r = 0; r < rows; ++r) {
-        double sum = 0;
-        for (int c = 0; c < columns; ++c) sum = fused(*matrix++, values[(size_t)c * step], sum);
-        out[(size_t)r * out_step] = sum;
+    for (int first = 0; first < rows; first += TILE_ROWS) {
+        const double *row[TILE_ROWS];
+        double sums[TILE_ROWS] = {0};
+        for (int r = 0; r < TILE_ROWS; ++r) row[r] = matrix + (size_t)smaller_int(first + r, rows - 1) * columns;
+        for (int c = 0; c < columns; ++c)
+            for (int r = 0; r < TILE_ROWS; ++r) sums[r] = fused(row[r][c], values[(size_t)c * step], sums[r]);
+        for (int r = 0; r < TILE_ROWS && first + r < rows; ++r) out[(size_t)(first + r) * out_step] = sums[r];
     }
 }
 

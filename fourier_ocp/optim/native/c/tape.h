@@ -3,7 +3,7 @@
 #define TAPE_H
 #include "arena.h"
 
-enum { CHUNK = LANES == 1 ? 32 : 8, INSTRUCTION = 5 };
+enum { CHUNK = LANES < 4 ? 32 : 64 / LANES, INSTRUCTION = 5 };
 
 /* Rows of points, `stride` apart. */
 typedef struct {
