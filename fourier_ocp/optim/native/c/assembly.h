@@ -64,7 +64,8 @@ static void add_curvature(const Pack *pack, const Group *group, Pair *pair) {
     const Terms *terms = group->terms;
     const int c = terms->curvature_at[(size_t)pair->a * terms->variables + pair->b];
     if (c == terms->curvatures) return;
-    const Block block = block_of(pack, pair), curvature = on_segment(group, slope_of(group, terms->slopes + c), pair->s);
+    const Block block = block_of(pack, pair),
+                curvature = on_segment(group, slope_of(group, terms->slopes + c), pair->s);
     for (int l = 0, point = group->first_point; l < group->points; ++l, ++point)
         *block_at(block, point, point) += *block_at(curvature, l, 0);
 }
@@ -82,7 +83,8 @@ static void add_between_nodes(int nodes, int lower, Block block, Block by_a, Blo
     for (int l = 0; l < nodes; ++l) {
         const Lanes slope = *block_at(by_a, l, 0), *weights = block_at(mdm, l, 0);
         Lanes *row = block_at(block, l + 1, 1);
-        for (int k = 0, end = lower ? l + 1 : nodes; k < end; ++k) row[k] = madd(slope, weights[k] * *block_at(by_b, k, 0), row[k]);
+        for (int k = 0, end = lower ? l + 1 : nodes; k < end; ++k)
+            row[k] = madd(slope, weights[k] * *block_at(by_b, k, 0), row[k]);
     }
 }
 
@@ -90,7 +92,8 @@ static void add_between_nodes(int nodes, int lower, Block block, Block by_a, Blo
 static void add_with_state(int nodes, Block block, Block edm, Block slope) {
     for (int k = 0; k < nodes; ++k) {
         const Lanes own = *block_at(slope, k, 0);
-        for (int j = 0; j <= nodes; ++j) *block_at(block, j, k + 1) = madd(*block_at(edm, j, k), own, *block_at(block, j, k + 1));
+        for (int j = 0; j <= nodes; ++j)
+            *block_at(block, j, k + 1) = madd(*block_at(edm, j, k), own, *block_at(block, j, k + 1));
     }
 }
 
@@ -99,7 +102,8 @@ static void add_changes(const Pack *pack, Pair *pair) {
     const Group *group = pack->groups + AT_NODES;
     const int n = pack->eq->states, K = pack->eq->nodes, a = pair->a, b = pair->b;
     Block slope;
-    if (a < n && (slope = slope_by(group, a, b, pair->s)).start) add_with_state(K, block_of(pack, pair), penalty_of(pack, a).edm, slope);
+    if (a < n && (slope = slope_by(group, a, b, pair->s)).start)
+        add_with_state(K, block_of(pack, pair), penalty_of(pack, a).edm, slope);
     if (b < n && (slope = slope_by(group, b, a, pair->s)).start)
         add_with_state(K, block_transposed(block_of(pack, pair)), penalty_of(pack, b).edm, slope);
     if (a >= n || a != b) return;
@@ -120,7 +124,8 @@ static void build_block(const Pack *pack, Pair *pair) {
             const Block by_a = slope_by(group, o, pair->a, pair->s), by_b = slope_by(group, o, pair->b, pair->s);
             if (!by_a.start || !by_b.start) continue;
             const Block block = block_of(pack, pair);
-            if (group == pack->groups + AT_NODES) add_between_nodes(group->points, lower, block, by_a, penalty_of(pack, o).mdm, by_b);
+            if (group == pack->groups + AT_NODES)
+                add_between_nodes(group->points, lower, block, by_a, penalty_of(pack, o).mdm, by_b);
             else add_at_points(group, block, by_a, stiffness_of(pack, mixing_of(pack, group, o), pair->s), by_b);
         }
     }

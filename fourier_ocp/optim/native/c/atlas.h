@@ -83,7 +83,8 @@ enum { SPARE = MOST_PACKS * LANES };
 
 /* The quantity's sums for the `members` from lane i on, in rows that are `step` apart. Up to SPARE further numbers are
  * read, and written to each row. */
-static ALWAYS_INLINE void combine_members(const Quantity *quantity, int sheet, const Lanes *values, int i, int members, double *out, size_t step) {
+static ALWAYS_INLINE void combine_members(const Quantity *quantity, int sheet, const Lanes *values, int i, int members,
+                                          double *out, size_t step) {
     const int width = quantity->width[sheet], packs = packs_beside(members);
     const Shared functions = {(const double *)values + i, 1, LANES};
     for (int first = 0; first < width; first += packs * LANES) {

@@ -21,7 +21,9 @@ typedef struct {
 } Breach;
 
 /* After the limits come the path constraints, the equalities, and the equalities with the other sign. */
-static int is_mirrored(const Plant *plant, int which) { return which >= plant->limits + plant->paths + plant->equalities; }
+static int is_mirrored(const Plant *plant, int which) {
+    return which >= plant->limits + plant->paths + plant->equalities;
+}
 
 static const Lanes *run_path(Probe *probe, int which, int points) {
     const Plant *plant = probe->plant;
@@ -114,7 +116,8 @@ static Lanes change_across_sizes(Stretch *stretch, int which, Lanes fraction) {
     const Lanes *values = run_path(probe, which, variables + 1);
     Lanes changes[2] = {splat(0), splat(0)};
     for (int v = 0; v < variables; ++v)
-        changes[v >= own] += magnitude(finite_or_zero((values[1 + v] - values[0]) / probe->steps[v])) * stretch->sizes[v];
+        changes[v >= own] +=
+            magnitude(finite_or_zero((values[1 + v] - values[0]) / probe->steps[v])) * stretch->sizes[v];
     if (plant->choices) set_parameters(probe, stretch->plan->members);
     return pick(changes[0] > 0, changes[0], changes[1]);
 }
@@ -127,7 +130,8 @@ static Breach worst_breach(Stretch *stretch, int which, Mask wanted) {
     const Mask breached = wanted & unless(peak.value <= 0);
     if (!any(breached)) return breach;
     breach.size = pick(breached, peak.value, breach.size);
-    breach.scaled = pick(breached, peak.value / (change_across_sizes(stretch, which, peak.place) + peak.value), breach.scaled);
+    breach.scaled =
+        pick(breached, peak.value / (change_across_sizes(stretch, which, peak.place) + peak.value), breach.scaled);
     breach.time = pick(breached, peak.place * stretch->plan->horizon, breach.time);
     return breach;
 }

@@ -9,7 +9,8 @@
 static void measure_rows(Pack *pack, Mask fresh) {
     const Equations *eq = pack->eq;
     const Block slopes = by_rows(pack->scratch, eq->size);
-    for (size_t r = 0; r < by_segment(pack, eq->rows); ++r) pack->row_sizes[r] = pick(fresh, splat(1), pack->row_sizes[r]);
+    for (size_t r = 0; r < by_segment(pack, eq->rows); ++r)
+        pack->row_sizes[r] = pick(fresh, splat(1), pack->row_sizes[r]);
     for (const Group *group = pack->groups; group < pack->groups + GROUPS; ++group)
         for (int s = group->first_segment; s < eq->segments; ++s)
             for (int o = 0; o < cost_output(group); ++o) {

@@ -33,7 +33,8 @@ static Mask factorise(const Pack *pack, Lanes shift, Mask unproven) {
         assemble(pack, s, shift, matrix);
         for (int i = 0; s + 1 < eq->segments && own + i < eq->size; ++i)
             for (int j = 0; j <= i; ++j)
-                *entry_of(matrix, place_before(eq, i), place_before(eq, j)) += *entry_of(matrix_of(pack, s + 1), own + i, own + j);
+                *entry_of(matrix, place_before(eq, i), place_before(eq, j)) +=
+                    *entry_of(matrix_of(pack, s + 1), own + i, own + j);
         failed = failed | eliminate(matrix, moving_in(eq, s), eliminated_in(eq, s), pack->watch);
         if (any(unproven) && !any(unproven & unless(failed))) break;
     }

@@ -95,7 +95,8 @@ static void substitute_forward(const Lanes *matrix, int size, int count, Lanes *
         for (int k = 0; k < depth; ++k)
             for (int r = 0; r < PANEL; ++r) sums[r] = msub(panel[(size_t)k * PANEL + r], right[k], sums[r]);
         for (int r = 0, i = first; r < rows; ++r, ++i) {
-            for (int k = depth; k < smaller_int(i, count); ++k) sums[r] = msub(panel[(size_t)k * PANEL + r], right[k], sums[r]);
+            for (int k = depth; k < smaller_int(i, count); ++k)
+                sums[r] = msub(panel[(size_t)k * PANEL + r], right[k], sums[r]);
             right[i] = i < count ? sums[r] * panel[(size_t)i * PANEL + r] : sums[r];
         }
     }
@@ -106,7 +107,8 @@ static void substitute_back(const Lanes *matrix, int size, int count, Lanes *rig
     for (int i = size - 1; i >= 0; --i) {
         const Lanes *row = matrix + row_start(i);
         const Lanes known = right[i] = i < count ? right[i] * row[(size_t)i * PANEL] : right[i];
-        for (int k = 0, end = smaller_int(i, count); k < end; ++k) right[k] = msub(row[(size_t)k * PANEL], known, right[k]);
+        for (int k = 0, end = smaller_int(i, count); k < end; ++k)
+            right[k] = msub(row[(size_t)k * PANEL], known, right[k]);
     }
 }
 #endif

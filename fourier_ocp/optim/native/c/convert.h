@@ -25,7 +25,8 @@ static Converter take_converter(Arena *arena, const Equations *eq, const Convers
 }
 
 static void knots_of_curves(const Curves *curves, size_t row, double *knots) {
-    for (int i = 0; curves->moving && i <= curves->segments; ++i) knots[i] = curves->shifts[row * (curves->segments + 1) + i];
+    for (int i = 0; curves->moving && i <= curves->segments; ++i)
+        knots[i] = curves->shifts[row * (curves->segments + 1) + i];
     place_knots(curves->shares, curves->offsets, curves->segments, curves->horizon[row], curves->moving, knots);
 }
 
@@ -35,7 +36,8 @@ static double *series_in(double *all, const Curves *curves, size_t row, int comp
 }
 
 /* out = matrix values, where both of those have their entries `step` apart. */
-static void apply_matrix(const double *matrix, int rows, int columns, const double *values, int step, double *out, int out_step) {
+static void apply_matrix(const double *matrix, int rows, int columns, const double *values, int step, double *out,
+                         int out_step) {
     for (int first = 0; first < rows; first += TILE_ROWS) {
         const double *row[TILE_ROWS];
         double sums[TILE_ROWS] = {0};
@@ -81,9 +83,12 @@ static void sample_curves(Converter *converter, const Curves *from, size_t row, 
             converter->fractions[s * eq->nodes + l] = t / horizon;
         }
     locate_times(&converter->line, converter->fractions, converter->knots, S, from->period);
-    sum_along(&converter->line, series_in(from->state, from, row, n, from->state_terms), n, S, from->state_terms, NULL, converter->x);
-    sum_along(&converter->line, series_in(from->drive, from, row, m, from->drive_terms), m, S, from->drive_terms, &from->clip, converter->u);
-    sum_along(&converter->line, series_in(from->costate, from, row, n, from->costate_terms), n, S, from->costate_terms, NULL, converter->costate);
+    sum_along(&converter->line, series_in(from->state, from, row, n, from->state_terms), n, S, from->state_terms, NULL,
+              converter->x);
+    sum_along(&converter->line, series_in(from->drive, from, row, m, from->drive_terms), m, S, from->drive_terms,
+              &from->clip, converter->u);
+    sum_along(&converter->line, series_in(from->costate, from, row, n, from->costate_terms), n, S, from->costate_terms,
+              NULL, converter->costate);
 }
 
 static void set_sizes(const Converter *converter, const Outset *outset, double horizon, double *sizes) {
@@ -91,7 +96,8 @@ static void set_sizes(const Converter *converter, const Outset *outset, double h
     const int first_choice = first_of_border(eq) + converter->conversion->free;
     for (int point = 0; point <= eq->nodes; ++point)
         for (int i = 0; i < eq->states; ++i) sizes[state_unknown(eq, point, i)] = outset->state_size[i];
-    for (int k = 0; k < eq->terms * eq->controls; ++k) sizes[first_coefficient(eq) + k] = outset->control_size[k % eq->controls];
+    for (int k = 0; k < eq->terms * eq->controls; ++k)
+        sizes[first_coefficient(eq) + k] = outset->control_size[k % eq->controls];
     for (int k = 0; k < eq->border; ++k) sizes[first_of_border(eq) + k] = horizon;
     for (int c = 0; c < outset->choices; ++c) sizes[first_choice + c] = outset->choice_size[c];
 }
@@ -102,7 +108,8 @@ static int is_near_bounds(const Equations *eq, const double *member, const doubl
     for (int s = 0; s < eq->segments; ++s, z += eq->size)
         for (int r = 0; r < bounds->count; ++r) {
             const double size = sizes[bounds->size_at[r]];
-            double distance = bounds->origin[r] * member[bounds->origin_column[r]] - bounds->limit[r] + bounds->relaxation[r] * size;
+            double distance =
+                bounds->origin[r] * member[bounds->origin_column[r]] - bounds->limit[r] + bounds->relaxation[r] * size;
             for (int k = bounds->first_entry[r]; k < bounds->first_entry[r + 1]; ++k)
                 distance += bounds->entry[k] * z[bounds->entry_unknown[k]];
             if (distance < eq->tuning.clearance * size) return 1;
@@ -116,12 +123,14 @@ typedef struct {
 
 /* A little way inside the limits of a variable, and counted from `origin`. */
 static Range inner_range(const Conversion *conversion, int variable, double margin, double origin) {
-    const double low = conversion->low[variable], high = conversion->high[variable], kept = fmin(margin, (high - low) / 4);
+    const double low = conversion->low[variable], high = conversion->high[variable],
+                 kept = fmin(margin, (high - low) / 4);
     return (Range){low + kept - origin, high - kept - origin};
 }
 
 static void move_border_inside(const Conversion *conversion, double push, const double *sizes, double *border) {
-    const int first = conversion->states + conversion->controls, first_shift = conversion->border - conversion->junctions;
+    const int first = conversion->states + conversion->controls,
+              first_shift = conversion->border - conversion->junctions;
     double excess = 1;
     for (int k = 0; k < first_shift; ++k) {
         const double origin = k < conversion->free ? 0 : conversion->guess[k - conversion->free];
@@ -161,7 +170,8 @@ static void move_inside(const Converter *converter, double push, const double *m
     move_border_inside(conversion, push, sizes + first_of_border(eq), border);
     for (int i = 0; i < eq->states; ++i) {
         double origin = member[i];
-        for (int c = 0; c < conversion->choices; ++c) origin += conversion->choice_column[c] == i ? border[conversion->free + c] : 0;
+        for (int c = 0; c < conversion->choices; ++c)
+            origin += conversion->choice_column[c] == i ? border[conversion->free + c] : 0;
         const Range range = inner_range(conversion, i, push * sizes[i], origin);
         for (int s = 0; s < eq->segments; ++s)
             for (int point = 1; point <= eq->nodes; ++point) {
@@ -194,7 +204,8 @@ static void reset_member(const Iterate *to, size_t row, const Outset *outset, in
     to->outcome[row] = RUNNING;
 }
 
-static void start_member(Converter *converter, const Outset *outset, const Curves *from, size_t from_row, const Iterate *to, size_t row) {
+static void start_member(Converter *converter, const Outset *outset, const Curves *from, size_t from_row,
+                         const Iterate *to, size_t row) {
     const Equations *eq = converter->eq;
     const Conversion *conversion = converter->conversion;
     const int n = eq->states, m = eq->controls, K = eq->nodes;
@@ -212,19 +223,24 @@ static void start_member(Converter *converter, const Outset *outset, const Curve
     clear_numbers(multipliers, 0, rows);
     for (size_t s = 0; s < (size_t)eq->segments; ++s) {
         for (int i = 0; i < n; ++i) {
-            for (int l = 0; l < K; ++l) z[s * eq->size + state_unknown(eq, l + 1, i)] = converter->x[(s * K + l) * n + i] - given[i];
-            apply_matrix(conversion->to_multipliers, K, K, converter->costate + s * K * n + i, n, multipliers + s * eq->rows + i, n);
+            for (int l = 0; l < K; ++l)
+                z[s * eq->size + state_unknown(eq, l + 1, i)] = converter->x[(s * K + l) * n + i] - given[i];
+            apply_matrix(conversion->to_multipliers, K, K, converter->costate + s * K * n + i, n,
+                         multipliers + s * eq->rows + i, n);
         }
         for (int c = 0; c < m; ++c)
-            apply_matrix(conversion->projection, eq->terms, K, converter->u + s * K * m + c, m, z + s * eq->size + first_coefficient(eq) + c, m);
+            apply_matrix(conversion->projection, eq->terms, K, converter->u + s * K * m + c, m,
+                         z + s * eq->size + first_coefficient(eq) + c, m);
     }
     share_copies(eq, z);
-    for (int r = 0; r < eq->ends; ++r) multipliers[rows - eq->ends + r] = from->terminal_multipliers[from_row * eq->ends + r];
+    for (int r = 0; r < eq->ends; ++r)
+        multipliers[rows - eq->ends + r] = from->terminal_multipliers[from_row * eq->ends + r];
     for (size_t r = 0; r < rows; ++r) to->estimate[row * rows + r] = multipliers[r];
 
     set_sizes(converter, outset, horizon, sizes);
     to->rounding[row] = 0;
-    for (int i = 0; i < n; ++i) to->rounding[row] = fmax(to->rounding[row], eq->tuning.rounding * fabs(given[i]) / outset->state_size[i]);
+    for (int i = 0; i < n; ++i)
+        to->rounding[row] = fmax(to->rounding[row], eq->tuning.rounding * fabs(given[i]) / outset->state_size[i]);
     reset_member(to, row, outset, outset->near == outset->clear || is_near_bounds(eq, member, sizes, z));
     if (eq->bounds.count) move_inside(converter, fmin(to->barrier[row], eq->tuning.largest_push), member, sizes, z);
 }
@@ -237,7 +253,8 @@ static double optimal_cost(const Iterate *iterate, size_t row) {
     return iterate->cost[row] + (iterate->outcome[row] == CONVERGED ? sum : 0);
 }
 
-static void member_curves(const Converter *converter, const Iterate *from, size_t from_row, const Curves *to, size_t row) {
+static void member_curves(const Converter *converter, const Iterate *from, size_t from_row, const Curves *to,
+                          size_t row) {
     const Equations *eq = converter->eq;
     const Conversion *conversion = converter->conversion;
     const int n = eq->states, m = eq->controls, K = eq->nodes, terms = conversion->state_terms;
@@ -260,7 +277,8 @@ static void member_curves(const Converter *converter, const Iterate *from, size_
             apply_matrix(conversion->to_drive, conversion->drive_terms, eq->terms, z + first_coefficient(eq) + c, m,
                          to->drive + ((row * m + c) * S + s) * conversion->drive_terms, 1);
     }
-    for (int r = 0; r < eq->ends; ++r) to->terminal_multipliers[row * eq->ends + r] = estimate[S * eq->rows - eq->ends + r];
+    for (int r = 0; r < eq->ends; ++r)
+        to->terminal_multipliers[row * eq->ends + r] = estimate[S * eq->rows - eq->ends + r];
     to->horizon[row] = conversion->free ? border[0] : conversion->horizon;
     to->cost[row] = optimal_cost(from, from_row);
     for (size_t knot = 0; conversion->junctions && knot <= S; ++knot) {

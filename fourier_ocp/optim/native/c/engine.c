@@ -67,7 +67,8 @@ size_t engine_evaluate(const TapeJob *job, void *memory, Poll goes_on) {
         const int count = smaller_int(job->count - first, CHUNK * LANES), points = (count + LANES - 1) / LANES;
         for (int k = 0; k < points * LANES; ++k)
             for (int row = 0; row < job->inputs; ++row)
-                set_lane(row_of(in, row) + k / LANES, k % LANES, job->points[member_in(k, first, job->count) * job->inputs + row]);
+                set_lane(row_of(in, row) + k / LANES, k % LANES,
+                         job->points[member_in(k, first, job->count) * job->inputs + row]);
         run_tape(job->tape, registers, in, out, points, &watch);
         for (int k = 0; k < count; ++k)
             for (int row = 0; row < job->outputs; ++row)
@@ -85,7 +86,8 @@ size_t engine_query(const Query *query, const double *t, const double *x0, const
 int engine_widest(void) {
 #if defined(__x86_64__)
     if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 2;
-    return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") ? 8 : 4;
+    const int wide = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq");
+    return wide && __builtin_cpu_supports("avx512vl") ? 8 : 4;
 #else
     return 2;
 #endif

@@ -12,12 +12,14 @@
 /* ---- Tapes ---- */
 
 /* Those from OP_NEG on are the operations of graph/nodes.py. */
+/* clang-format off */
 enum {
     OP_LOAD, OP_STORE, OP_CONSTANT, OP_SHIFT, OP_SCALE, OP_NEG, OP_ADD, OP_SUB, OP_MUL, OP_DIV, OP_LESS, OP_EQUAL,
     OP_PICK, OP_SINGLE, OP_FINITE, OP_SEARCH, OP_FETCH, OP_POW, OP_ATAN2, OP_FMOD, OP_SQRT, OP_EXP, OP_EXPM1, OP_LOG,
     OP_LOG1P, OP_SIN, OP_COS, OP_TAN, OP_ASIN, OP_ACOS, OP_ATAN, OP_SINH, OP_COSH, OP_TANH, OP_ASINH, OP_ACOSH,
     OP_ATANH, OP_ERF, OP_ERFC, OP_FLOOR, OP_ROUND
 };
+/* clang-format on */
 
 /* An instruction is an operation, the register of its result, and three operands. */
 typedef struct {
@@ -27,8 +29,8 @@ typedef struct {
 } Tape;
 
 /* Some functions of a point. The tape of `derivatives` takes a weight for each as further inputs. It gives their
- * values, their slopes that are not zero, and the lower triangle of their weighted sum's curvature likewise. In the last
- * two tables, a derivative that is zero has the number after the last. */
+ * values, their slopes that are not zero, and the lower triangle of their weighted sum's curvature likewise. In the
+ * last two tables, a derivative that is zero has the number after the last. */
 typedef struct {
     int variables, outputs, slopes, curvatures;
     Tape values, derivatives;

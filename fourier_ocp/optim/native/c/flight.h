@@ -37,7 +37,9 @@ static void enter_interval(Flight *flight, int i) {
     set_lane(&flight->end, i, end);
     set_lane(&flight->narrowest, i, fmax(ldexp(end - now, -job->halvings), 1e-15));
     enter_segment_at(plan, i, middle);
-    if (job->law) set_lane(&flight->law_segment, i, segment_at(job->law->knots, job->law->segments, middle * lane(plan->horizon, i)));
+    if (job->law)
+        set_lane(&flight->law_segment, i,
+                 segment_at(job->law->knots, job->law->segments, middle * lane(plan->horizon, i)));
 }
 
 static void begin_flight(Flight *flight, size_t first) {
@@ -80,10 +82,12 @@ static void note_drift(Flight *flight, Mask taken) {
     for (int k = 1; k <= STAGES; ++k) {
         Lanes drift = splat(0);
         for (int i = 0; i < step->n; ++i)
-            drift = larger(drift, magnitude(step->points[k * step->n + i] - step->planned[k * step->n + i]) * step->inverse_sizes[i]);
+            drift = larger(drift, magnitude(step->points[k * step->n + i] - step->planned[k * step->n + i]) *
+                                      step->inverse_sizes[i]);
         const Mask larger_now = taken & unless(is_nan(flight->drift) | (drift <= flight->drift));
         flight->drift = pick(larger_now, drift, flight->drift);
-        flight->drift_time = pick(larger_now, fraction_at(step, step->job->radau->nodes[k - 1]) * step->plan.horizon, flight->drift_time);
+        flight->drift_time = pick(larger_now, fraction_at(step, step->job->radau->nodes[k - 1]) * step->plan.horizon,
+                                  flight->drift_time);
     }
 }
 
@@ -101,7 +105,8 @@ static void keep_polynomials(Flight *flight) {
 static void note_breaches(Flight *flight, Mask taken) {
     Step *step = &flight->step;
     const SimulateJob *job = step->job;
-    Stretch stretch = {.probe = &step->probe, .plan = &step->plan, .state = &flight->flown, .sizes = job->sizes, .zooms = job->zooms};
+    Stretch stretch = {
+        .probe = &step->probe, .plan = &step->plan, .state = &flight->flown, .sizes = job->sizes, .zooms = job->zooms};
     stretch.first = flight->flown.start + job->plant->inset, stretch.last = flight->flown.end - job->plant->inset;
     stretch.samples = pick(taken, each_lane(ceil, step->width * (double)job->samples) + 1, splat(0));
     stretch.samples = larger(stretch.samples, splat(2 * STAGES));
@@ -109,7 +114,8 @@ static void note_breaches(Flight *flight, Mask taken) {
         const Breach found = worst_breach(&stretch, which, taken);
         Breach *worst = flight->breaches + which;
         const Mask worse = unless(is_nan(worst->scaled) | (found.scaled <= worst->scaled));
-        *worst = (Breach){pick(worse, found.size, worst->size), pick(worse, found.scaled, worst->scaled), pick(worse, found.time, worst->time)};
+        *worst = (Breach){pick(worse, found.size, worst->size), pick(worse, found.scaled, worst->scaled),
+                          pick(worse, found.time, worst->time)};
     }
 }
 
@@ -120,14 +126,16 @@ static void note_path(Flight *flight, Mask taken) {
     for (;;) {
         Lanes fraction = splat(INFINITY);
         for (int i = 0; i < LANES; ++i)
-            if (flight->next_time[i] < job->times) set_lane(&fraction, i, job->at[row[i] * job->times + flight->next_time[i]]);
+            if (flight->next_time[i] < job->times)
+                set_lane(&fraction, i, job->at[row[i] * job->times + flight->next_time[i]]);
         const Mask due = taken & (fraction <= flight->now);
         if (!any(due)) return;
         move_piece(&flight->flown, pick(due, fraction, flight->now));
         for (int s = 0; s < job->states; ++s) {
             const Lanes state = read_piece(&flight->flown, s);
             for (int i = 0; i < LANES; ++i)
-                if (holds(due, i)) job->path[(row[i] * job->times + flight->next_time[i]) * job->states + s] = lane(state, i);
+                if (holds(due, i))
+                    job->path[(row[i] * job->times + flight->next_time[i]) * job->states + s] = lane(state, i);
         }
         for (int i = 0; i < LANES; ++i) flight->next_time[i] += holds(due, i);
     }
@@ -168,13 +176,15 @@ static void advance_flight(Flight *flight) {
     const Mask taken = active & (error <= allowed);
     /* On a smooth stretch the error falls with about the eighth power of the width. */
     const Lanes factor = 0.8 * root(root(root(allowed / error)));
-    const Lanes longer = larger(step->width * clamped(factor, splat(1), splat(8)), pick(ends_interval, wished, splat(0)));
+    const Lanes longer =
+        larger(step->width * clamped(factor, splat(1), splat(8)), pick(ends_interval, wished, splat(0)));
     const Lanes shorter = step->width * clamped(factor, splat(0.25), splat(0.5));
     flight->wished_width = pick(taken, longer, pick(active, shorter, wished));
     flight->spare = pick(taken, flight->spare + due - error, flight->spare);
     if (any(taken)) accept_step(flight, taken, ends_interval);
 
-    const Mask given_up = (flight->taken > (double)job->most_intervals) | (active & unless(taken | (shorter >= flight->narrowest)));
+    const Mask given_up =
+        (flight->taken > (double)job->most_intervals) | (active & unless(taken | (shorter >= flight->narrowest)));
     flight->flying = flight->flying & (flight->now < flight->end) & unless(given_up);
 }
 
@@ -186,7 +196,8 @@ static void end_flight(const Flight *flight) {
         job->running_cost[row] = lane(flight->cost, i), job->reached[row] = lane(flight->now, i);
         job->drift[row] = lane(flight->drift, i), job->drift_time[row] = lane(flight->drift_time, i);
         job->growth[row] = isnan(lane(flight->growth, i)) ? INFINITY : lane(flight->growth, i);
-        for (int s = 0; s < job->states; ++s) job->end[row * job->states + s] = lane(step->plan.members[s] + step->points[s], i);
+        for (int s = 0; s < job->states; ++s)
+            job->end[row * job->states + s] = lane(step->plan.members[s] + step->points[s], i);
         for (int which = 0; which < job->inequalities; ++which) {
             const Breach *worst = flight->breaches + which;
             const size_t own = row * job->inequalities + which;

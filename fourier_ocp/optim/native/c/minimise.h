@@ -13,7 +13,8 @@ static Mask is_sound(const Pack *pack, Lanes violation) {
     Mask sound = is_finite(pack->here.cost) & is_finite(violation) & unless(is_nan(pack->gain));
     for (int s = 0; s < eq->segments; ++s)
         for (int u = 0; u < eq->size; ++u)
-            sound = sound & (magnitude(pack->here.unknowns[(size_t)s * eq->size + u]) < eq->tuning.runaway * pack->sizes[u]);
+            sound = sound &
+                    (magnitude(pack->here.unknowns[(size_t)s * eq->size + u]) < eq->tuning.runaway * pack->sizes[u]);
     return sound;
 }
 
@@ -23,7 +24,8 @@ static void apply_rule(Pack *pack, const Rule *rule, Mask due) {
     const size_t rows = by_segment(pack, pack->eq->rows);
     const Lanes barrier = pack->barrier, before = pack->violation;
     Lanes violation = splat(0);
-    for (size_t r = 0; r < rows; ++r) violation = larger(violation, magnitude(pack->here.residuals[r] / pack->row_sizes[r]));
+    for (size_t r = 0; r < rows; ++r)
+        violation = larger(violation, magnitude(pack->here.residuals[r] / pack->row_sizes[r]));
 
     const Mask feasible = violation <= rule->tolerance + pack->rounding;
     const Mask converged = (barrier <= rule->barrier) & (pack->gain <= rule->gain + pack->rounding) & feasible;
@@ -41,7 +43,8 @@ static void apply_rule(Pack *pack, const Rule *rule, Mask due) {
     const Mask lowers = goes_on & minimised & (violation < 10 * larger(barrier, splat(1e-5)));
 
     copy_where(due & minimised, pack->multipliers, pack->estimate, rows);
-    pack->penalty = pick(goes_on & slow, smaller(pack->penalty * rule->penalty_factor, splat(rule->max_penalty)), pack->penalty);
+    pack->penalty =
+        pick(goes_on & slow, smaller(pack->penalty * rule->penalty_factor, splat(rule->max_penalty)), pack->penalty);
     pack->barrier = pick(lowers, larger(barrier / tuning->barrier_factor, splat(rule->barrier)), barrier);
     pack->violation = pick(due, violation, before);
     pack->setbacks = pick(due, setbacks, pack->setbacks);

@@ -47,7 +47,8 @@ static Lanes tilt_along(const Pack *pack, const Lanes *z) {
 static void add_slacks(const Pack *pack, Point *point) {
     for (int s = 0; s < pack->eq->segments; ++s)
         for (int k = 0; k < pack->inequalities; ++k)
-            point->residuals[(size_t)s * pack->eq->rows + pack->slack_row + k] += point->slacks[(size_t)s * pack->inequalities + k];
+            point->residuals[(size_t)s * pack->eq->rows + pack->slack_row + k] +=
+                point->slacks[(size_t)s * pack->inequalities + k];
 }
 
 /* For a point that has its cost, and its rows without the slacks. */
@@ -58,7 +59,8 @@ static void measure_merit(const Pack *pack, Point *point) {
     add_slacks(pack, point);
     measure_distances(pack, point, pack->floors);
     for (size_t r = 0; r < by_segment(pack, pack->eq->rows); ++r)
-        penalties = madd(madd(0.5 * pack->stiffness[r], point->residuals[r], pack->multipliers[r]), point->residuals[r], penalties);
+        penalties = madd(madd(0.5 * pack->stiffness[r], point->residuals[r], pack->multipliers[r]), point->residuals[r],
+                         penalties);
     for (size_t k = 0; k < limits;) {
         Lanes product = splat(1);
         for (int count = 0; count < DISTANCES_AT_ONCE && k < limits; ++count, ++k) {
@@ -67,7 +69,8 @@ static void measure_merit(const Pack *pack, Point *point) {
         }
         barrier -= each_lane(log, product);
     }
-    point->merit = pick(outside, splat(NAN), point->cost + penalties + pack->strength * barrier + tilt_along(pack, point->unknowns));
+    point->merit = pick(outside, splat(NAN),
+                        point->cost + penalties + pack->strength * barrier + tilt_along(pack, point->unknowns));
 }
 
 /* Factorises with the least shift that makes the matrix positive definite. Returns where none did. */
@@ -143,8 +146,10 @@ static Lanes share_to_boundary(const Pack *pack, const Lanes *values, const Lane
 static Mask try_length(Pack *pack, const Point *start, const Point *step, Lanes length, Lanes bar, Mask searching) {
     const Equations *eq = pack->eq;
     Point *trial = &pack->trial, *here = &pack->here;
-    for (size_t u = 0; u < by_segment(pack, eq->size); ++u) trial->unknowns[u] = madd(length, step->unknowns[u], start->unknowns[u]);
-    for (size_t k = 0; k < by_segment(pack, pack->inequalities); ++k) trial->slacks[k] = madd(length, step->slacks[k], start->slacks[k]);
+    for (size_t u = 0; u < by_segment(pack, eq->size); ++u)
+        trial->unknowns[u] = madd(length, step->unknowns[u], start->unknowns[u]);
+    for (size_t k = 0; k < by_segment(pack, pack->inequalities); ++k)
+        trial->slacks[k] = madd(length, step->slacks[k], start->slacks[k]);
     evaluate_rows(pack, trial);
     measure_merit(pack, trial);
     const Mask good = searching & (trial->merit <= bar) & is_finite(trial->merit);
@@ -175,7 +180,8 @@ static Mask try_correction(Pack *pack, Lanes length, Lanes bar, Mask searching) 
 /* Returns the share of the step that each member took, or 0. */
 static Lanes search_line(Pack *pack, Mask searching, Lanes length, Lanes gain) {
     const Tuning *tuning = &pack->eq->tuning;
-    const Lanes merit = pack->here.merit, ceiling = merit + (1e-13 * magnitude(merit) + pack->rounding * pack->cost_size);
+    const Lanes merit = pack->here.merit,
+                ceiling = merit + (1e-13 * magnitude(merit) + pack->rounding * pack->cost_size);
     Lanes taken = splat(0);
     for (int halving = 0; halving < tuning->backtracks && any(searching) && !pack->watch->stopped; ++halving) {
         const Lanes bar = ceiling - tuning->sufficient_decrease * length * gain;
@@ -195,7 +201,8 @@ static void update_duals(Pack *pack, Mask moved) {
     const double range = pack->eq->tuning.dual_range;
     Lanes *changes = pack->on_distances;
     for (size_t k = 0; k < limits; ++k)
-        changes[k] = (pack->strength - pack->duals[k] * (pack->old_distances[k] + pack->step.distances[k])) / pack->old_distances[k];
+        changes[k] = (pack->strength - pack->duals[k] * (pack->old_distances[k] + pack->step.distances[k])) /
+                     pack->old_distances[k];
     const Lanes share = share_to_boundary(pack, pack->duals, changes);
     for (size_t k = 0; k < limits; ++k) {
         const Lanes centred = pack->strength / pack->here.distances[k], dual = madd(share, changes[k], pack->duals[k]);
@@ -209,7 +216,8 @@ static Lanes gain_left(const Pack *pack, Lanes gain, Mask plain) {
     Lanes relative = splat(0);
     for (int u = 0; u < eq->size; ++u) {
         Lanes largest = splat(0);
-        for (int s = 0; s < eq->segments; ++s) largest = larger(largest, magnitude(pack->step.unknowns[(size_t)s * eq->size + u]));
+        for (int s = 0; s < eq->segments; ++s)
+            largest = larger(largest, magnitude(pack->step.unknowns[(size_t)s * eq->size + u]));
         relative = larger(relative, largest / pack->sizes[u]);
     }
     for (size_t k = 0; k < by_segment(pack, pack->limits); ++k)
@@ -247,7 +255,8 @@ static Mask newton_step(Pack *pack, Mask active) {
     measure_merit(pack, here);
     const Mask singular = factorise_shifted(pack, active, &shift);
 
-    for (size_t r = 0; r < rows; ++r) pack->on_rows[r] = madd(pack->stiffness[r], here->residuals[r], pack->multipliers[r]);
+    for (size_t r = 0; r < rows; ++r)
+        pack->on_rows[r] = madd(pack->stiffness[r], here->residuals[r], pack->multipliers[r]);
     for (size_t k = 0; k < limits; ++k) {
         pack->on_distances[k] = pack->strength * (pack->nearness[k] - 1 / here->distances[k]);
         pack->old_distances[k] = here->distances[k];

@@ -92,7 +92,8 @@ static void take_pack(Arena *arena, Pack *pack, const Equations *eq, Watch *watc
                         &pack->effective,   &pack->on_rows,  &pack->bend,      &pack->pulled};
     Lanes **by_limit[] = {&pack->duals, &pack->nearness, &pack->on_distances, &pack->old_distances};
     for (size_t i = 0; i < sizeof points / sizeof *points; ++i) *points[i] = take_point(arena, pack);
-    for (size_t i = 0; i < sizeof by_row / sizeof *by_row; ++i) *by_row[i] = take_lanes(arena, by_segment(pack, eq->rows));
+    for (size_t i = 0; i < sizeof by_row / sizeof *by_row; ++i)
+        *by_row[i] = take_lanes(arena, by_segment(pack, eq->rows));
     for (size_t i = 0; i < sizeof by_limit / sizeof *by_limit; ++i)
         *by_limit[i] = take_lanes(arena, by_segment(pack, pack->limits));
     pack->members = take_lanes(arena, eq->columns);
@@ -141,7 +142,7 @@ static void transfer(Pack *pack, int i, const Iterate *iterate, size_t row, int 
         Lanes *lanes;
         int64_t *all;
     } counts[] = {
-        {&pack->steps, iterate->steps},       {&pack->inner_steps, iterate->inner_steps},
+        {&pack->steps, iterate->steps},           {&pack->inner_steps, iterate->inner_steps},
         {&pack->bent_steps, iterate->bent_steps}, {&pack->setbacks, iterate->setbacks},
         {&pack->outcome, iterate->outcome},
     };

@@ -37,7 +37,9 @@ static Lanes *times_in(const Probe *probe) { return row_of(probe->in, 0); }
 static Lanes *state_in(const Probe *probe, int i) { return row_of(probe->in, 1 + i); }
 static Lanes *control_in(const Probe *probe, int c) { return row_of(probe->in, 1 + probe->plant->states + c); }
 /* By its column among a member's. */
-static Lanes *parameter_in(const Probe *probe, int column) { return row_of(probe->in, 1 + probe->plant->controls + column); }
+static Lanes *parameter_in(const Probe *probe, int column) {
+    return row_of(probe->in, 1 + probe->plant->controls + column);
+}
 
 /* Gives every point the parameters of `members` [columns]. */
 static void set_parameters(Probe *probe, const Lanes *members) {

@@ -9,12 +9,14 @@ enum { POLISHED_AT_ONCE = 16 * LANES };
 
 static Iterate take_iterate(Arena *arena, const Equations *eq, int count) {
     const size_t all = (size_t)count * eq->segments;
-    Iterate iterate = {.count = count, .columns = eq->columns, .segments = eq->segments, .size = eq->size, .rows = eq->rows};
+    Iterate iterate = {
+        .count = count, .columns = eq->columns, .segments = eq->segments, .size = eq->size, .rows = eq->rows};
     iterate.limits = eq->bounds.limits, iterate.inequalities = eq->bounds.limits - eq->bounds.count;
     double **by_row[] = {&iterate.multipliers, &iterate.estimate, &iterate.row_sizes, &iterate.residuals};
     double **reals[] = {&iterate.cost_size, &iterate.rounding, &iterate.penalty, &iterate.barrier,  &iterate.cost,
                         &iterate.gain,      &iterate.shift,    &iterate.damping, &iterate.violation};
-    int64_t **counts[] = {&iterate.steps, &iterate.inner_steps, &iterate.bent_steps, &iterate.setbacks, &iterate.outcome};
+    int64_t **counts[] = {&iterate.steps, &iterate.inner_steps, &iterate.bent_steps, &iterate.setbacks,
+                          &iterate.outcome};
     for (size_t i = 0; i < sizeof by_row / sizeof *by_row; ++i) *by_row[i] = take_doubles(arena, all * eq->rows);
     for (size_t i = 0; i < sizeof reals / sizeof *reals; ++i) *reals[i] = take_doubles(arena, count);
     for (size_t i = 0; i < sizeof counts / sizeof *counts; ++i) *counts[i] = take(arena, count, sizeof(int64_t));
@@ -62,10 +64,12 @@ static int is_settled(const Equations *eq, const Iterate *iterate, size_t row) {
     const size_t first = row * eq->segments, slack_row = eq->nodes * eq->states + eq->terms * eq->equalities;
     for (size_t s = first; s < first + eq->segments; ++s)
         for (int k = 0; k < iterate->inequalities; ++k)
-            if (iterate->slacks[s * iterate->inequalities + k] < eq->tuning.clearance * iterate->row_sizes[s * eq->rows + slack_row + k])
+            if (iterate->slacks[s * iterate->inequalities + k] <
+                eq->tuning.clearance * iterate->row_sizes[s * eq->rows + slack_row + k])
                 return 0;
     return iterate->outcome[row] == CONVERGED &&
-           !is_near_bounds(eq, iterate->members + row * eq->columns, iterate->sizes + row * eq->size, iterate->unknowns + first * eq->size);
+           !is_near_bounds(eq, iterate->members + row * eq->columns, iterate->sizes + row * eq->size,
+                           iterate->unknowns + first * eq->size);
 }
 
 static size_t polish(const PolishJob *job, Arena arena, Watch *watch) {

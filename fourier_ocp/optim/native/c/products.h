@@ -25,7 +25,8 @@ static inline Block zeroed(Lanes *start, int rows, int columns) {
 /* This many sums stay in registers, and none waits for its last term. */
 enum { TILE_ROWS = 4, TILE_COLUMNS = 2 };
 
-/* out [rows, columns] += left [rows, depth] right [depth, columns]. A tile at an edge repeats its last row or column. */
+/* out [rows, columns] += left [rows, depth] right [depth, columns]. A tile at an edge repeats its last row or column.
+ */
 static void add_product(Block out, Shared left, Block right, int rows, int depth, int columns) {
     for (int i = 0; i < rows; i += TILE_ROWS)
         for (int j = 0; j < columns; j += TILE_COLUMNS) {

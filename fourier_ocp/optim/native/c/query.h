@@ -46,7 +46,8 @@ static Along take_along(Arena *arena, const Query *query) {
 }
 
 /* One member's series at its times. Returns whether any time needs a warning or an error. */
-static int answer_along(const Query *query, const Located *at, int i, const double *t, Along *along, double *out, Watch *watch) {
+static int answer_along(const Query *query, const Located *at, int i, const double *t, Along *along, double *out,
+                        Watch *watch) {
     const Atlas *atlas = query->atlas;
     const int sheet = at->sheet[i], segments = segments_of(atlas, sheet), terms = terms_of(query, sheet);
     const double horizon = horizon_of(atlas, at, i);
@@ -57,7 +58,8 @@ static int answer_along(const Query *query, const Located *at, int i, const doub
         if (along->sheet != sheet) {
             along->line.count = query->times - first < MOST_TIMES ? (int)(query->times - first) : MOST_TIMES;
             for (int k = 0; k < along->line.count; ++k)
-                unusual |= read_time(&atlas->family, t[first + k], horizon, has_free_horizon(atlas), along->fractions + k);
+                unusual |=
+                    read_time(&atlas->family, t[first + k], horizon, has_free_horizon(atlas), along->fractions + k);
             locate_times(&along->line, along->fractions, along->knots, segments, atlas->period);
         }
         sum_along(&along->line, along->sums, query->components, segments, terms, query->clipped ? &atlas->clip : NULL,
@@ -75,14 +77,17 @@ static int serves_several(const Along *along, const Located *at, int i) {
     return serves;
 }
 
-static void answer_several(const Query *query, const Located *at, int i, const Along *along, double *out, Watch *watch) {
+static void answer_several(const Query *query, const Located *at, int i, const Along *along, double *out,
+                           Watch *watch) {
     const Atlas *atlas = query->atlas;
     const int sheet = along->sheet, segments = segments_of(atlas, sheet);
     const Clip *clip = query->clipped ? &atlas->clip : NULL;
     const size_t each = (size_t)query->times * query->components;
-    const Series series = {along->sums, out, along->step, each, query->components, segments, terms_of(query, sheet), clip};
+    const Series series = {along->sums, out, along->step, each, query->components, segments, terms_of(query, sheet),
+                           clip};
     /* The answer's cache lines arrive while the first sums are worked out. */
-    for (size_t k = 0; k < MOST_ROWS * each && k < MOST_TIMES; k += ALIGNMENT / sizeof(double)) prepare_to_write(out + k);
+    for (size_t k = 0; k < MOST_ROWS * each && k < MOST_TIMES; k += ALIGNMENT / sizeof(double))
+        prepare_to_write(out + k);
     combine_members(query->quantity, sheet, at->values, i, MOST_ROWS, along->sums, along->step);
     sum_members(&along->line, &series, MOST_ROWS);
     must_stop(watch, 20.0 * each);
@@ -100,7 +105,7 @@ static size_t query_atlas(const Query *query, Arrays given, Arena arena, Watch *
         for (int i = 0; i < LANES; ++i) {
             const size_t row = member_in(i, first, query->count);
             odd_members |= read_member(&atlas->family, given.x0 + row * query->x0_step,
-                                   given.p ? given.p + row * query->p_step : NULL, at.members + i * atlas->columns);
+                                       given.p ? given.p + row * query->p_step : NULL, at.members + i * atlas->columns);
         }
         locate_members(atlas, is_cost ? &atlas->cost_basis : &atlas->basis, &at);
         for (long i = 0, row = first, done; i < LANES && row < query->count; i += done, row += done) {
@@ -128,7 +133,8 @@ static size_t query_law(const Query *query, Arrays given, Arena arena, Watch *wa
     if (!arena.start) return arena.used;
 
     int unusual = 0;
-    for (long first = 0; first < query->count && !must_stop(watch, 20.0 * law->functions * law->controls); first += LANES) {
+    for (long first = 0; first < query->count && !must_stop(watch, 20.0 * law->functions * law->controls);
+         first += LANES) {
         Lanes t = splat(0), segments = t;
         for (int i = 0; i < LANES; ++i) {
             const size_t row = member_in(i, first, query->count);

@@ -50,7 +50,8 @@ static Lanes fraction_at(const Step *step, double place) {
 }
 
 /* out = matrix values, for `width` numbers in each row. */
-static inline void mix_points(Lanes *out, const double *matrix, const Lanes *values, int rows, int inner, size_t width) {
+static inline void mix_points(Lanes *out, const double *matrix, const Lanes *values, int rows, int inner,
+                              size_t width) {
     for (int r = 0; r < rows; ++r)
         for (size_t i = 0; i < width; ++i) {
             Lanes sum = splat(0);
@@ -138,7 +139,8 @@ static Lanes improve_nodes(Step *step, Mask moving) {
         for (int k = 0; k < STAGES; ++k) {
             Lanes mean;
             mix_points(&mean, A + k * STAGES, row_of(step->probe.out, i), 1, STAGES, 1);
-            step->defects[k * n + i] = madd(step->length, mean, step->points[i] - X[k * n + i]) * step->inverse_sizes[i];
+            step->defects[k * n + i] =
+                madd(step->length, mean, step->points[i] - X[k * n + i]) * step->inverse_sizes[i];
         }
     solve_blocks(step, 1);
     for (int i = 0; i < n; ++i) {
@@ -214,7 +216,8 @@ static Lanes integral_of_largest(const Step *step, const Lanes *on_cost, const L
     for (int k = 0; k < CHECKS; ++k) {
         Lanes largest = on_cost[k];
         for (int i = 0; i < step->n; ++i) {
-            const Lanes plain = magnitude(step->defects[i * CHECKS + k]), left = damped ? magnitude(damped[i * CHECKS + k]) : plain;
+            const Lanes plain = magnitude(step->defects[i * CHECKS + k]),
+                        left = damped ? magnitude(damped[i * CHECKS + k]) : plain;
             largest = larger(largest, pick(left < plain, left, plain));
         }
         sum = madd(splat(step->job->radau->check_weights[k]), largest, sum);
@@ -225,7 +228,8 @@ static Lanes integral_of_largest(const Step *step, const Lanes *on_cost, const L
 /* What float64 cannot hold of the states is no error. */
 static Lanes without_rounding(const Step *step, Lanes error) {
     Lanes largest = splat(0);
-    for (int i = 0; i < step->n; ++i) largest = larger(largest, magnitude(step->points[STAGES * step->n + i]) * step->inverse_sizes[i]);
+    for (int i = 0; i < step->n; ++i)
+        largest = larger(largest, magnitude(step->points[STAGES * step->n + i]) * step->inverse_sizes[i]);
     return larger(error - 1e3 * (step->rounding + step->job->rounding * largest), splat(0));
 }
 
@@ -242,7 +246,8 @@ static Lanes measure_error(Step *step, Lanes allowed, Mask wanted) {
         set_probe(step, k, radau->checks[k], step->modal + k * n);
         if (job->law) apply_law(probe, step->law_segment, k, 0);
         else move_piece(&step->plan.drive, fraction_at(step, radau->checks[k]));
-        for (int c = 0; !job->law && c < job->plant->controls; ++c) control_in(probe, c)[k] = planned_control(&step->plan, c);
+        for (int c = 0; !job->law && c < job->plant->controls; ++c)
+            control_in(probe, c)[k] = planned_control(&step->plan, c);
     }
     run_rates(probe, CHECKS);
     mix_points(step->modal, radau->slopes_there, step->points, CHECKS, STAGES + 1, n);
@@ -252,7 +257,8 @@ static Lanes measure_error(Step *step, Lanes allowed, Mask wanted) {
     for (int k = 0; k < CHECKS; ++k) {
         on_cost[k] = magnitude(row_of(probe->out, n)[k] - on_cost[k]) * step->length / job->cost_size;
         for (int i = 0; i < n; ++i)
-            step->defects[i * CHECKS + k] = (row_of(probe->out, i)[k] * step->length - step->modal[k * n + i]) * step->inverse_sizes[i];
+            step->defects[i * CHECKS + k] =
+                (row_of(probe->out, i)[k] * step->length - step->modal[k * n + i]) * step->inverse_sizes[i];
     }
     const Lanes error = without_rounding(step, integral_of_largest(step, on_cost, NULL));
     if (!any(wanted & (error > allowed))) return error;

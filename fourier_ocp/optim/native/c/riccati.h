@@ -1,8 +1,8 @@
 /* Samples of the optimal feedback law along solved paths, by the backward sweep of optim/riccati.py.
  *
- * A point's variables are [du, dz, 1], for the inputs z. On an interval they are linear in y = [dU, dz at its start, 1],
- * by one map for each node. The cost from the interval's end on is a form S in [dz, 1], and the interval's own is a form
- * Q in y. Eliminating dU from their sum gives S at its start.
+ * A point's variables are [du, dz, 1], for the inputs z. On an interval they are linear in y = [dU, dz at its start,
+ * 1], by one map for each node. The cost from the interval's end on is a form S in [dz, 1], and the interval's own is a
+ * form Q in y. Eliminating dU from their sum gives S at its start.
  */
 #ifndef RICCATI_H
 #define RICCATI_H
@@ -18,12 +18,12 @@ typedef struct {
     int n, m, d, v, y; /* the counts of states, controls, inputs, a point's variables with the 1, and y */
     Rows in, out;
     Lanes *registers;
-    Lanes *slopes;  /* [SWEEP_POINTS, states, v]: of the dynamics, with their value last */
-    Lanes *forms;   /* [SWEEP_POINTS, v, v]: the curvature of H, and the running cost's slopes last */
-    Lanes *free;    /* [SWEEP_POINTS, controls]: 1 off the bounds, and 0 on one */
-    Lanes *maps;    /* [SWEEP_NODES, v, y] */
-    Lanes *value;   /* S [d + 1, d + 1] */
-    Lanes *sum;     /* [y, y] */
+    Lanes *slopes; /* [SWEEP_POINTS, states, v]: of the dynamics, with their value last */
+    Lanes *forms;  /* [SWEEP_POINTS, v, v]: the curvature of H, and the running cost's slopes last */
+    Lanes *free;   /* [SWEEP_POINTS, controls]: 1 off the bounds, and 0 on one */
+    Lanes *maps;   /* [SWEEP_NODES, v, y] */
+    Lanes *value;  /* S [d + 1, d + 1] */
+    Lanes *sum;    /* [y, y] */
     Lanes *matrix, *right, *product;
 } Sweep;
 
@@ -52,7 +52,8 @@ static void read_plan(Sweep *sweep, int point, double fraction) {
     Plan *plan = &sweep->plan;
     const int n = sweep->n, m = sweep->m, v = sweep->v;
     for (int i = 0; i < LANES; ++i) enter_segment_at(plan, i, fraction);
-    move_piece(&plan->state, splat(fraction)), move_piece(&plan->drive, splat(fraction)), move_piece(&plan->costate, splat(fraction));
+    move_piece(&plan->state, splat(fraction)), move_piece(&plan->drive, splat(fraction)),
+        move_piece(&plan->costate, splat(fraction));
     for (int c = 0; c < m; ++c) row_of(sweep->in, c)[point] = planned_control(plan, c);
     for (int i = 0; i < sweep->d; ++i)
         row_of(sweep->in, m + i)[point] = i < n ? read_piece(&plan->state, i) : plan->members[sweep->job->column[i]];
@@ -67,7 +68,8 @@ static void set_form(const Sweep *sweep, const Terms *terms, int point, Lanes *f
     for (size_t a = 0; a < (size_t)terms->variables; ++a)
         for (size_t b = 0; b <= a; ++b) {
             const int c = terms->curvature_at[a * terms->variables + b];
-            if (c < terms->curvatures) form[a * v + b] = form[b * v + a] = row_of(sweep->out, terms->outputs + terms->slopes + c)[point];
+            if (c < terms->curvatures)
+                form[a * v + b] = form[b * v + a] = row_of(sweep->out, terms->outputs + terms->slopes + c)[point];
         }
     for (int k = terms->first_slope[terms->outputs - 1]; k < terms->slopes; ++k) {
         const size_t a = terms->slope_variable[k];
@@ -139,7 +141,8 @@ static void add_form(Sweep *sweep, const Lanes *form, const Lanes *map, int size
     const size_t y = sweep->y;
     multiply(sweep->product, form, map, size, size, sweep->y);
     for (size_t k = 0; k < (size_t)size; ++k)
-        for (size_t i = 0; i < y; ++i) subtract_row(sweep->sum + i * y, -share * map[k * y + i], sweep->product + k * y, (int)i + 1);
+        for (size_t i = 0; i < y; ++i)
+            subtract_row(sweep->sum + i * y, -share * map[k * y + i], sweep->product + k * y, (int)i + 1);
 }
 
 static void step_back(Sweep *sweep, double length) {
@@ -155,7 +158,8 @@ static void step_back(Sweep *sweep, double length) {
     for (size_t i = 0; i < first; ++i) sweep->sum[i * y + i] += 1 - sweep->free[m + i];
     factorise_lu(sweep->sum, sweep->y, (int)first, sweep->watch);
     for (size_t i = 0; i < size; ++i)
-        for (size_t j = 0; j <= i; ++j) sweep->value[i * size + j] = sweep->value[j * size + i] = sweep->sum[(first + i) * y + first + j];
+        for (size_t j = 0; j <= i; ++j)
+            sweep->value[i * size + j] = sweep->value[j * size + i] = sweep->sum[(first + i) * y + first + j];
     must_stop(sweep->watch, 9.0 * sweep->n * sweep->n * y + 2.0 * v * y * y);
 }
 
@@ -163,13 +167,15 @@ static void step_back(Sweep *sweep, double length) {
 static void take_sample(Sweep *sweep, int point, size_t place) {
     const SweepJob *job = sweep->job;
     const size_t n = sweep->n, m = sweep->m, d = sweep->d, v = sweep->v;
-    const Lanes *form = sweep->forms + point * v * v, *slopes = sweep->slopes + point * n * v, *free = sweep->free + point * m;
+    const Lanes *form = sweep->forms + point * v * v, *slopes = sweep->slopes + point * n * v,
+                *free = sweep->free + point * m;
     Lanes *pulls = sweep->right;
     for (size_t c = 0; c < m; ++c) {
         /* A control on its bound does not move, so it has no say in the others' rows. */
         for (size_t k = 0; k < m; ++k) sweep->matrix[c * m + k] = k == c ? form[c * v + c] : form[c * v + k] * free[k];
         for (size_t j = 0; j <= d; ++j) pulls[c * (d + 1) + j] = -form[c * v + m + j];
-        for (size_t i = 0; i < n; ++i) subtract_row(pulls + c * (d + 1), slopes[i * v + c], sweep->value + i * (d + 1), sweep->d + 1);
+        for (size_t i = 0; i < n; ++i)
+            subtract_row(pulls + c * (d + 1), slopes[i * v + c], sweep->value + i * (d + 1), sweep->d + 1);
     }
     factorise_lu(sweep->matrix, sweep->m, sweep->m, sweep->watch);
     solve_lu(sweep->matrix, sweep->m, pulls, sweep->d + 1);

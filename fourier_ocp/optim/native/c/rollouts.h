@@ -32,7 +32,8 @@ static void begin_rollout(Rollout *rollout, const double *members, size_t first,
 }
 
 /* Into `all` [members, times, count], from numbers that are `step` apart. */
-static void record(const Rollout *rollout, double *all, int times, int time, const Lanes *values, int count, size_t step) {
+static void record(const Rollout *rollout, double *all, int times, int time, const Lanes *values, int count,
+                   size_t step) {
     for (int i = 0; i < LANES; ++i)
         for (int k = 0; k < count; ++k) all[(rollout->row[i] * times + time) * count + k] = lane(values[k * step], i);
 }
@@ -49,9 +50,11 @@ static void runge_kutta_step(Rollout *rollout, int index, Lanes h) {
     Lanes *sum = rollout->first;
     fill(sum, rollout->n, 0);
     for (int stage = 0; stage < 4; ++stage) {
-        set_time_and_control(rollout, (index + PLACES[stage]) * h, rollout->controls + (stage + 1) / 2 * rollout->probe.plant->controls);
+        set_time_and_control(rollout, (index + PLACES[stage]) * h,
+                             rollout->controls + (stage + 1) / 2 * rollout->probe.plant->controls);
         for (int s = 0; s < rollout->n; ++s)
-            *state_in(&rollout->probe, s) = stage ? rollout->x[s] + PLACES[stage] * h * rate_of(rollout, s) : rollout->x[s];
+            *state_in(&rollout->probe, s) =
+                stage ? rollout->x[s] + PLACES[stage] * h * rate_of(rollout, s) : rollout->x[s];
         run_rates(&rollout->probe, 1);
         for (int s = 0; s < rollout->n; ++s) sum[s] += WEIGHTS[stage] * rate_of(rollout, s);
     }
@@ -90,7 +93,8 @@ static size_t roll_out(const RollJob *job, Arena arena, Watch *watch) {
             for (int c = 0; c < m; ++c) {
                 for (int i = 0; i < LANES; ++i) {
                     const double *own = job->u + rollout.row[i] * job->times * m + c;
-                    set_lane(u + c, i, own[(size_t)larger_int(time - 1, 0) * m]), set_lane(u + 2 * m + c, i, own[(size_t)time * m]);
+                    set_lane(u + c, i, own[(size_t)larger_int(time - 1, 0) * m]),
+                        set_lane(u + 2 * m + c, i, own[(size_t)time * m]);
                 }
                 u[m + c] = (u[c] + u[2 * m + c]) / 2;
             }
@@ -115,7 +119,8 @@ static void steered_step(Rollout *rollout, const SteerJob *job, double now, doub
     prepare_implicit(rollout, splat(job->damping * h));
     for (int s = 0; s < rollout->n; ++s) first[s] = rate_of(rollout, s);
     solve_lu(rollout->matrix, rollout->n, first, 1);
-    for (int s = 0; s < rollout->n; ++s) *state_in(&rollout->probe, s) = rollout->x[s] + clamped(h * first[s], -sizes[s], sizes[s]);
+    for (int s = 0; s < rollout->n; ++s)
+        *state_in(&rollout->probe, s) = rollout->x[s] + clamped(h * first[s], -sizes[s], sizes[s]);
     ask_law(rollout, end - job->inset, 0);
     run_rates(&rollout->probe, 1);
     for (int s = 0; s < rollout->n; ++s) second[s] = rate_of(rollout, s) - 2 * first[s];
@@ -134,7 +139,8 @@ static size_t steer(const SteerJob *job, Arena arena, Watch *watch) {
             for (int s = 0; s < job->states; ++s) *state_in(&rollout.probe, s) = rollout.x[s];
             ask_law(&rollout, job->t[time] + (goes_on ? job->inset : 0), goes_on);
             record(&rollout, job->x, job->times, time, rollout.x, job->states, 1);
-            record(&rollout, job->u, job->times, time, control_in(&rollout.probe, 0), job->controls, rollout.probe.in.stride);
+            record(&rollout, job->u, job->times, time, control_in(&rollout.probe, 0), job->controls,
+                   rollout.probe.in.stride);
             if (goes_on) steered_step(&rollout, job, job->t[time], job->t[time + 1]);
         }
     }

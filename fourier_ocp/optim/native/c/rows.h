@@ -26,7 +26,8 @@ static Mixing mixing_of(const Pack *pack, const Group *group, int o) {
     if (group == pack->groups + ON_PATH) return (Mixing){pack->slack_row + o, eq->paths, K + 1, none};
     if (group == pack->groups + AT_END) return (Mixing){eq->rows - eq->ends + o, 1, 1, none};
     if (o < n) return (Mixing){o, n, K, {eq->integrals, K, 1}};
-    return (Mixing){K * n + o - n, eq->equalities, eq->terms, {eq->collocation + (size_t)(o - n) * eq->terms * K, K, 1}};
+    return (Mixing){
+        K * n + o - n, eq->equalities, eq->terms, {eq->collocation + (size_t)(o - n) * eq->terms * K, K, 1}};
 }
 
 static double cost_weight(const Pack *pack, const Group *group, int point) {
@@ -140,7 +141,8 @@ static void push_forward(Pack *pack, Point *change) {
             Lanes *sum = row_of(group->values, o);
             fill(sum, places, 0);
             for (int a = terms->first_slope[o]; a < terms->first_slope[o + 1]; ++a) {
-                const Lanes *slope = slope_of(group, a), *moved = row_of(arguments_of(pack, group), terms->slope_variable[a]);
+                const Lanes *slope = slope_of(group, a),
+                            *moved = row_of(arguments_of(pack, group), terms->slope_variable[a]);
                 for (int place = 0; place < places; ++place) sum[place] = madd(slope[place], moved[place], sum[place]);
             }
         }
@@ -189,7 +191,8 @@ static void add_slope(const Pack *pack, const Group *group, Mixing mixing, Block
     } else {
         const Block linked = by_rows(pack->pair, link.width), to = {rows.start + link.unknown[0], rows.down, link.step};
         for (int l = 0; l < points; ++l)
-            for (int k = 0; k < link.width; ++k) *block_at(linked, l, k) = shared_at(link.matrix, first + l, k) * *block_at(slope, l, 0);
+            for (int k = 0; k < link.width; ++k)
+                *block_at(linked, l, k) = shared_at(link.matrix, first + l, k) * *block_at(slope, l, 0);
         add_product(to, mixing.matrix, linked, mixing.count, points, link.width);
     }
 }
@@ -201,7 +204,8 @@ static void jacobian_rows(const Pack *pack, const Group *group, int o, int s, Bl
     const Mixing mixing = mixing_of(pack, group, o);
     for (int j = 0; j < mixing.count; ++j) fill(block_at(rows, j, 0), eq->size, 0);
     for (int a = terms->first_slope[o]; a < terms->first_slope[o + 1]; ++a)
-        add_slope(pack, group, mixing, on_segment(group, slope_of(group, a), s), link_of(eq, terms->slope_variable[a], s), rows);
+        add_slope(pack, group, mixing, on_segment(group, slope_of(group, a), s),
+                  link_of(eq, terms->slope_variable[a], s), rows);
     for (int j = 0; is_dynamics(pack, group, o) && j < mixing.count; ++j) {
         *block_at(rows, j, state_unknown(eq, j + 1, o)) += 1;
         *block_at(rows, j, state_unknown(eq, 0, o)) -= 1;

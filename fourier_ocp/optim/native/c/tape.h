@@ -17,15 +17,17 @@ static inline Rows take_rows(Arena *arena, int rows, size_t points) {
     return (Rows){take_lanes(arena, rows * points), points};
 }
 
-static inline Lanes *take_registers(Arena *arena, int registers) { return take_lanes(arena, (size_t)registers * CHUNK); }
+static inline Lanes *take_registers(Arena *arena, int registers) {
+    return take_lanes(arena, (size_t)registers * CHUNK);
+}
 
 static double to_single(double value) { return (float)value; }
 
 static double (*const OF_ONE[])(double) = {
-    [OP_SINGLE] = to_single, [OP_EXP] = exp,     [OP_EXPM1] = expm1, [OP_LOG] = log,     [OP_LOG1P] = log1p,
-    [OP_SIN] = sin,          [OP_COS] = cos,     [OP_TAN] = tan,     [OP_ASIN] = asin,   [OP_ACOS] = acos,
-    [OP_ATAN] = atan,        [OP_SINH] = sinh,   [OP_COSH] = cosh,   [OP_TANH] = tanh,   [OP_ASINH] = asinh,
-    [OP_ACOSH] = acosh,      [OP_ATANH] = atanh, [OP_ERF] = erf,     [OP_ERFC] = erfc,   [OP_FLOOR] = floor,
+    [OP_SINGLE] = to_single, [OP_EXP] = exp,     [OP_EXPM1] = expm1, [OP_LOG] = log,   [OP_LOG1P] = log1p,
+    [OP_SIN] = sin,          [OP_COS] = cos,     [OP_TAN] = tan,     [OP_ASIN] = asin, [OP_ACOS] = acos,
+    [OP_ATAN] = atan,        [OP_SINH] = sinh,   [OP_COSH] = cosh,   [OP_TANH] = tanh, [OP_ASINH] = asinh,
+    [OP_ACOSH] = acosh,      [OP_ATANH] = atanh, [OP_ERF] = erf,     [OP_ERFC] = erfc, [OP_FLOOR] = floor,
     [OP_ROUND] = nearbyint,
 };
 static double (*const OF_TWO[])(double, double) = {[OP_POW] = pow, [OP_ATAN2] = atan2, [OP_FMOD] = fmod};
@@ -46,7 +48,8 @@ static inline double fetched(const double *table, int length, double place) {
 }
 
 /* The operations that go lane by lane. */
-static void run_slowly(const Tape *tape, const int *code, Lanes *to, const Lanes *a, const Lanes *registers, int count) {
+static void run_slowly(const Tape *tape, const int *code, Lanes *to, const Lanes *a, const Lanes *registers,
+                       int count) {
     const int operation = code[0];
     for (int k = 0; k < count; ++k)
         for (int i = 0; i < LANES; ++i) {

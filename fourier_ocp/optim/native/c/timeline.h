@@ -68,11 +68,13 @@ static inline Shared functions_at(const Timeline *line, int pack) {
 }
 
 /* Component c at the `packs` from `pack` on, which lie in one segment. */
-static ALWAYS_INLINE void sum_tile(const Timeline *line, const Series *series, int members, int c, int pack, int packs) {
+static ALWAYS_INLINE void sum_tile(const Timeline *line, const Series *series, int members, int c, int pack,
+                                   int packs) {
     const int times = smaller_int(line->count - pack * LANES, packs * LANES);
     double *out = series->out + (size_t)pack * LANES * series->components + c;
     Lanes sums[MOST_ROWS * MOST_PACKS];
-    multiply_tile(coefficients_at(line, series, c, pack), functions_at(line, pack), members, series->terms, packs, sums);
+    multiply_tile(coefficients_at(line, series, c, pack), functions_at(line, pack), members, series->terms, packs,
+                  sums);
     for (int r = 0; r < members; ++r) put_packs(series, c, sums + r * packs, times, out + r * series->out_step);
 }
 

@@ -25,7 +25,8 @@ static Link link_of(const Equations *eq, int v, int s) {
     const size_t row = (size_t)eq->border + 1;
     const double *times = eq->times + (size_t)s * (points + 1) * row;
     if (v < eq->states) return (Link){points, unknown, 0, {NULL, 0, 0}};
-    if (v < eq->states + eq->controls) return (Link){eq->terms, unknown, eq->controls, {eq->control_values, eq->terms, 1}};
+    if (v < eq->states + eq->controls)
+        return (Link){eq->terms, unknown, eq->controls, {eq->control_values, eq->terms, 1}};
     if (v < time_variable(eq)) return (Link){1, unknown, 1, {&ONE, 0, 0}};
     if (v == time_variable(eq)) return (Link){eq->border, unknown, 1, {times, row, 1}};
     return (Link){eq->border, unknown, 1, {times + points * row, 0, 1}};
@@ -52,10 +53,12 @@ static void set_variables(Pack *pack, const Lanes *z, double constant) {
     const int S = eq->segments, points = eq->nodes + 1;
     for (int i = 0; i < eq->states; ++i)
         for (int l = 0; l < points; ++l)
-            for (int s = 0; s < S; ++s) *block_at(values_of(pack, i), l, s) = z[(size_t)s * eq->size + state_unknown(eq, l, i)];
+            for (int s = 0; s < S; ++s)
+                *block_at(values_of(pack, i), l, s) = z[(size_t)s * eq->size + state_unknown(eq, l, i)];
     for (int v = eq->states; v < time_variable(eq); ++v) {
         const Link link = link_of(eq, v, 0);
-        add_product(zeroed(values_of(pack, v).start, points, S), link.matrix, unknowns_of(eq, link, z), points, link.width, S);
+        add_product(zeroed(values_of(pack, v).start, points, S), link.matrix, unknowns_of(eq, link, z), points,
+                    link.width, S);
     }
     for (int v = time_variable(eq); v < eq->variables; ++v)
         for (int s = 0; s < S; ++s) {
@@ -76,10 +79,12 @@ static void gather_gradient(const Pack *pack, Lanes *gradient) {
     fill(gradient, by_segment(pack, eq->size), 0);
     for (int i = 0; i < eq->states; ++i)
         for (int l = 0; l < points; ++l)
-            for (int s = 0; s < S; ++s) gradient[(size_t)s * eq->size + state_unknown(eq, l, i)] = *block_at(values_of(pack, i), l, s);
+            for (int s = 0; s < S; ++s)
+                gradient[(size_t)s * eq->size + state_unknown(eq, l, i)] = *block_at(values_of(pack, i), l, s);
     for (int v = eq->states; v < time_variable(eq); ++v) {
         const Link link = link_of(eq, v, 0);
-        add_product(unknowns_of(eq, link, gradient), shared_transposed(link.matrix), values_of(pack, v), link.width, points, S);
+        add_product(unknowns_of(eq, link, gradient), shared_transposed(link.matrix), values_of(pack, v), link.width,
+                    points, S);
     }
     for (int v = time_variable(eq); v < eq->variables; ++v)
         for (int s = 0; s < S; ++s) {
@@ -87,7 +92,8 @@ static void gather_gradient(const Pack *pack, Lanes *gradient) {
             Lanes *border = gradient + (size_t)s * eq->size + first_of_border(eq);
             for (int l = 0; l < points; ++l)
                 for (int k = 0; k < eq->border; ++k)
-                    border[k] = madd(splat(shared_at(link.matrix, l, k)), *block_at(values_of(pack, v), l, s), border[k]);
+                    border[k] =
+                        madd(splat(shared_at(link.matrix, l, k)), *block_at(values_of(pack, v), l, s), border[k]);
         }
 }
 #endif
