@@ -29,7 +29,7 @@ def definite(x):
 
 
 def energy(x):
-    return (x.sin() * x.roll(1, -1)).tanh().sum(-1) + x.norm(dim=-1)
+    return (x.sin() * x.roll(1, -1)).tanh().sum(-1) + (x * x).sum(-1).sqrt()
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
