@@ -23,6 +23,7 @@ SECTIONS = {
     "startup": scaling.startup,
     "scaling": scaling.growth,
     "members": scaling.members,
+    "engines": scaling.engines,
     "cores": scaling.two_cores,
     "segments": scaling.segments,
     "accuracy": accuracy.bars,

@@ -189,11 +189,13 @@ def _paper_point(scale: Yardstick, ell: int) -> tuple[float, float]:
 
 def queries(out: Path, quick: bool) -> Iterator[str]:
     solution, start, t = solved("rps"), yardstick("rps").members[0], np.linspace(0, 6, 101)
-    yield from table("Other queries on `rps`, for one member on one core", "query", "time")
+    starts, own_times = yardstick("rps").sample(10_000, 3), np.random.default_rng(0).uniform(0, 6, (10_000, 1010))
+    yield from table("Other queries on `rps`, on one core", "query", "time")
     with cores(1):
         for label, timer in {
             "101 times, from Python": timed(lambda: solution.control(t, start), 100),
             "one time, from tensors": timed(lambda: solution.control(1.0, torch.from_numpy(start)), 10),
+            "10,000 members, each at its own 1,010 times": timed(lambda: solution.control(own_times, starts)),
             "`refine` with its check": timed(lambda: solution.refine(start)),
         }.items():
             yield row(label, duration(*in_turns(5 if quick else 21, timer)))

@@ -77,7 +77,7 @@ def laws(out: Path, quick: bool) -> Iterator[str]:
 
 def twenty_states(out: Path, quick: bool) -> Iterator[str]:
     yield from table("A law for twenty states, one core", "status", "functions", "members", "gap", "seconds", "peak GB")
-    problem, folder = ("problem=custom", "problem.source=benchmarks/pendulums.py:Pendulums"), out / "pendulums"
+    problem, folder = ("problem=custom", "problem.source=benchmarks/plants.py:Pendulums"), out / "pendulums"
     with cores(1):
         seconds, peak = process(
             "train.py", *problem, "feedback=true", "tol=1e-3", "threads=1", f"hydra.run.dir={folder}"

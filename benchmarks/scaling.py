@@ -74,7 +74,7 @@ def two_cores(out: Path, quick: bool) -> Iterator[str]:
         return whole_seconds(solution)
 
     runs = {
-        "20 states, 3 axes": ["problem=custom", f"problem.source={ROOT}/benchmarks/pendulums.py:TiltedPendulums"],
+        "20 states, 3 axes": ["problem=custom", f"problem.source={ROOT}/benchmarks/plants.py:TiltedPendulums"],
         "15 strategies, 3,060 members": ["problem.strategies=15", "basis.M=6", "basis.N=2", "tol=1e-3"],
         "the quadrotor's law": ["problem=quadrotor"],
         "`rps_long`": ["problem=rps_long"],
@@ -83,6 +83,17 @@ def two_cores(out: Path, quick: bool) -> Iterator[str]:
     for label, overrides in list(runs.items())[: 1 if quick else None]:
         one, two = in_turns(1 if quick else 3, *(partial(whole_run, overrides, count) for count in (1, 2)))
         yield row(label, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}")
+
+
+def engines(out: Path, quick: bool) -> Iterator[str]:
+    def whole_run(name: str, engine: str) -> float:
+        return whole_seconds(run([f"problem={name}", f"engine={engine}"]))
+
+    yield from table("The two engines, for the fit and the check, one core", "problem", "native", "torch", "speed-up")
+    with cores(1):
+        for name in ("rps", "orbit_raising", "rps_long", "van_der_pol_bounded", "quadrotor")[: 2 if quick else None]:
+            native, plain = in_turns(1 if quick else 3, *(partial(whole_run, name, e) for e in ("native", "torch")))
+            yield row(f"`{name}`", f"{native:.2f}", f"{plain:.2f}", f"{plain / native:.1f}")
 
 
 def growth(out: Path, quick: bool) -> Iterator[str]:
@@ -106,6 +117,7 @@ def growth(out: Path, quick: bool) -> Iterator[str]:
             ["problem=rps7"],
             ["problem=rps_long"],
             ["problem.strategies=9", "problem.floor=0.08", "tol=1e-3", "search.aim=1e-3"],
+            ["problem=custom", "problem.source=benchmarks/plants.py:Chain"],
         )
     ):
         _, peak = process("train.py", *overrides, f"hydra.run.dir={out / f'memory_{index}'}")

@@ -151,6 +151,16 @@ def test_damage_to_an_arrays_own_header_is_reported(trained, tmp_path):
         load(tmp_path / "damaged")
 
 
+@pytest.mark.parametrize("name", ["indices", "cost_indices"])
+@pytest.mark.parametrize(("row", "cause"), [([0, 0], "repeat"), ([0, 40], r"below \[0, 40\] is missing")])
+def test_a_list_of_functions_with_repeats_or_holes_is_refused(name, row, cause, trained, tmp_path):
+    arrays = dict(np.load(trained("problem=rps") / "solution.npz"))
+    arrays[name][-1] = row
+    np.savez(tmp_path / "edited.npz", **arrays)
+    with pytest.raises(InputError, match=f"damaged.*{cause}"):
+        load(tmp_path / "edited.npz")
+
+
 class Trap:
     def __init__(self, path):
         self.path = path

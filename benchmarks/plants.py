@@ -1,4 +1,4 @@
-"""A plant with twenty states, to measure time and memory on."""
+"""Plants with many states, to measure time and memory on."""
 
 import torch
 from torch import Tensor
@@ -33,3 +33,18 @@ class TiltedPendulums(Pendulums):
     """Only three start tilted, so that open-loop surfaces will do."""
 
     initial = Box(**dict.fromkeys(Pendulums.states, 0.0) | {f"angle_{index}": (-0.8, 0.8) for index in (0, 4, 9)})
+
+
+class Chain(Problem):
+    """Twenty masses on springs, pushed at one end. Three start displaced."""
+
+    states = tuple(f"{name}_{index}" for name in ("place", "speed") for index in range(20))
+    controls, horizon = ("push",), 20.0
+    initial = Box(**dict.fromkeys(states, 0.0) | {f"place_{index}": (-1.0, 1.0) for index in (0, 9, 19)})
+
+    def dynamics(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
+        place, speed = x.chunk(2, -1)
+        return torch.cat([speed, pad(torch.cat([u, place], -1), (0, 1)).diff(2) - 0.05 * speed], -1)
+
+    def running_cost(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
+        return x.square().sum(-1) + u[..., 0] ** 2
