@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from fourier_ocp.lagrangian.scales import Scales
+from fourier_ocp.optim.engine import engine_of
 from fourier_ocp.optim.least_squares import combination
 from fourier_ocp.problems.differences import alike, slopes
 from fourier_ocp.problems.model import Model
@@ -45,9 +46,9 @@ class Parabolas(NamedTuple):
 
 def _hamiltonian(model: Model, points: Points, controls: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """H, the path constraints and the path equalities under `controls` [copies, ..., controls]."""
-    t, x, p = alike(controls, points.t, points.x, points.p)
-    value = model.running_cost(t, x, controls, p) + (points.costate * model.dynamics(t, x, controls, p)).sum(-1)
-    return value, model.path_constraints(t, x, controls, p), model.path_equalities(t, x, controls, p)
+    values = engine_of(model).hamiltonian(points.t, points.x, controls, points.p, points.costate)
+    value, path, equalities = values.split([1, model.path_count, model.equality_count], -1)
+    return value[..., 0], path, equalities
 
 
 def _room(model: Model, scales: Scales, u: Tensor) -> Tensor:

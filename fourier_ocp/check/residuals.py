@@ -91,7 +91,9 @@ def sample(model: Model, curves: Curves, nodes: int) -> Samples:
 def residuals(model: Model, scales: Scales, grid: Grid, curves: Curves) -> Residuals:
     """For `curves` that were solved on `grid`."""
     numbers = len(grid.mesh) * (grid.nodes + EXTRA_NODES) * 40 * (len(model.states) + len(model.controls))
-    size = max(1, int(PIECE_NUMBERS / numbers))
+    # A power of two shares out evenly, and gives the same pieces on any count of cores.
+    pieces = 2 ** math.ceil(math.log2(max(1, len(curves) * numbers / PIECE_NUMBERS)))
+    size = max(1, math.ceil(len(curves) / pieces))
     found = Residuals.join(spread(partial(_residuals, model, scales, grid), curves.split(size)))
     return found.map(lambda values: values.nan_to_num(nan=math.inf, posinf=math.inf))
 

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any, Union
 
 import numpy as np
@@ -203,8 +203,11 @@ class Graph:
         return [made[node] for node in outputs]
 
 
-def reached(outputs: Iterable[Node]) -> list[Node]:
-    """All that they need, each after its operands and as near to its first use as that allows."""
+def reached(outputs: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
+    """All that they need, each after its operands and as near to its first use as that allows.
+
+    A node that is `known` needs no operands.
+    """
     order, seen = [], set()
     pending = [(node, False) for node in outputs][::-1]
     while pending:
@@ -213,5 +216,15 @@ def reached(outputs: Iterable[Node]) -> list[Node]:
             order.append(node)
         elif node not in seen:
             seen.add(node)
-            pending += [(node, True), *((operand, False) for operand in node.operands[::-1])]
+            pending += [(node, True), *((operand, False) for operand in node.operands[::-1] if node not in known)]
     return order
+
+
+def unchanged_by(variables: Iterable[Node], outputs: Sequence[Node]) -> list[Node]:
+    """The nodes that need none of the `variables`, and from which with those the `outputs` follow. None is constant."""
+    changed, needed = set(variables), list(outputs)
+    for node in reached(outputs):
+        if not changed.isdisjoint(node.operands):
+            changed.add(node)
+            needed += node.operands
+    return [node for node in dict.fromkeys(needed) if node not in changed and not node.is_constant]

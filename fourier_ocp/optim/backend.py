@@ -21,6 +21,7 @@ from fourier_ocp.optim.breaches import worst_breaches
 from fourier_ocp.optim.flight import Care, Flown
 from fourier_ocp.optim.newton import Budget, newton_steps
 from fourier_ocp.optim.riccati import Samples
+from fourier_ocp.problems.differences import alike
 from fourier_ocp.problems.inputs import all_inside
 from fourier_ocp.problems.model import Model
 
@@ -53,6 +54,13 @@ class Engine:
         """A traced method's values [..., outputs], from its graph."""
         assert self.model.traced is not None
         return self.model.traced.evaluate(name, t + self.model.family.start_time, *others)
+
+    def hamiltonian(self, t: Tensor, x: Tensor, controls: Tensor, p: Tensor, costate: Tensor) -> Tensor:
+        """L + λ·f, the path constraints and the path equalities, under `controls` [copies, ..., controls]."""
+        model, (t, x, p) = self.model, alike(controls, t, x, p)
+        value = model.running_cost(t, x, controls, p) + (costate * model.dynamics(t, x, controls, p)).sum(-1)
+        constraints = model.path_constraints(t, x, controls, p), model.path_equalities(t, x, controls, p)
+        return torch.cat([value[..., None], *constraints], -1)
 
     def minimise(self, barrier: Barrier, rule: UpdateRule, budget: Budget, iterate: Iterate, rows: Tensor) -> None:
         """Newton steps on the augmented Lagrangian, in place, for the members `rows`."""

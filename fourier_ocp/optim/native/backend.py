@@ -127,6 +127,9 @@ class NativeEngine(Engine):
     def evaluate(self, name: str, t: Tensor, *others: Tensor) -> Tensor:
         return self.program.evaluate(name, t, *others)
 
+    def hamiltonian(self, t: Tensor, x: Tensor, controls: Tensor, p: Tensor, costate: Tensor) -> Tensor:
+        return self.program.hamiltonian(t, x, controls, p, costate)
+
     def minimise(self, barrier: Barrier, rule: UpdateRule, budget: Budget, iterate: Iterate, rows: Tensor) -> None:
         layout = self._layout(barrier)
         shared = {"equations": layout.equations, "iterate": self._iterate(layout, iterate), "rule": _rule(rule, budget)}

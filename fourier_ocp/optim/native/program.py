@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from fourier_ocp.graph.nodes import Graph, Node, Untraceable
+from fourier_ocp.graph.nodes import Graph, Node, Untraceable, unchanged_by
 from fourier_ocp.optim.native import library
 from fourier_ocp.optim.native.records import Record
 from fourier_ocp.optim.native.tapes import tape, terms
@@ -128,10 +128,32 @@ class Program:
 
     def evaluate(self, name: str, t: Tensor, *others: Tensor) -> Tensor:
         """A method's values [..., outputs], for times that count from the start."""
-        own = self._methods[name]
-        points = torch.cat([t[..., None], *others], -1).reshape(t.numel(), own["inputs"])
-        job = Record(
-            "TapeJob", count=len(points), inputs=own["inputs"], outputs=own["outputs"], tape=own, points=points
-        )
+        return self._values(self._methods[name], torch.cat([t[..., None], *others], -1))
+
+    @cached_property
+    def _hamiltonian(self) -> tuple[Record, Record]:
+        """A tape for all that no control changes, and one for the rest."""
+        graph = Graph()
+        t, x, u = graph.input(("t", 0)), graph.inputs("x", self.n), graph.inputs("u", self.m)
+        p, costate = graph.inputs("p", self.columns - self.n), graph.inputs("costate", self.n)
+        at = _Point(self.model, t, x=x, u=u, p=p)
+        pushes = (weight * rate for weight, rate in zip(costate, at("dynamics"), strict=True))
+        outputs = [sum(pushes, graph.zero) + at("running_cost")[0], *at("path_constraints", "path_equalities")]
+        shared = unchanged_by(u, outputs)
+        return tape([t, *x, *p, *costate], shared), tape([*shared, *u], outputs)
+
+    def hamiltonian(self, t: Tensor, x: Tensor, controls: Tensor, p: Tensor, costate: Tensor) -> Tensor:
+        once, each = self._hamiltonian
+        return self._values(each, self._values(once, torch.cat([t[..., None], x, p, costate], -1)), controls)
+
+    def _values(self, own: Record, points: Tensor, variations: Tensor | None = None) -> Tensor:
+        """At `points` [..., inputs], or at copies of them with further inputs `variations` [copies, ..., varied]."""
+        shape = (points if variations is None else variations).shape[:-1]
+        points = points.reshape(points.shape[:-1].numel(), points.shape[-1])
+        variations = points[None, :, :0] if variations is None else variations
+        sizes = {"copies": len(variations), "count": len(points), "inputs": points.shape[1], "outputs": own["outputs"]}
+        varied = own["inputs"] - points.shape[1]
+        arrays = {"points": points, "variations": variations.reshape(len(variations), len(points), varied)}
+        job = Record("TapeJob", **sizes, **arrays, varied=varied, tape=own)
         library.run("evaluate", len(points), self.model.keep_time, job.address)
-        return job["values"].view(*t.shape, own["outputs"])
+        return job["values"].view(*shape, own["outputs"])

@@ -26,9 +26,10 @@ def _form(node: Node) -> tuple[str, Sequence[Node], float | None]:
 
 
 def tape(inputs: Sequence[Node], outputs: Sequence[Node]) -> Record:
-    """A register is used again once its value has been read for the last time."""
+    """Any node can be an input. A register is used again once its value has been read for the last time."""
     codes, rows = {name[3:].lower(): code for name, code in constants().items()}, {n: k for k, n in enumerate(inputs)}
-    forms, stores = {node: _form(node) for node in reached(outputs)}, dict[Node, list[int]]()
+    forms = {node: ("input", (), None) if node in rows else _form(node) for node in reached(outputs, rows)}
+    stores = dict[Node, list[int]]()
     for row, node in enumerate(outputs):
         stores.setdefault(node, []).append(row)
     last_use = {operand: node for node, (_, operands, _) in forms.items() for operand in operands}

@@ -141,6 +141,12 @@ def evaluate(engine, own, curves):
     return Paths(engine.evaluate("dynamics", curves.horizon, x, u, p))
 
 
+def hamiltonian(engine, own, curves):
+    x, u = (_each(curves, quantity, even(9)) for quantity in (Curves.state_at, Curves.control_at))
+    t, p = curves.horizon[:, None] * even(9), own.solver.model.parameters_along(curves.members, 9)
+    return Paths(engine.hamiltonian(t, x, torch.stack([u, u / 2, u + 0.1]), p, 2 - x).transpose(0, 1))
+
+
 def _each(curves, quantity, fractions):
     """Torch's own products may round with the size of a batch."""
     return torch.cat([quantity(curves[[row]], fractions) for row in range(len(curves))])
@@ -185,6 +191,7 @@ JOBS = {
     steer: WITH_LAW,
     sweep: WITH_LAW,
     evaluate: "everything",
+    hamiltonian: "everything",
 }
 
 

@@ -94,6 +94,11 @@ def test_the_breaches_of_a_plan_are_torchs(name, breached, width):
 
 
 @pytest.mark.parametrize("name", FLOWN)
+def test_the_hamiltonian_under_several_controls_is_torchs(name, width):
+    assert_near(*both(jobs.hamiltonian, name), 1e-13)
+
+
+@pytest.mark.parametrize("name", FLOWN)
 def test_rollouts_are_torchs(name, width):
     assert_near(*both(jobs.roll_out, name), 1e-13)
     assert_near(*both(jobs.roll_out_stiffly, name), 1e-8)

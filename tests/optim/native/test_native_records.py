@@ -16,6 +16,7 @@ from fourier_ocp.optim.newton import Budget
 def job(**changes):
     x = Graph().inputs("x", 2)
     values = {"count": 3, "inputs": 2, "outputs": 1, "tape": tape(x, [x[0] * x[1]]), "points": np.ones((3, 2))}
+    values |= {"copies": 1, "varied": 0, "variations": []}
     return Record("TapeJob", **values | changes)
 
 
@@ -24,7 +25,7 @@ def doubles(*shape, **options):
 
 
 def test_what_is_read_is_converted_and_what_is_written_is_used_in_place():
-    values = doubles(3, 1)
+    values = doubles(1, 3, 1)
     record = job(points=torch.arange(6).view(2, 3).T, values=values)
     assert record["values"] is values
     assert record["points"].is_contiguous()
@@ -39,11 +40,11 @@ def test_what_is_read_is_converted_and_what_is_written_is_used_in_place():
         ("points", doubles(6)),
         ("points", doubles(0, 2)),
         ("points", doubles(3, 2, device="meta")),
-        ("values", doubles(2, 1)),
-        ("values", torch.zeros(3, 1, dtype=torch.float32)),
-        ("values", torch.zeros(3, 1, dtype=torch.int64)),
-        ("values", doubles(6, 1)[::2]),
-        ("values", doubles(1, 1).expand(3, 1)),
+        ("values", doubles(1, 2, 1)),
+        ("values", torch.zeros(1, 3, 1, dtype=torch.float32)),
+        ("values", torch.zeros(1, 3, 1, dtype=torch.int64)),
+        ("values", doubles(1, 6, 1)[:, ::2]),
+        ("values", doubles(1, 1, 1).expand(1, 3, 1)),
         ("count", -1),
         ("count", 2**31),
     ],

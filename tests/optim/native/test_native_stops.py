@@ -106,6 +106,12 @@ def evaluate():
     return own, lambda engine: engine.evaluate("dynamics", t, *(t[:, None].expand(-1, count) for count in (2, 1, 2)))
 
 
+def hamiltonian():
+    own, t = heavy(), jobs.even(10**6)
+    x, u = t[:, None].expand(-1, 2), t[None, :, None]
+    return own, lambda engine: engine.hamiltonian(t, x, u, x, x)
+
+
 def start():
     own = case("everything")
     return own, lambda engine: jobs.start(engine, own, own.curves[[0] * 6000])
@@ -127,7 +133,7 @@ def query_law():
     return own, lambda engine: own.solution.feedback(1.0, np.zeros((10**6, 2)), [1.5, 1.0])
 
 
-LONG = [minimise, polish, fly, fly_law, breaches, roll_out, roll_out_stiffly, steer, sweep, evaluate]
+LONG = [minimise, polish, fly, fly_law, breaches, roll_out, roll_out_stiffly, steer, sweep, evaluate, hamiltonian]
 # Their work is in proportion to their results, and the deadline does not cut them off.
 SHORT = [start, convert, query, query_law]
 

@@ -17,11 +17,12 @@ VALUES = torch.tensor([math.nan, *SIZES, *(-size for size in SIZES)], dtype=torc
 
 def assert_as_in_torch(inputs, outputs, points):
     own = tape(inputs, outputs)
-    job = Record("TapeJob", count=len(points), inputs=len(inputs), outputs=len(outputs), tape=own, points=points)
+    sizes = {"copies": 1, "count": len(points), "inputs": len(inputs), "varied": 0, "outputs": len(outputs)}
+    job = Record("TapeJob", **sizes, tape=own, points=points, variations=[])
     library.run("evaluate", len(points), None, job.address)
     # On numbers that lie side by side, torch's fmod gives NaN where the quotient overflows.
     expected = Evaluation(outputs)({"x": points.repeat(1, 2)})
-    torch.testing.assert_close(job["values"], expected, rtol=1e-14, atol=1e-320, equal_nan=True)
+    torch.testing.assert_close(job["values"][0], expected, rtol=1e-14, atol=1e-320, equal_nan=True)
 
 
 @pytest.mark.parametrize("operation", OPERATIONS)

@@ -59,22 +59,7 @@ size_t engine_sweep(const SweepJob *job, void *memory, Poll goes_on) {
 }
 
 size_t engine_evaluate(const TapeJob *job, void *memory, Poll goes_on) {
-    Arena arena = {memory, 0};
-    Watch watch = {goes_on, 0, 0};
-    const Rows in = take_rows(&arena, job->inputs, CHUNK), out = take_rows(&arena, job->outputs, CHUNK);
-    Lanes *registers = take_registers(&arena, job->tape->registers);
-    for (int first = 0; memory && first < job->count && !watch.stopped; first += CHUNK * LANES) {
-        const int count = smaller_int(job->count - first, CHUNK * LANES), points = (count + LANES - 1) / LANES;
-        for (int k = 0; k < points * LANES; ++k)
-            for (int row = 0; row < job->inputs; ++row)
-                set_lane(row_of(in, row) + k / LANES, k % LANES,
-                         job->points[member_in(k, first, job->count) * job->inputs + row]);
-        run_tape(job->tape, registers, in, out, points, &watch);
-        for (int k = 0; k < count; ++k)
-            for (int row = 0; row < job->outputs; ++row)
-                job->values[((size_t)first + k) * job->outputs + row] = ((const double *)row_of(out, row))[k];
-    }
-    return arena.used;
+    return evaluate(job, (Arena){memory, 0}, &(Watch){goes_on, 0, 0});
 }
 
 size_t engine_query(const Query *query, const double *t, const double *x0, const double *p, double *out, void *memory,

@@ -306,12 +306,13 @@ typedef struct {
     double *curvature;         /* [count, segments, places, controls] */
 } SweepJob;
 
-/* A tape's values. */
+/* A tape's values at several copies of some points. Its first inputs are the same in all copies. */
 typedef struct {
-    int count, inputs, outputs;
+    int copies, count, inputs, varied, outputs;
     const Tape *tape;
-    const double *points; /* [count, inputs] */
-    double *values;       /* [count, outputs] */
+    const double *points;     /* [count, inputs] */
+    const double *variations; /* [copies, count, varied] */
+    double *values;           /* [copies, count, outputs] */
 } TapeJob;
 
 /* A query for some quantity of `count` members, or for a law's controls. The steps are those from one member's x0, p

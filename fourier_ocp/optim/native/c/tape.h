@@ -141,4 +141,30 @@ static void run_tape(const Tape *tape, Lanes *registers, Rows in, Rows out, int 
         if (must_stop(watch, 4.0 * tape->length * count)) return;
     }
 }
+
+/* Turns `count` points of `width` numbers into rows. The last point fills the lanes that are left. */
+static void load_points(Rows rows, const double *points, int count, int width) {
+    for (int k = 0; k < (count + LANES - 1) / LANES * LANES; ++k)
+        for (int row = 0; row < width; ++row)
+            set_lane(row_of(rows, row) + k / LANES, k % LANES, points[member_in(k, 0, count) * width + row]);
+}
+
+static size_t evaluate(const TapeJob *job, Arena arena, Watch *watch) {
+    const Rows in = take_rows(&arena, job->inputs + job->varied, CHUNK), out = take_rows(&arena, job->outputs, CHUNK);
+    Lanes *registers = take_registers(&arena, job->tape->registers);
+    for (size_t first = 0; arena.start && first < (size_t)job->count && !watch->stopped; first += CHUNK * LANES) {
+        const int count = smaller_int(job->count - (int)first, CHUNK * LANES);
+        load_points(in, job->points + first * job->inputs, count, job->inputs);
+        for (int copy = 0; copy < job->copies && !watch->stopped; ++copy) {
+            const size_t start = (size_t)copy * job->count + first;
+            const Rows varied = {row_of(in, job->inputs), in.stride};
+            load_points(varied, job->variations + start * job->varied, count, job->varied);
+            run_tape(job->tape, registers, in, out, (count + LANES - 1) / LANES, watch);
+            for (int k = 0; k < count; ++k)
+                for (int row = 0; row < job->outputs; ++row)
+                    job->values[(start + k) * job->outputs + row] = ((const double *)row_of(out, row))[k];
+        }
+    }
+    return arena.used;
+}
 #endif
