@@ -6,15 +6,28 @@ there is no path equality, since the surfaces do not keep those multipliers.
 """
 
 from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
 
 from fourier_ocp.bases.family import FamilyBasis, count_functions
 from fourier_ocp.bases.fitting import Fitting
 from fourier_ocp.bases.members import LATTICE_DEGREE, has_lattice, matched_members
 from fourier_ocp.bases.surfaces import Surfaces
+from fourier_ocp.cores import spread
 from fourier_ocp.optim.members import MemberSolver
 
 # Limits that keep this a small part of the fit. Members that need a search cost more.
 MOST_ON_LATTICE, MOST_SEARCHED = 1000, 300
+# Members are taken in pieces that stay in the processor's cache.
+PIECE_UNKNOWNS = 200_000
+
+
+def _lagrangian(surfaces: Surfaces, solver: MemberSolver, members: Tensor) -> Tensor:
+    iterate = solver.transcription.start(surfaces.curves(members), solver.scales, 0.0, 0.0)
+    cost, rows = solver.transcription.evaluate(members, iterate.unknowns)
+    return cost + (iterate.multipliers * rows).sum((1, 2))
 
 
 def with_finer_cost(surfaces: Surfaces, solver: MemberSolver) -> Surfaces:
@@ -35,9 +48,8 @@ def with_finer_cost(surfaces: Surfaces, solver: MemberSolver) -> Surfaces:
         degrees = [min(degree, LATTICE_DEGREE) for degree in degrees]
     basis = FamilyBasis.of(coarse.family, degrees, period=None if coarse.simplex_axes else coarse.period)
     members = solver.model.tensor(matched_members(basis))
-    iterate = solver.transcription.start(surfaces.curves(members), solver.scales, 0.0, 0.0)
-    cost, rows = solver.transcription.evaluate(members, iterate.unknowns)
-    costs = cost + (iterate.multipliers * rows).sum((1, 2))
+    size = max(1, PIECE_UNKNOWNS // (solver.transcription.segments * solver.transcription.unknowns))
+    costs = torch.cat(spread(partial(_lagrangian, surfaces, solver), members.split(size)))
     coefficients = Fitting(basis(members))(costs[:, None])[:, 0]
     if not coefficients.isfinite().all():
         return surfaces

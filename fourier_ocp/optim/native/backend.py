@@ -4,7 +4,7 @@ import math
 import threading
 from collections.abc import Callable
 from dataclasses import fields
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from itertools import pairwise
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
@@ -65,11 +65,16 @@ def _radau() -> Record:
     )
 
 
+def _threads(count: int, operations: float) -> int:
+    """That are worth starting for members that take about that many `operations` each."""
+    packs = math.ceil(count / max(library.libraries()))
+    return max(1, min(available_cores(), packs, int(packs * operations / LEAST_WORK)))
+
+
 def _in_pieces(work: Callable[[slice], Result], count: int, operations: float) -> list[Result]:
-    """For members that take about that many `operations` each. Every piece but the last fills its lanes."""
-    lanes = max(library.libraries())
+    """Every piece but the last fills its lanes."""
+    lanes, threads = max(library.libraries()), _threads(count, operations)
     packs = math.ceil(count / lanes)
-    threads = max(1, min(available_cores(), packs, int(packs * operations / LEAST_WORK)))
     if threads == 1:
         return [work(slice(None))]
     # Members differ in their work, so more pieces than threads even it out.
@@ -133,14 +138,9 @@ class NativeEngine(Engine):
     def minimise(self, barrier: Barrier, rule: UpdateRule, budget: Budget, iterate: Iterate, rows: Tensor) -> None:
         layout = self._layout(barrier)
         shared = {"equations": layout.equations, "iterate": self._iterate(layout, iterate), "rule": _rule(rule, budget)}
-
-        def piece(part: slice) -> None:
-            own = rows[part]
-            self._run(
-                "minimise", Record("MinimiseJob", **shared, count=len(own), members=len(iterate), rows=own), len(own)
-            )
-
-        _in_pieces(piece, len(rows), layout.operations)
+        sizes = {"count": len(rows), "members": len(iterate)}
+        job = Record("MinimiseJob", **shared, **sizes, rows=rows, taken=torch.zeros(1, dtype=torch.int64))
+        spread(partial(self._run, "minimise", job), [len(rows)] * _threads(len(rows), layout.operations))
 
     def _convert(self, name: str, layout: Layout, outset: Record, curves: Record, iterate: Record) -> None:
         parts = {"equations": layout.equations, "conversion": layout.conversion, "outset": outset}

@@ -11,7 +11,7 @@ size_t engine_minimise(const MinimiseJob *job, void *memory, Poll goes_on) {
     Watch watch = {goes_on, 0, 0};
     Pack pack;
     take_minimiser(&arena, &pack, job->equations, &watch);
-    if (memory && job->count) minimise_members(&pack, &job->rule, &job->iterate, job->rows, job->count);
+    if (memory) minimise_members(&pack, &job->rule, &job->iterate, (Queue){job->rows, job->count, job->taken});
     return arena.used;
 }
 

@@ -201,13 +201,14 @@ typedef struct {
 
 /* ---- Jobs ---- */
 
-/* Engine.minimise */
+/* Engine.minimise. Several threads may run the same job at once. */
 typedef struct {
     int count, members;
     const Equations *equations;
     Iterate iterate;
     Rule rule;
     const int64_t *rows; /* [count] < members */
+    int64_t *taken;      /* [1] */
 } MinimiseJob;
 
 /* Engine.start fills the iterate, and Engine.curves the curves. */

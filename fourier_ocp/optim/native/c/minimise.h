@@ -57,22 +57,43 @@ static void take_minimiser(Arena *arena, Pack *pack, const Equations *eq, Watch 
     pack->factors = take_factors(arena, eq);
 }
 
-/* For `count` members: those listed in `rows`, or without a list the first. */
-static void minimise_members(Pack *pack, const Rule *rule, const Iterate *iterate, const int64_t *rows, int count) {
+/* The members that wait: `count` that are listed in `rows`, or without a list the first. Threads may share one. */
+typedef struct {
+    const int64_t *rows;
+    int count;
+    int64_t *taken;
+} Queue;
+
+/* Returns whether a member was left. */
+static int take_member(Queue queue, size_t *row) {
+#ifdef __GNUC__
+    const int64_t place = __atomic_fetch_add(queue.taken, 1, __ATOMIC_RELAXED);
+#else
+    const int64_t place = (*queue.taken)++;
+#endif
+    if (place < 0 || place >= queue.count) return 0;
+    *row = (size_t)(queue.rows ? queue.rows[place] : place);
+    return 1;
+}
+
+static void minimise_members(Pack *pack, const Rule *rule, const Iterate *iterate, Queue queue) {
     size_t row_in[LANES] = {0};
     Lanes steps_left = splat(0);
-    for (int next = 0, started = 0;; started = 1) {
-        const int loaded = next;
+    for (int started = 0;; started = 1) {
+        int loaded = 0;
         for (int i = 0; i < LANES; ++i) {
-            if (lane(steps_left, i) > 0 || (started && next == count)) continue;
-            /* A lane with no member of its own works on a copy, so that it holds no stray numbers. */
-            const int own = smaller_int(next, count - 1);
-            transfer(pack, i, iterate, row_in[i] = rows ? (size_t)rows[own] : (size_t)own, LOADING);
-            if (next < count) set_lane(&steps_left, i, rule->total), ++next;
+            if (lane(steps_left, i) > 0) continue;
+            if (take_member(queue, &row_in[i])) {
+                transfer(pack, i, iterate, row_in[i], LOADING);
+                set_lane(&steps_left, i, rule->total), loaded = 1;
+            } else if (loaded && !started) {
+                /* A lane with no member of its own works on a copy, so that it holds no stray numbers. */
+                transfer(pack, i, iterate, row_in[0], LOADING);
+            }
         }
         const Mask active = steps_left > 0;
         if (!any(active)) return;
-        if (next > loaded) set_members(pack);
+        if (loaded) set_members(pack);
 
         const Mask moved = newton_step(pack, active);
         if (pack->watch->stopped) return;

@@ -98,7 +98,7 @@ static size_t polish(const PolishJob *job, Arena arena, Watch *watch) {
                 job->settled[first + row + i] = status[i] == ANSWERED;
             }
         }
-        minimise_members(&pack, &job->rule, &iterate, NULL, count);
+        minimise_members(&pack, &job->rule, &iterate, (Queue){NULL, count, &(int64_t){0}});
         if (watch->stopped) break;
         for (int row = 0; row < count; ++row) {
             member_curves(&converter, &iterate, row, out, first + row);
