@@ -1,12 +1,14 @@
 """Training members matched to a basis: as many as it has functions, placed so that it interpolates well."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from fourier_ocp.bases.family import FamilyBasis
 from fourier_ocp.bases.time import lobatto
+from fourier_ocp.cores import spread
 
 # Beyond this degree the lattice magnifies errors more than members that are searched for.
 LATTICE_DEGREE = 16
@@ -15,6 +17,7 @@ POOL_FACTOR = 6
 SWAP_GAIN = 1.05
 # Swaps cost pool × functions each, and the first few do most of the good.
 SWAP_WORK = 3e8
+PIECE_NUMBERS = 500_000
 
 
 def matched_members(basis: FamilyBasis) -> Tensor:
@@ -65,15 +68,15 @@ def _largest_volume(basis: FamilyBasis) -> Tensor:
     size, generator = len(basis), torch.Generator().manual_seed(0)
     half = max(POOL_FACTOR * size, 600) // 2
     pool = torch.cat([basis.family.sample(half, generator, True), basis.family.sample_boundary(half, generator)])
-    factors, pivots, _ = torch.linalg.lu_factor_ex(basis(pool))
+    # Pieces of a fixed size give the same digits, and so the same members, on any count of cores.
+    rows = max(256, PIECE_NUMBERS // size)
+    factors, pivots, _ = torch.linalg.lu_factor_ex(torch.cat(spread(basis, pool.split(rows))))
     order = list(range(len(pool)))
     for row, pivot in enumerate(pivots.tolist()):
         order[row], order[pivot - 1] = order[pivot - 1], order[row]
     # Row i holds the values, at candidate i, of the chosen members' Lagrange functions.
-    lagrange = torch.linalg.solve_triangular(
-        factors[:size], factors[size:], upper=False, left=False, unitriangular=True
-    )
-    lagrange = lagrange.contiguous()
+    divided = partial(torch.linalg.solve_triangular, factors[:size], upper=False, left=False, unitriangular=True)
+    lagrange = torch.cat(spread(lambda piece: divided(piece).contiguous(), factors[size:].split(rows)))
     for _ in range(int(SWAP_WORK / lagrange.numel())):
         candidate = int(torch.maximum(lagrange.amax(1), -lagrange.amin(1)).argmax())
         member = int(lagrange[candidate].abs().argmax())

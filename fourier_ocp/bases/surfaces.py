@@ -12,6 +12,7 @@ from fourier_ocp.bases.family import FamilyBasis
 from fourier_ocp.bases.fitting import Fitting
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.saturation import Saturation
+from fourier_ocp.cores import dense_algebra
 from fourier_ocp.memory import keep_freed_memory
 from fourier_ocp.problems.family import Family
 
@@ -96,7 +97,9 @@ class Surfaces:
             used = [table.reshape(len(table), width) for table, width in zip(tables, widths, strict=True) if width]
             joined = torch.cat(used, 1).to(members.device)
             # Pieces stay in the cache, and bound the memory however many members there are.
-            pieces = [basis.combined(joined, piece) for piece in members.split(max(256, PIECE_NUMBERS // len(basis)))]
+            size = max(256, PIECE_NUMBERS // len(basis))
+            with dense_algebra(joined.numel() * min(size, len(members))):
+                pieces = [basis.combined(joined, piece) for piece in members.split(size)]
             values = pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1)
         found = []
         for name, table, rows in zip(names, tables, values.split(widths), strict=True):
