@@ -48,3 +48,9 @@ class Chain(Problem):
 
     def running_cost(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
         return x.square().sum(-1) + u[..., 0] ** 2
+
+
+class WideChain(Chain):
+    """Five start displaced."""
+
+    initial = Box(**dict.fromkeys(Chain.states, 0.0) | {f"place_{index}": (-1.0, 1.0) for index in (0, 4, 9, 14, 19)})

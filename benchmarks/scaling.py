@@ -74,6 +74,7 @@ def two_cores(out: Path, quick: bool) -> Iterator[str]:
         return whole_seconds(solution)
 
     runs = {
+        "40 states, 5 axes": ["problem=custom", f"problem.source={ROOT}/benchmarks/plants.py:WideChain"],
         "20 states, 3 axes": ["problem=custom", f"problem.source={ROOT}/benchmarks/plants.py:TiltedPendulums"],
         "15 strategies, 3,060 members": ["problem.strategies=15", "basis.M=6", "basis.N=2", "tol=1e-3"],
         "the quadrotor's law": ["problem=quadrotor"],

@@ -30,6 +30,8 @@ SAVED = (
     "penalty", "barrier", "residuals", "cost", "gain", "shift", "damping", "steps", "inner_steps", "bent_steps",
     "violation", "setbacks", "outcome",
 )  # fmt: skip
+# About what a pass over the members takes, for each of their unknowns.
+OPERATIONS_EACH = 100
 # The module of each quantity.
 MODULE_NAMES = {name: {"drive": "control", "shifts": "junctions"}.get(name, name) for name in QUANTITIES}
 
@@ -120,10 +122,11 @@ class MemberObjective(Objective):
     def lagrangian(self, rows: Tensor, unknowns: Tensor) -> Tensor:
         """Members that have run away, or are not tried, are left out of the mean."""
         transcription, iterate = self.transcription, self.iterate
-        cost, residuals = transcription.evaluate(iterate.members[rows], unknowns)
-        residuals = residuals + transcription.on_slack_rows(iterate.slacks[rows])
-        stiffness = transcription.stiffness(iterate, rows)
-        return augmented_lagrangian(cost, residuals, iterate.multipliers[rows], stiffness).nanmean()
+        with dense_algebra(OPERATIONS_EACH * unknowns.numel()):
+            cost, residuals = transcription.evaluate(iterate.members[rows], unknowns)
+            residuals = residuals + transcription.on_slack_rows(iterate.slacks[rows])
+            stiffness = transcription.stiffness(iterate, rows)
+            return augmented_lagrangian(cost, residuals, iterate.multipliers[rows], stiffness).nanmean()
 
     def minimise(self, rows: Tensor) -> None:
         self.solver.minimise(self.iterate, rows)
@@ -167,7 +170,8 @@ class MemberObjective(Objective):
         solved, self.cost_basis = self.outcome() == Outcome.CONVERGED, self.basis
         driven = solved and self.newton and len(self.basis) > 1
         curves = with_drives(solver, iterate) if driven else solver.curves(iterate)
-        surfaces = self._as_surfaces(fitted(self.fitting, family, filled_in(family, curves, self.shown())))
+        with dense_algebra(OPERATIONS_EACH * iterate.unknowns.numel()):
+            surfaces = self._as_surfaces(fitted(self.fitting, family, filled_in(family, curves, self.shown())))
         if solved and solver.is_smooth(iterate):
             surfaces = with_finer_cost(surfaces, solver)
         self.cost_basis = surfaces.cost_basis

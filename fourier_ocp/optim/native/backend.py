@@ -144,9 +144,11 @@ class NativeEngine(Engine):
 
     def _convert(self, name: str, layout: Layout, outset: Record, curves: Record, iterate: Record) -> None:
         parts = {"equations": layout.equations, "conversion": layout.conversion, "outset": outset}
-        job = Record("ConvertJob", **parts, curves=curves, iterate=iterate)
+        job = Record("ConvertJob", **parts, curves=curves, iterate=iterate, taken=torch.zeros(1, dtype=torch.int64))
+        points = layout.sizes["segments"] * layout.sizes["nodes"]
+        threads = _threads(curves["count"], 100 * points * curves["states"])
         # The work is short, and a run that is out of time still needs its answer.
-        library.run(name, layout.sizes["segments"] * layout.sizes["nodes"], None, job.address)
+        spread(lambda lanes: library.run(name, lanes, None, job.address), [points] * threads)
 
     def start(self, barrier: Barrier, curves: Curves, outset: Outset) -> Iterate:
         layout = self._layout(barrier)

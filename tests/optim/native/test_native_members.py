@@ -12,7 +12,7 @@ from kinds import MEMBERS, assert_identical
 
 from fourier_ocp.cores import using_cores
 from fourier_ocp.lagrangian.iterate import Outcome
-from fourier_ocp.optim.native import backend
+from fourier_ocp.optim.native import backend, library
 from fourier_ocp.optim.native.backend import NativeEngine
 
 
@@ -52,14 +52,15 @@ def test_the_members_of_those_solves_take_different_counts_of_steps():
     assert len(done(jobs.finish).steps.unique()) > 2
 
 
-@pytest.mark.parametrize(
-    "job", [jobs.minimise, jobs.polish, jobs.fly, jobs.fly_law, jobs.steer, jobs.sweep], ids=lambda job: job.__name__
-)
+THREADED = [jobs.start, jobs.convert, jobs.minimise, jobs.finish, jobs.polish, jobs.fly, jobs.fly_law, jobs.steer]
+
+
+@pytest.mark.parametrize("job", [*THREADED, jobs.sweep], ids=lambda job: job.__name__)
 def test_threads_change_nothing(job, monkeypatch):
-    rows, threads = [*range(MEMBERS)] * 3, set()
+    rows, threads, run = [*range(MEMBERS)] * 3, set(), library.run
     alone = done(job, rows)
     monkeypatch.setattr(backend, "LEAST_WORK", 1)
-    monkeypatch.setattr(case(JOBS[job]).solver.model, "keep_time", lambda: threads.add(threading.get_ident()))
+    monkeypatch.setattr(library, "run", lambda *given: threads.add(threading.get_ident()) or run(*given))
     with using_cores(3):
         assert_identical(done(job, rows), alone)
     assert threads - {threading.get_ident()}

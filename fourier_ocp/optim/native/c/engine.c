@@ -18,7 +18,8 @@ size_t engine_minimise(const MinimiseJob *job, void *memory, Poll goes_on) {
 static size_t convert(const ConvertJob *job, Arena arena, Watch watch, int starts) {
     const Equations *eq = job->equations;
     Converter converter = take_converter(&arena, eq, job->conversion, &job->curves);
-    for (int row = 0; arena.start && row < job->curves.count; ++row) {
+    const Queue queue = {NULL, job->curves.count, job->taken};
+    for (size_t row; arena.start && take_member(queue, &row);) {
         if (starts) start_member(&converter, &job->outset, &job->curves, row, &job->iterate, row);
         else member_curves(&converter, &job->iterate, row, &job->curves, row);
         if (must_stop(&watch, 8.0 * eq->segments * eq->nodes * eq->size)) break;

@@ -199,9 +199,9 @@ typedef struct {
     const double *nodes_to_there; /* [CHECKS, STAGES] */
 } Radau;
 
-/* ---- Jobs ---- */
+/* ---- Jobs. Several threads may run one that counts the members `taken`, from 0. ---- */
 
-/* Engine.minimise. Several threads may run the same job at once. */
+/* Engine.minimise */
 typedef struct {
     int count, members;
     const Equations *equations;
@@ -218,6 +218,7 @@ typedef struct {
     Outset outset;
     Curves curves;
     Iterate iterate;
+    int64_t *taken; /* [1] */
 } ConvertJob;
 
 /* Engine.polish, from an atlas of one sheet. The curves come with their members. */
