@@ -138,13 +138,15 @@ def _polisher(kept: KeptSolvers, solver: MemberSolver, tol: float) -> Polisher |
     """For an answer of one sheet, whose mesh suits all its members as it is."""
     model = solver.model
     # A check may have replaced the engine since the last call.
-    if (key := (model, model.engine, tol)) not in kept.polishers:
+    key, (last_key, polisher) = (model, model.engine, tol), kept.last_polisher
+    if key != last_key:
         plain = len(kept.atlas.sheets) == 1 and not kept.atlas.sheets[0].mesh.held
         plain &= not (model.breaks and model.free) and not reads_tables(model)
         plain = plain and grid_with_breaks(model, solver.grid, model.tensor([model.horizon])) == solver.grid
         solver = _for_tolerance(solver, solver.grid, kept.record, tol)
-        kept.polishers[key] = solver.polisher(kept.atlas) if plain else None
-    return kept.polishers[key]
+        polisher = solver.polisher(kept.atlas) if plain else None
+        kept.last_polisher = key, polisher
+    return polisher
 
 
 def refine(kept: KeptSolvers, members: Tensor, reply: Reply, tol: float | None, checked: bool) -> Refined:

@@ -68,7 +68,7 @@ class KeptSolvers:
         self._probes: list[tuple[str, list[Tensor]]] = []
         self._solvers: dict[torch.device, MemberSolver] = {}
         self._signature = object()
-        self.polishers: dict[object, Polisher | None] = {}
+        self.last_polisher: tuple[object, Polisher | None] = None, None  # with what it was made for
 
     def _present_signature(self) -> object:
         """The problem's declarations and some values of its methods, bit for bit."""
