@@ -25,12 +25,12 @@ C_TIMER = """
 #include <time.h>
 #include "law.c"
 int main(void) {
-    double x[STATES] = {0}, u[CONTROLS];
+    double x[LAW_STATES] = {0}, u[LAW_CONTROLS];
     const int calls = 20000;
     const clock_t started = clock();
     for (int i = 0; i < calls; ++i) {
-        if (law_feedback(LAW_KNOTS[LAW_SEGMENTS] * i / calls, x, 0, u) < 0) return 1;
-        for (int j = 0; j < STATES; ++j) x[j] = 0.1 + 1e-3 * u[j % CONTROLS];
+        if (law_feedback(HORIZON * i / calls, x, 0, u) < 0) return 1;
+        for (int j = 0; j < LAW_STATES; ++j) x[j] = 0.1 + 1e-3 * u[j % LAW_CONTROLS];
     }
     return printf("%g", (double)(clock() - started) / CLOCKS_PER_SEC / calls) < 0;
 }
@@ -40,7 +40,7 @@ int main(void) {
 def _latency(name: str, solution: Solution, out: Path) -> str:
     in_python = median_seconds(partial(solution.feedback, 0.1, np.full(len(solution.states), 0.1)), 201)
     (out / "law.c").write_text(c_source(solution, "law"))
-    (out / "law_timer.c").write_text(C_TIMER)
+    (out / "law_timer.c").write_text(C_TIMER.replace("HORIZON", repr(float(solution.law.knots[-1]))))
     subprocess.run(["gcc", "-std=c99", "-O2", "law_timer.c", "-o", "law_timer", "-lm"], cwd=out, check=True)
     in_c, law = float(subprocess.check_output([out / "law_timer"])), solution.law
     size = f"{8e-6 * law.surface.coefficients.numel():.1f} MB"

@@ -82,10 +82,16 @@ def test_a_members_answer_is_the_same_in_any_batch(sample, width):
     (x0, p), t = members(solution), solution.start_time + np.linspace(0, 0.01, 9)
     queries = [solution.cost, lambda *member: solution.state(t, *member)]
     queries += [lambda *member: solution.feedback(t[-1], *member)] * (solution.law is not None)
+    # More than the C sorts by their patches at once.
+    many = [*range(len(x0))] * 1500
     for query in queries:
         whole = query(x0, p)
-        for rows in (4, [7, 0, 7], slice(None, None, -1), [*range(len(x0))] * 200):
+        for rows in (4, [7, 0, 7], slice(None, None, -1), many):
             np.testing.assert_array_equal(query(x0[rows], p[rows]), whole[rows])
+    own_times = np.linspace(t[:2], t[-2:], len(x0))
+    np.testing.assert_array_equal(
+        solution.state(own_times[many], x0[many], p[many]), solution.state(own_times, x0, p)[many]
+    )
 
 
 @pytest.mark.parametrize("sample", ["version_2/patches", "release_1d5c77e/simplex", WITH_LAW])

@@ -106,15 +106,19 @@ static inline double one_number(const Quantity *quantity, int sheet, const Lanes
     return sums[0];
 }
 
+static inline int patch_of(const Atlas *atlas, const double *member) {
+    int node = 2 * atlas->patches - 2;
+    while (node >= atlas->patches)
+        node = atlas->children[2 * node + (member[atlas->cut_column[node]] >= atlas->cuts[node])];
+    return node;
+}
+
 /* Finds the patch of each of the `members`, and its cheapest branch there. Leaves the values of `basis`. */
 static inline void locate_members(const Atlas *atlas, const Basis *basis, Located *at) {
     int branches[LANES];
     for (int i = 0; i < LANES; ++i) {
-        const double *member = at->members + i * atlas->columns;
-        int node = 2 * atlas->patches - 2;
-        while (node >= atlas->patches)
-            node = atlas->children[2 * node + (member[atlas->cut_column[node]] >= atlas->cuts[node])];
-        at->sheet[i] = atlas->first_sheet[node], branches[i] = atlas->first_sheet[node + 1] - at->sheet[i];
+        const int patch = patch_of(atlas, at->members + i * atlas->columns);
+        at->sheet[i] = atlas->first_sheet[patch], branches[i] = atlas->first_sheet[patch + 1] - at->sheet[i];
     }
     /* Where there are several branches, the cost has the same basis as all else. */
     family_functions(atlas, basis, at);

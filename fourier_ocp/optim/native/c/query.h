@@ -5,8 +5,8 @@
 #include "law.h"
 #include "timeline.h"
 
-/* Longer rows of times are worked through in pieces. */
-enum { MOST_TIMES = 2048 };
+/* More times, and more members, are worked through in pieces. */
+enum { MOST_TIMES = 2048, MOST_SORTED = 16384 };
 
 typedef struct {
     const double *t, *x0, *p;
@@ -72,52 +72,98 @@ static int answer_along(const Query *query, const Located *at, int i, const doub
 
 /* Whether the timeline serves MOST_ROWS members from lane i on, as it stands. */
 static int serves_several(const Along *along, const Located *at, int i) {
-    int serves = MOST_ROWS > 1 && i + MOST_ROWS <= LANES;
+    int serves = MOST_ROWS > 1;
     for (int r = 0; serves && r < MOST_ROWS; ++r) serves = at->sheet[i + r] == along->sheet;
     return serves;
 }
 
-static void answer_several(const Query *query, const Located *at, int i, const Along *along, double *out,
+static void answer_several(const Query *query, const Located *at, int i, const Along *along, double *const *out,
                            Watch *watch) {
     const Atlas *atlas = query->atlas;
     const int sheet = along->sheet, segments = segments_of(atlas, sheet);
     const Clip *clip = query->clipped ? &atlas->clip : NULL;
     const size_t each = (size_t)query->times * query->components;
-    const Series series = {along->sums, out, along->step, each, query->components, segments, terms_of(query, sheet),
-                           clip};
+    const Series series = {along->sums, along->step, out, query->components, segments, terms_of(query, sheet), clip};
     /* The answer's cache lines arrive while the first sums are worked out. */
-    for (size_t k = 0; k < MOST_ROWS * each && k < MOST_TIMES; k += ALIGNMENT / sizeof(double))
-        prepare_to_write(out + k);
+    for (size_t k = 0; k < each && k < MOST_TIMES / MOST_ROWS; k += ALIGNMENT / sizeof(double))
+        for (int r = 0; r < MOST_ROWS; ++r) prepare_to_write(out[r] + k);
     combine_members(query->quantity, sheet, at->values, i, MOST_ROWS, along->sums, along->step);
     sum_members(&along->line, &series, MOST_ROWS);
     must_stop(watch, 20.0 * each);
 }
 
-static size_t query_atlas(const Query *query, Arrays given, Arena arena, Watch *watch) {
+static inline int read_row(const Query *query, Arrays given, size_t row, double *member) {
+    const double *p = given.p ? given.p + row * query->p_step : NULL;
+    return read_member(&query->atlas->family, given.x0 + row * query->x0_step, p, member);
+}
+
+/* Some of the members in the order of their patches, whose coefficients then stay in the cache. */
+typedef struct {
+    int count;
+    size_t *rows;      /* [count] */
+    int *patch, *next; /* [count] and [patches + 1] of room */
+} Order;
+
+static Order take_order(Arena *arena, const Query *query) {
+    const size_t count = query->count < MOST_SORTED ? query->count : MOST_SORTED;
+    Order order = {.rows = take(arena, count, sizeof(size_t))};
+    order.patch = take(arena, count, sizeof(int));
+    order.next = take(arena, (size_t)query->atlas->patches + 1, sizeof(int));
+    return order;
+}
+
+/* A counting sort of the members from `first` on. `member` is room for one. */
+static void sort_members(const Query *query, Arrays given, size_t first, double *member, Order *order) {
+    const int patches = query->atlas->patches;
+    order->count = query->count - first < MOST_SORTED ? (int)(query->count - first) : MOST_SORTED;
+    for (int k = 0; k < order->count; ++k) order->rows[k] = first + k;
+    if (patches == 1 || order->count <= patches) return;
+    for (int patch = 0; patch <= patches; ++patch) order->next[patch] = 0;
+    for (int k = 0; k < order->count; ++k) {
+        read_row(query, given, first + k, member);
+        order->patch[k] = patch_of(query->atlas, member);
+        ++order->next[order->patch[k] + 1];
+    }
+    for (int patch = 0; patch < patches; ++patch) order->next[patch + 1] += order->next[patch];
+    for (int k = 0; k < order->count; ++k) order->rows[order->next[order->patch[k]]++] = first + k;
+}
+
+/* The `count` members `rows`, at most LANES. Returns which of ODD_MEMBERS and ODD_TIMES it met. */
+static int answer_pack(const Query *query, Arrays given, const size_t *rows, int count, Located *at, Along *along,
+                       Watch *watch) {
     const Atlas *atlas = query->atlas;
     const int is_cost = query->quantity == &atlas->cost, is_horizon = query->quantity == &atlas->horizon;
-    Located at = take_located(&arena, atlas);
-    Along along = take_along(&arena, query);
-    if (!arena.start) return arena.used;
-
+    double *out[LANES];
     int odd_members = 0, odd_times = 0;
-    for (long first = 0; first < query->count && !must_stop(watch, 200.0 * atlas->basis.functions); first += LANES) {
-        for (int i = 0; i < LANES; ++i) {
-            const size_t row = member_in(i, first, query->count);
-            odd_members |= read_member(&atlas->family, given.x0 + row * query->x0_step,
-                                       given.p ? given.p + row * query->p_step : NULL, at.members + i * atlas->columns);
-        }
-        locate_members(atlas, is_cost ? &atlas->cost_basis : &atlas->basis, &at);
-        for (long i = 0, row = first, done; i < LANES && row < query->count; i += done, row += done) {
-            double *out = given.out + row * (is_cost || is_horizon ? 1 : query->times * query->components);
-            done = row + MOST_ROWS <= query->count && serves_several(&along, &at, i) ? MOST_ROWS : 1;
-            if (is_cost) *out = one_number(&atlas->cost, at.sheet[i], at.values, i);
-            else if (is_horizon) *out = horizon_of(atlas, &at, i);
-            else if (done > 1) answer_several(query, &at, i, &along, out, watch);
-            else odd_times |= answer_along(query, &at, i, given.t + row * query->t_step, &along, out, watch);
-        }
+    for (int i = 0; i < LANES; ++i) {
+        const size_t row = rows[member_in(i, 0, count)];
+        odd_members |= read_row(query, given, row, at->members + i * atlas->columns);
+        out[i] = given.out + row * (is_cost || is_horizon ? 1 : query->times * query->components);
+    }
+    locate_members(atlas, is_cost ? &atlas->cost_basis : &atlas->basis, at);
+    for (int i = 0, done; i < count; i += done) {
+        done = i + MOST_ROWS <= count && serves_several(along, at, i) ? MOST_ROWS : 1;
+        if (is_cost) *out[i] = one_number(&atlas->cost, at->sheet[i], at->values, i);
+        else if (is_horizon) *out[i] = horizon_of(atlas, at, i);
+        else if (done > 1) answer_several(query, at, i, along, out + i, watch);
+        else odd_times |= answer_along(query, at, i, given.t + rows[i] * query->t_step, along, out[i], watch);
     }
     return (odd_members ? ODD_MEMBERS : 0) | (odd_times ? ODD_TIMES : 0);
+}
+
+static size_t query_atlas(const Query *query, Arrays given, Arena arena, Watch *watch) {
+    Located at = take_located(&arena, query->atlas);
+    Along along = take_along(&arena, query);
+    Order order = take_order(&arena, query);
+    if (!arena.start) return arena.used;
+
+    int odd = 0;
+    for (long first = 0; first < query->count && !watch->stopped; first += MOST_SORTED) {
+        sort_members(query, given, first, at.members, &order);
+        for (int k = 0; k < order.count && !must_stop(watch, 200.0 * query->atlas->basis.functions); k += LANES)
+            odd |= answer_pack(query, given, order.rows + k, smaller_int(order.count - k, LANES), &at, &along, watch);
+    }
+    return odd;
 }
 
 static LawPoint take_law_point(Arena *arena, const Law *law) {

@@ -42,8 +42,8 @@ static void locate_times(Timeline *line, const double *fractions, const double *
 /* The series of some members that share a timeline, and where their values go. */
 typedef struct {
     const double *coefficients; /* [components, segments, terms] for each member */
-    double *out;                /* [times, components] for each member */
-    size_t step, out_step;      /* from one member to the next */
+    size_t step;                /* from one member's to the next's */
+    double *const *out;         /* [members][times, components] */
     int components, segments, terms;
     const Clip *clip; /* with which the series are drives, and give the controls */
 } Series;
@@ -71,11 +71,11 @@ static inline Shared functions_at(const Timeline *line, int pack) {
 static ALWAYS_INLINE void sum_tile(const Timeline *line, const Series *series, int members, int c, int pack,
                                    int packs) {
     const int times = smaller_int(line->count - pack * LANES, packs * LANES);
-    double *out = series->out + (size_t)pack * LANES * series->components + c;
+    const size_t first = (size_t)pack * LANES * series->components + c;
     Lanes sums[MOST_ROWS * MOST_PACKS];
     multiply_tile(coefficients_at(line, series, c, pack), functions_at(line, pack), members, series->terms, packs,
                   sums);
-    for (int r = 0; r < members; ++r) put_packs(series, c, sums + r * packs, times, out + r * series->out_step);
+    for (int r = 0; r < members; ++r) put_packs(series, c, sums + r * packs, times, series->out[r] + first);
 }
 
 /* A lone component with a sharp clip goes from the registers straight to its place, in whole tiles up to the pack
@@ -86,15 +86,14 @@ static ALWAYS_INLINE int sum_directly(const Timeline *line, const Series *series
     const int packs = packs_beside(members), terms = series->terms;
     const Lanes low = splat(clip ? clip->low[0] : -INFINITY), high = splat(clip ? clip->high[0] : INFINITY);
     const Shared coefficients = coefficients_at(line, series, 0, pack);
-    const size_t out_step = series->out_step;
     Shared functions = functions_at(line, pack);
-    double *out = series->out + (size_t)pack * LANES;
     for (end = smaller_int(end, line->count / LANES); pack + packs <= end; pack += packs) {
         Lanes sums[MOST_ROWS * MOST_PACKS];
         multiply_tile(coefficients, functions, members, terms, packs, sums);
         for (int k = 0; k < members * packs; ++k)
-            store_lanes(out + k / packs * out_step + k % packs * LANES, at_most(at_least(sums[k], low), high));
-        out += packs * LANES, functions.start += packs * functions.across;
+            store_lanes(series->out[k / packs] + (size_t)(pack + k % packs) * LANES,
+                        at_most(at_least(sums[k], low), high));
+        functions.start += packs * functions.across;
     }
     return pack;
 }
@@ -110,7 +109,7 @@ static void sum_mixed(const Timeline *line, const Series *series, int member, in
         for (int i = 0; i < LANES; ++i) coefficients[i] = own[line->segment[first + i] * terms + k];
         sum = madd(load_lanes(coefficients), values[k], sum);
     }
-    double *out = series->out + member * series->out_step + first * series->components + c;
+    double *out = series->out[member] + first * series->components + c;
     put_packs(series, c, &sum, smaller_int(line->count - (int)first, LANES), out);
 }
 
@@ -134,6 +133,6 @@ static ALWAYS_INLINE void sum_members(const Timeline *line, const Series *series
 /* For one member. */
 static void sum_along(const Timeline *line, const double *coefficients, int components, int segments, int terms,
                       const Clip *clip, double *out) {
-    sum_members(line, &(Series){coefficients, out, 0, 0, components, segments, terms, clip}, 1);
+    sum_members(line, &(Series){coefficients, 0, &out, components, segments, terms, clip}, 1);
 }
 #endif
