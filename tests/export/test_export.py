@@ -88,6 +88,8 @@ def test_the_c_export_links_from_cpp(trained, command, tmp_path):
 @pytest.mark.parametrize("compiler", ["gcc", "clang"])
 def test_exports_of_any_names_can_share_one_file(compiler, tmp_path):
     """Each of these names makes one of its functions or constants that of something in the engine's headers."""
+    if compiler == "clang" and not shutil.which(compiler):
+        pytest.skip("Clang is not installed")
     names = {"law": "feedback", "read": "feedback", "has_free": "switches", "most": "branches", "place": "design"}
     for name, sample in names.items():
         load(DATA / "release_1d5c77e" / sample).export(tmp_path / f"{name}.c")
