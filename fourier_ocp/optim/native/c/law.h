@@ -44,8 +44,14 @@ static inline Lanes law_drive(const Law *law, int segment, int control, const La
     const double *row = law_coefficients(law, segment, control);
     Lanes sums[LAW_TERMS], drive = splat(0);
     fill(sums, LAW_TERMS, 0);
-    for (int f = 0; f < law->functions; ++f, row += LAW_TERMS)
-        for (int k = 0; k < LAW_TERMS; ++k) sums[k] = madd(splat(row[k]), at->values[f], sums[k]);
+    /* The terms are written out, since at -O2 a loop would keep their sums in memory. */
+    for (int f = 0; f < law->functions; ++f, row += LAW_TERMS) {
+        sums[0] = madd(splat(row[0]), at->values[f], sums[0]);
+        sums[1] = madd(splat(row[1]), at->values[f], sums[1]);
+        sums[2] = madd(splat(row[2]), at->values[f], sums[2]);
+        sums[3] = madd(splat(row[3]), at->values[f], sums[3]);
+        sums[4] = madd(splat(row[4]), at->values[f], sums[4]);
+    }
     for (int k = 0; k < LAW_TERMS; ++k) drive = madd(sums[k], at->terms[k], drive);
     return drive;
 }
