@@ -26,13 +26,12 @@ def _described(solution: Solution) -> list[object]:
         metrics["M"],
         metrics["N"] or "",
         metrics["patches"],
-        f"{metrics['fit_seconds']:.1f}",
         f"{metrics['gap']:.1e}",
     ]
 
 
 def bars(out: Path, quick: bool) -> Iterator[str]:
-    columns = ("problem", "status", "segments", "M", "N", "patches", "fit seconds", "estimated gap")
+    columns = ("problem", "status", "segments", "M", "N", "patches", "estimated gap")
     yield from table("Default configs", *columns, "true gap", "bar", "true miss")
     for name, (bar, _) in BARS.items():
         solution = run([f"problem={name}"])
@@ -70,12 +69,12 @@ def families(out: Path, quick: bool) -> Iterator[str]:
 
 def values(out: Path, quick: bool) -> Iterator[str]:
     columns = ("control, RMS", "control, worst", "state, RMS", "state, worst")
-    yield from table("The error of the controls and states", "problem", "cost gap", *columns)
+    yield from table("The error of the controls and states", "problem", *columns)
     for name in ("rps", "van_der_pol", "bryson_denham", "orbit_raising", "van_der_pol_bounded", "quadrotor")[
         : 2 if quick else None
     ]:
         found = Evaluation.of(run([f"problem={name}"]), 64).measures
-        keys = ("gap", *(f"{kind}_{key}_error" for kind in ("control", "state") for key in ("rms", "worst")))
+        keys = (f"{kind}_{key}_error" for kind in ("control", "state") for key in ("rms", "worst"))
         yield row(f"`{name}`", *(f"{found[key]:.0e}" for key in keys))
 
 

@@ -151,7 +151,7 @@ def peers(out: Path, quick: bool) -> Iterator[str]:
     figure = Figure((10, 4), layout="constrained")
     for name, axes in zip(STRATEGIES, figure.subplots(1, 2, sharex=True, sharey=True), strict=True):
         scale, solution = yardstick(name), solved(name)
-        yield from table(f"Other ways to a surface for `{name}`, one core", "method", "worst gap", "time over ours")
+        yield from table(f"Other ways to a surface for `{name}`, one core", "method", "gap over ours", "time over ours")
         with cores(1):
             rivals = [matched_peer(name, solver) for solver in ("ipopt", "fatrop")]
             timers, gaps = zip(*(interpolated(scale, peer, solution) for peer in rivals), strict=True)
@@ -161,9 +161,9 @@ def peers(out: Path, quick: bool) -> Iterator[str]:
             if name == "rps":
                 curves["neural policy"] = _policy_curve(scale, 10 if quick else 120)
                 curves["method=paper"] = [_paper_point(scale, ell) for ell in ((2, 4) if quick else (4, 8, 16))]
-            yield from (
-                row(label, f"{curve[-1][1]:.1e}", f"{curve[-1][0] / ours:,.1f}") for label, curve in curves.items()
-            )
+            (_, gap), *ends = (curve[-1] for curve in curves.values())
+            for label, (seconds, their_gap) in zip(list(curves)[1:], ends, strict=True):
+                yield row(label, f"{their_gap / gap:,.1f}", f"{seconds / ours:,.1f}")
             for N in range(1, solution.metrics["N"][0]):
                 coarse, seconds = median_fit([f"problem={name}", f"basis.N={N}", f"basis.M={solution.metrics['M']}"], 3)
                 curves["fourier_ocp"].insert(-1, (seconds, scale.gap_of(coarse)))

@@ -4,19 +4,16 @@ import multiprocessing
 import os
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
 
 import numpy as np
-import torch
 
 from benchmarks.comparison import duration, fastest_reaching, peer_gap, solving
 from benchmarks.peers.collocation import Collocation
-from benchmarks.peers.policy import policy_costs
 from benchmarks.peers.radau import Mesh
 from benchmarks.runs import row, run, table, whole_seconds
-from benchmarks.scoring import Yardstick, cores, in_turns, timed
+from benchmarks.scoring import Yardstick, cores, in_turns
 from fourier_ocp import Problem, solve
 from tests.judge import judge
 from tests.published_problems import PUBLISHED, the_member
@@ -65,7 +62,7 @@ def published(out: Path, quick: bool) -> Iterator[str]:
 
 
 def families(out: Path, quick: bool) -> Iterator[str]:
-    columns = ("problem", "our gap", "fit and check", "one query", "Fatrop's mesh", "its gap", "one solve")
+    columns = ("problem", "Fatrop's mesh", "its gap", "one solve")
     yield from table("Harder families, one core", *columns, "solves in the time of our run")
     for name, fine, meshes in (
         ("van_der_pol_bounded", Mesh(200, 3), [[Mesh(n, k) for n in (20, 30, 40, 50, 60, 100)] for k in (2, 3)]),
@@ -76,19 +73,12 @@ def families(out: Path, quick: bool) -> Iterator[str]:
             problem, seconds = solution.known_problem(), whole_seconds(solution)
             reference = Collocation(problem, fine, "ipopt", tolerance=1e-10, barrier=None)
             scale = Yardstick(problem, lambda members, reference=reference: reference.solve(members).costs)
-            if solution.law is None:
-                gap, query = scale.gap_of(solution), solution.control
-            else:
-                query = solution.feedback
-                gap = scale.gap_of_costs(policy_costs(problem, query, torch.from_numpy(scale.members), 600).numpy())
             ladders = [[Collocation(problem, mesh, "fatrop") for mesh in ladder] for ladder in meshes]
             if problem.bounds:
                 # With a bound that is active, a wider first barrier may take fewer steps.
                 ladders += [[replace(peer, barrier=1e-4) for peer in ladder] for ladder in ladders]
             peer, members = fastest_reaching(scale, solution.metrics["tol"], ladders), scale.sample(300, 1)
-            one, theirs = in_turns(
-                3 if quick else 7, timed(partial(query, 0.1, members[0]), 100), solving(peer, members)
-            )
+            (theirs,) = in_turns(3 if quick else 7, solving(peer, members))
         theirs /= len(members)
         figures = (
             peer.name.split(", ")[1],
@@ -96,4 +86,4 @@ def families(out: Path, quick: bool) -> Iterator[str]:
             duration(theirs),
             f"{round(seconds / theirs, -2):,.0f}",
         )
-        yield row(f"`{name}`", f"{gap:.1e}", duration(seconds), duration(one), *figures)
+        yield row(f"`{name}`", *figures)

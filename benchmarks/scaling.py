@@ -1,6 +1,5 @@
 """The time of the whole process, and how time and memory grow."""
 
-import json
 import statistics
 from collections.abc import Iterator
 from functools import partial
@@ -80,10 +79,10 @@ def two_cores(out: Path, quick: bool) -> Iterator[str]:
         "the quadrotor's law": ["problem=quadrotor"],
         "`rps_long`": ["problem=rps_long"],
     }
-    yield from table("The second core, for the fit and the check", "run", "seconds on one", "on two", "speed-up")
+    yield from table("The second core, for the fit and the check", "run", "seconds on two", "speed-up")
     for label, overrides in list(runs.items())[: 1 if quick else None]:
         one, two = in_turns(1 if quick else 3, *(partial(whole_run, overrides, count) for count in (1, 2)))
-        yield row(label, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}")
+        yield row(label, f"{two:.1f}", f"{one / two:.2f}")
 
 
 def engines(out: Path, quick: bool) -> Iterator[str]:
@@ -92,7 +91,7 @@ def engines(out: Path, quick: bool) -> Iterator[str]:
 
     yield from table("The two engines, for the fit and the check, one core", "problem", "native", "torch", "speed-up")
     with cores(1):
-        for name in ("rps", "orbit_raising", "rps_long", "van_der_pol_bounded", "quadrotor")[: 2 if quick else None]:
+        for name in ("rps", "orbit_raising", "rps_long", "van_der_pol_bounded")[: 2 if quick else None]:
             native, plain = in_turns(1 if quick else 3, *(partial(whole_run, name, e) for e in ("native", "torch")))
             yield row(f"`{name}`", f"{native:.2f}", f"{plain:.2f}", f"{plain / native:.1f}")
 
@@ -104,14 +103,14 @@ def growth(out: Path, quick: bool) -> Iterator[str]:
         *(["basis.M=7", f"basis.N={N}"] for N in (12, 24)),
         *([f"problem.strategies={n}", "basis.M=4", "basis.N=2"] for n in (3, 5, 7, 9)),
     ]
-    yield from table("Growth on the game, one core", "settings", "members", "fit seconds", "estimated gap")
+    yield from table("Growth on the game, one core", "settings", "members", "fit seconds")
     with cores(1):
         for overrides in sweeps:
             solution, seconds = median_fit(overrides, repeats)
             label = " ".join(overrides)
-            yield row(f"`{label}`", solution.metrics["members"], f"{seconds:.2f}", f"{solution.metrics['gap']:.1e}")
+            yield row(f"`{label}`", solution.metrics["members"], f"{seconds:.2f}")
 
-    yield from table("Memory of whole runs, two cores", "settings", "fit seconds", "estimated gap", "peak GB")
+    yield from table("Memory of whole runs, two cores", "settings", "peak GB")
     for index, overrides in enumerate(
         (
             ["problem=rps5"],
@@ -122,9 +121,7 @@ def growth(out: Path, quick: bool) -> Iterator[str]:
         )
     ):
         _, peak = process("train.py", *overrides, f"hydra.run.dir={out / f'memory_{index}'}")
-        metrics = json.loads((out / f"memory_{index}" / "metrics.json").read_text())
-        label = " ".join(overrides)
-        yield row(f"`{label}`", f"{metrics['fit_seconds']:.2f}", f"{metrics['gap']:.1e}", f"{peak:.2f}")
+        yield row(f"`{' '.join(overrides)}`", f"{peak:.2f}")
 
 
 def patches(out: Path, quick: bool) -> Iterator[str]:
