@@ -12,24 +12,34 @@ typedef struct {
     Lanes *values;   /* [functions], and room for `degrees` more */
 } Located;
 
-/* Joins x0 and p, with the choices at their guesses. Without a p, the parameters are their fixed values. */
-static inline int read_member(const Family *family, const double *x0, const double *p, double *member) {
-    const int n = family->states;
-    double sum = 0;
+static inline int status_outside(const Family *family, const double *member) {
     int status = ANSWERED;
-    for (int i = 0; i < family->columns; ++i)
-        member[i] = i < n ? x0[i] : p ? p[i - n] : family->low[i] < family->high[i] ? NAN : family->low[i];
-    for (int k = 0; k < family->choices; ++k) member[family->choice_column[k]] = family->low[family->choice_column[k]];
     for (int i = 0; i < family->columns; ++i) {
         const double low = family->low[i], high = family->high[i];
-        if (!isfinite(member[i]) || (family->simplex && i < n && member[i] < -family->slack)) return REFUSED;
+        const int is_share = family->simplex && i < family->states;
+        if (!isfinite(member[i]) || (is_share && member[i] < -family->slack)) return REFUSED;
         if (member[i] < low - family->margin[i] || member[i] > high + family->margin[i]) {
             if (low == high) return REFUSED;
             status = EXTRAPOLATED;
         }
-        sum += i < n ? member[i] : 0;
     }
-    return family->simplex && fabs(sum - 1) > family->slack ? REFUSED : status;
+    return status;
+}
+
+/* Joins x0 and p, with the choices at their guesses. Without a p, the parameters are their fixed values. */
+static inline int read_member(const Family *family, const double *x0, const double *p, double *member) {
+    const int n = family->states;
+    const double *low = family->low, *high = family->high;
+    double sum = 0;
+    int inside = 1;
+    for (int i = 0; i < family->columns; ++i) {
+        const double value = member[i] = i < n ? x0[i] : p ? p[i - n] : low[i] < high[i] ? NAN : low[i];
+        inside &= (value >= low[i]) & (value <= high[i]);
+        sum += i < n ? value : 0;
+    }
+    for (int k = 0; k < family->choices; ++k) member[family->choice_column[k]] = low[family->choice_column[k]];
+    if (family->simplex && fabs(sum - 1) > family->slack) return REFUSED;
+    return inside ? ANSWERED : status_outside(family, member);
 }
 
 /* An axis of the simplex, as in bases/simplex.py: r_k = (a d + b S) r_(k-1) + S^2 r_(k-2). The coefficients hold the

@@ -85,8 +85,9 @@ static void answer_several(const Query *query, const Located *at, int i, const A
     const size_t each = (size_t)query->times * query->components;
     const Series series = {along->sums, along->step, out, query->components, segments, terms_of(query, sheet), clip};
     /* The answer's cache lines arrive while the first sums are worked out. */
-    for (size_t k = 0; k < each && k < MOST_TIMES / MOST_ROWS; k += ALIGNMENT / sizeof(double))
-        for (int r = 0; r < MOST_ROWS; ++r) prepare_to_write(out[r] + k);
+    for (int r = 0; r < MOST_ROWS; ++r)
+        for (size_t k = 0; k < each && k < MOST_TIMES / MOST_ROWS; k += ALIGNMENT / sizeof(double))
+            prepare_to_write(out[r] + k);
     combine_members(query->quantity, sheet, at->values, i, MOST_ROWS, along->sums, along->step);
     sum_members(&along->line, &series, MOST_ROWS);
     must_stop(watch, 20.0 * each);
