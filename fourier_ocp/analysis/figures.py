@@ -87,7 +87,8 @@ def _surface(
 ) -> None:
     members, t = curves.members, family.start_time + (curves.horizon[:, None] * TIMES).numpy()
     position = np.broadcast_to(members[:, column, None].numpy(), t.shape)
-    axes.plot_surface(t, position, values, cmap="viridis", rcount=LINE_POINTS, ccount=50, linewidth=0)
+    # The strides must divide the grid. Else Matplotlib pads the faces with stray memory, which may overflow.
+    axes.plot_surface(t, position, values, cmap="viridis", rstride=1, cstride=2, linewidth=0)
     near, far = near_and_far(limits, values.min(), values.max())
     frame = np.array([t.min(), t.max()])[[0, 1, 1, 0, 0]], position[[0, 0, -1, -1, 0], 0]
     for bound in near:
