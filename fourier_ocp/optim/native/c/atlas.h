@@ -91,23 +91,16 @@ static inline void family_functions(const Atlas *atlas, const Basis *basis, Loca
 
 enum { SPARE = MOST_PACKS * LANES };
 
-/* The quantity's sums for the `members` from lane i on, in rows that are `step` apart. Up to SPARE further numbers are
- * read, and written to each row. */
-static ALWAYS_INLINE void combine_members(const Quantity *quantity, int sheet, const Lanes *values, int i, int members,
-                                          double *out, size_t step) {
-    const int width = quantity->width[sheet], packs = packs_beside(members);
-    const Shared functions = {(const double *)values + i, 1, LANES};
-    for (int first = 0; first < width; first += packs * LANES) {
-        const Shared coefficients = {quantity->coefficients + quantity->start[sheet] + first, (size_t)width, LANES};
-        Lanes sums[MOST_ROWS * MOST_PACKS];
-        multiply_tile(functions, coefficients, members, quantity->functions[sheet], packs, sums);
-        for (int r = 0; r < members; ++r)
-            for (int j = 0; j < packs; ++j) store_lanes(out + r * step + first + j * LANES, sums[r * packs + j]);
-    }
-}
-
+/* The quantity's sums for the member in lane i. Up to SPARE further numbers are read, and written. */
 static inline void combine(const Quantity *quantity, int sheet, const Lanes *values, int i, double *out) {
-    combine_members(quantity, sheet, values, i, 1, out, 0);
+    const int width = quantity->width[sheet];
+    const Shared functions = {(const double *)values + i, 0, LANES};
+    for (int first = 0; first < width; first += MOST_PACKS * LANES) {
+        const Shared coefficients = {quantity->coefficients + quantity->start[sheet] + first, (size_t)width, LANES};
+        Lanes sums[MOST_PACKS];
+        multiply_tile(functions, coefficients, 1, quantity->functions[sheet], MOST_PACKS, sums);
+        for (int j = 0; j < MOST_PACKS; ++j) store_lanes(out + first + j * LANES, sums[j]);
+    }
 }
 
 static inline double one_number(const Quantity *quantity, int sheet, const Lanes *values, int i) {

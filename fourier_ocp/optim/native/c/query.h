@@ -27,8 +27,7 @@ static int terms_of(const Query *query, int sheet) {
 
 typedef struct {
     Timeline line;
-    double *sums; /* [MOST_ROWS, step] */
-    size_t step;
+    Lanes *sums; /* [width], and SPARE more: with a member in each lane, or one member's side by side */
     double *knots, *fractions;
     int sheet; /* whose knots the line is for, if the next member may use it too */
 } Along;
@@ -38,8 +37,8 @@ static Along take_along(Arena *arena, const Query *query) {
     int width = 0, terms = 0;
     for (int sheet = 0; sheet < query->atlas->sheets; ++sheet)
         width = larger_int(width, query->quantity->width[sheet]), terms = larger_int(terms, terms_of(query, sheet));
-    Along along = {.line = take_timeline(arena, times, terms), .step = (size_t)width + SPARE, .sheet = -1};
-    along.sums = take_doubles(arena, MOST_ROWS * along.step);
+    Along along = {.line = take_timeline(arena, times, terms), .sheet = -1};
+    along.sums = take_lanes(arena, (size_t)width + SPARE);
     along.knots = take_doubles(arena, (size_t)query->atlas->most_segments + 1 + SPARE);
     along.fractions = take_doubles(arena, times);
     return along;
@@ -51,8 +50,9 @@ static int answer_along(const Query *query, const Located *at, int i, const doub
     const Atlas *atlas = query->atlas;
     const int sheet = at->sheet[i], segments = segments_of(atlas, sheet), terms = terms_of(query, sheet);
     const double horizon = horizon_of(atlas, at, i);
+    double *sums = (double *)along->sums;
     int unusual = 0;
-    combine(query->quantity, sheet, at->values, i, along->sums);
+    combine(query->quantity, sheet, at->values, i, sums);
     if (along->sheet != sheet) knots_of(atlas, at, i, horizon, along->knots);
     for (long first = 0; first < query->times && !must_stop(watch, 20.0 * along->line.count); first += MOST_TIMES) {
         if (along->sheet != sheet) {
@@ -62,7 +62,7 @@ static int answer_along(const Query *query, const Located *at, int i, const doub
                     read_time(&atlas->family, t[first + k], horizon, has_free_horizon(atlas), along->fractions + k);
             locate_times(&along->line, along->fractions, along->knots, segments, atlas->period);
         }
-        sum_along(&along->line, along->sums, query->components, segments, terms, query->clipped ? &atlas->clip : NULL,
+        sum_along(&along->line, sums, query->components, segments, terms, query->clipped ? &atlas->clip : NULL,
                   out + first * query->components);
     }
     const int lasts = !query->t_step && query->times <= MOST_TIMES && !has_free_horizon(atlas);
@@ -70,27 +70,39 @@ static int answer_along(const Query *query, const Located *at, int i, const doub
     return unusual;
 }
 
-/* Whether the timeline serves MOST_ROWS members from lane i on, as it stands. */
-static int serves_several(const Along *along, const Located *at, int i) {
-    int serves = MOST_ROWS > 1;
-    for (int r = 0; serves && r < MOST_ROWS; ++r) serves = at->sheet[i + r] == along->sheet;
-    return serves;
+/* How many of the `count` members, from lane i on, the timeline serves as it stands, in whole groups of MOST_ROWS. */
+static int served(const Along *along, const Located *at, int i, int count) {
+    int end = i;
+    while (MOST_ROWS > 1 && end < count && at->sheet[end] == along->sheet) ++end;
+    return (end - i) / MOST_ROWS * MOST_ROWS;
 }
 
-static void answer_several(const Query *query, const Located *at, int i, const Along *along, double *const *out,
-                           Watch *watch) {
+/* As `combine`, for the members in all lanes, so that no lane is idle whatever the width. */
+static void combine_lanes(const Quantity *quantity, int sheet, const Lanes *values, Lanes *out) {
+    enum { ROWS = 7 }; /* enough to hide the wait for each sum, and at most SPARE */
+    const int width = quantity->width[sheet];
+    const Shared functions = {(const double *)values, LANES, 0};
+    for (int first = 0; first < width; first += ROWS) {
+        const Shared coefficients = {quantity->coefficients + quantity->start[sheet] + first, 1, (size_t)width};
+        Lanes sums[ROWS];
+        multiply_tile(coefficients, functions, ROWS, quantity->functions[sheet], 1, sums);
+        for (int r = 0; r < ROWS; ++r) out[first + r] = sums[r];
+    }
+}
+
+/* For the `count` members from lane i on. */
+static void answer_several(const Query *query, const Located *at, int i, int count, const Along *along,
+                           double *const *out, Watch *watch) {
     const Atlas *atlas = query->atlas;
-    const int sheet = along->sheet, segments = segments_of(atlas, sheet);
+    const int sheet = along->sheet, segments = segments_of(atlas, sheet), terms = terms_of(query, sheet);
     const Clip *clip = query->clipped ? &atlas->clip : NULL;
-    const size_t each = (size_t)query->times * query->components;
-    const Series series = {along->sums, along->step, out, query->components, segments, terms_of(query, sheet), clip};
-    /* The answer's cache lines arrive while the first sums are worked out. */
-    for (int r = 0; r < MOST_ROWS; ++r)
-        for (size_t k = 0; k < each && k < MOST_TIMES / MOST_ROWS; k += ALIGNMENT / sizeof(double))
-            prepare_to_write(out[r] + k);
-    combine_members(query->quantity, sheet, at->values, i, MOST_ROWS, along->sums, along->step);
-    sum_members(&along->line, &series, MOST_ROWS);
-    must_stop(watch, 20.0 * each);
+    combine_lanes(query->quantity, sheet, at->values, along->sums);
+    for (int first = i; first < i + count; first += MOST_ROWS) {
+        const Shared coefficients = {(const double *)along->sums + first, 1, LANES};
+        sum_members(&along->line, &(Series){coefficients, out + first, query->components, segments, terms, clip},
+                    MOST_ROWS);
+    }
+    must_stop(watch, 20.0 * query->times * query->components);
 }
 
 static inline int read_row(const Query *query, Arrays given, size_t row, double *member) {
@@ -129,24 +141,24 @@ static void sort_members(const Query *query, Arrays given, size_t first, double 
     for (int k = 0; k < order->count; ++k) order->rows[order->next[order->patch[k]]++] = first + k;
 }
 
-/* The `count` members `rows`, at most LANES. Returns which of ODD_MEMBERS and ODD_TIMES it met. */
-static int answer_pack(const Query *query, Arrays given, const size_t *rows, int count, Located *at, Along *along,
+/* The first LANES of the `left` members `rows`. Returns which of ODD_MEMBERS and ODD_TIMES it met. */
+static int answer_pack(const Query *query, Arrays given, const size_t *rows, int left, Located *at, Along *along,
                        Watch *watch) {
     const Atlas *atlas = query->atlas;
     const int is_cost = query->quantity == &atlas->cost, is_horizon = query->quantity == &atlas->horizon;
-    double *out[LANES];
+    const int count = smaller_int(left, LANES);
+    const size_t each = is_cost || is_horizon ? 1 : (size_t)query->times * query->components;
+    double *out[LANES + MOST_ROWS];
     int odd_members = 0, odd_times = 0;
-    for (int i = 0; i < LANES; ++i) {
-        const size_t row = rows[member_in(i, 0, count)];
-        odd_members |= read_row(query, given, row, at->members + i * atlas->columns);
-        out[i] = given.out + row * (is_cost || is_horizon ? 1 : query->times * query->components);
-    }
+    for (int i = 0; i < LANES + MOST_ROWS; ++i) out[i] = given.out + rows[member_in(i, 0, left)] * each;
+    for (int i = 0; i < LANES; ++i)
+        odd_members |= read_row(query, given, rows[member_in(i, 0, left)], at->members + i * atlas->columns);
     locate_members(atlas, is_cost ? &atlas->cost_basis : &atlas->basis, at);
-    for (int i = 0, done; i < count; i += done) {
-        done = i + MOST_ROWS <= count && serves_several(along, at, i) ? MOST_ROWS : 1;
+    for (int i = 0, several; i < count; i += larger_int(several, 1)) {
+        several = served(along, at, i, count);
         if (is_cost) *out[i] = one_number(&atlas->cost, at->sheet[i], at->values, i);
         else if (is_horizon) *out[i] = horizon_of(atlas, at, i);
-        else if (done > 1) answer_several(query, at, i, along, out + i, watch);
+        else if (several) answer_several(query, at, i, several, along, out, watch);
         else odd_times |= answer_along(query, at, i, given.t + rows[i] * query->t_step, along, out[i], watch);
     }
     return (odd_members ? ODD_MEMBERS : 0) | (odd_times ? ODD_TIMES : 0);
@@ -162,7 +174,7 @@ static size_t query_atlas(const Query *query, Arrays given, Arena arena, Watch *
     for (long first = 0; first < query->count && !watch->stopped; first += MOST_SORTED) {
         sort_members(query, given, first, at.members, &order);
         for (int k = 0; k < order.count && !must_stop(watch, 200.0 * query->atlas->basis.functions); k += LANES)
-            odd |= answer_pack(query, given, order.rows + k, smaller_int(order.count - k, LANES), &at, &along, watch);
+            odd |= answer_pack(query, given, order.rows + k, order.count - k, &at, &along, watch);
     }
     return odd;
 }

@@ -91,11 +91,9 @@ static inline double shared_at(Shared matrix, int i, int j) {
     return matrix.start[i * matrix.down + j * matrix.across];
 }
 
-/* A product is worked out for one row and MOST_PACKS packs, or for this many rows and fewer packs. Either way its sums
- * stay in registers, and few of them wait for their last term. */
-enum { MOST_PACKS = 4, MOST_ROWS = LANES < 4 ? LANES : 4 };
-
-static inline int packs_beside(int rows) { return rows > 2 ? 2 : MOST_PACKS; }
+/* A product is worked out in tiles, whose sums stay in registers and seldom wait for their last term. One row's tile
+ * has this many packs. */
+enum { MOST_PACKS = 4 };
 
 /* sums [rows, packs] = left [rows, depth] right [depth, packs], where a pack begins at each entry of `right`. */
 static ALWAYS_INLINE void multiply_tile(Shared left, Shared right, int rows, int depth, int packs, Lanes *sums) {

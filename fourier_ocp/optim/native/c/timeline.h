@@ -39,28 +39,33 @@ static void locate_times(Timeline *line, const double *fractions, const double *
     }
 }
 
+/* The members of one tile, and its packs. */
+enum { MOST_ROWS = LANES < 4 ? LANES : 4 };
+
+static inline int packs_beside(int members) { return members > 2 ? 2 : MOST_PACKS; }
+
 /* The series of some members that share a timeline, and where their values go. */
 typedef struct {
-    const double *coefficients; /* [components, segments, terms] for each member */
-    size_t step;                /* from one member's to the next's */
-    double *const *out;         /* [members][times, components] */
+    Shared coefficients; /* [members, components * segments * terms] */
+    double *const *out;  /* [members][times, components]. Several members are followed by the next as many. */
     int components, segments, terms;
     const Clip *clip; /* with which the series are drives, and give the controls */
 } Series;
 
 /* Component c at some `times`, into [times, components]. */
-static void put_packs(const Series *series, int c, Lanes *sums, int times, double *to) {
-    const Clip *clip = series->clip;
+static void put_packs(const Clip *clip, int components, int c, Lanes *sums, int times, double *to) {
     if (clip && clip->width[c] == 0)
         for (int j = 0; j < packs_of(times); ++j) sums[j] = within_bounds(clip, c, sums[j]);
     else if (clip)
         for (int j = 0; j < packs_of(times); ++j) sums[j] = clipped(clip, c, sums[j]);
-    for (int k = 0; k < times; ++k) to[(size_t)k * series->components] = ((const double *)sums)[k];
+    for (int k = 0; k < times; ++k) to[(size_t)k * components] = ((const double *)sums)[k];
 }
 
 static inline Shared coefficients_at(const Timeline *line, const Series *series, int c, int pack) {
     const size_t place = (size_t)c * series->segments + line->segment[(size_t)pack * LANES];
-    return (Shared){series->coefficients + place * series->terms, series->step, 1};
+    Shared own = series->coefficients;
+    own.start += place * series->terms * own.across;
+    return own;
 }
 
 static inline Shared functions_at(const Timeline *line, int pack) {
@@ -75,7 +80,8 @@ static ALWAYS_INLINE void sum_tile(const Timeline *line, const Series *series, i
     Lanes sums[MOST_ROWS * MOST_PACKS];
     multiply_tile(coefficients_at(line, series, c, pack), functions_at(line, pack), members, series->terms, packs,
                   sums);
-    for (int r = 0; r < members; ++r) put_packs(series, c, sums + r * packs, times, series->out[r] + first);
+    for (int r = 0; r < members; ++r)
+        put_packs(series->clip, series->components, c, sums + r * packs, times, series->out[r] + first);
 }
 
 /* A lone component with a sharp clip goes from the registers straight to its place, in whole tiles up to the pack
@@ -90,27 +96,31 @@ static ALWAYS_INLINE int sum_directly(const Timeline *line, const Series *series
     for (end = smaller_int(end, line->count / LANES); pack + packs <= end; pack += packs) {
         Lanes sums[MOST_ROWS * MOST_PACKS];
         multiply_tile(coefficients, functions, members, terms, packs, sums);
-        for (int k = 0; k < members * packs; ++k)
-            store_lanes(series->out[k / packs] + (size_t)(pack + k % packs) * LANES,
-                        at_most(at_least(sums[k], low), high));
+        for (int k = 0; k < members * packs; ++k) {
+            const size_t time = (size_t)(pack + k % packs) * LANES;
+            store_lanes(series->out[k / packs] + time, at_most(at_least(sums[k], low), high));
+            /* Asked for one at a time, the next members' cache lines arrive with no wait. */
+            if (members > 1) prepare_to_write(series->out[members + k / packs] + time);
+        }
         functions.start += packs * functions.across;
     }
     return pack;
 }
 
 /* Component c at a pack whose times lie in several segments. */
-static void sum_mixed(const Timeline *line, const Series *series, int member, int c, int pack) {
-    const size_t terms = series->terms, first = (size_t)pack * LANES;
-    const double *own = series->coefficients + member * series->step + (size_t)c * series->segments * terms;
+static ALWAYS_INLINE void sum_mixed(const Timeline *line, const Series *series, int member, int c, int pack) {
+    const int terms = series->terms, before = c * series->segments;
+    const size_t first = (size_t)pack * LANES;
     const Lanes *values = line->values + (size_t)pack * line->terms;
     Lanes sum = splat(0);
-    for (size_t k = 0; k < terms; ++k) {
+    for (int k = 0; k < terms; ++k) {
         double coefficients[LANES];
-        for (int i = 0; i < LANES; ++i) coefficients[i] = own[line->segment[first + i] * terms + k];
+        for (int i = 0; i < LANES; ++i)
+            coefficients[i] = shared_at(series->coefficients, member, (before + line->segment[first + i]) * terms + k);
         sum = madd(load_lanes(coefficients), values[k], sum);
     }
     double *out = series->out[member] + first * series->components + c;
-    put_packs(series, c, &sum, smaller_int(line->count - (int)first, LANES), out);
+    put_packs(series->clip, series->components, c, &sum, smaller_int(line->count - (int)first, LANES), out);
 }
 
 static ALWAYS_INLINE void sum_members(const Timeline *line, const Series *series, int members) {
@@ -133,6 +143,6 @@ static ALWAYS_INLINE void sum_members(const Timeline *line, const Series *series
 /* For one member. */
 static void sum_along(const Timeline *line, const double *coefficients, int components, int segments, int terms,
                       const Clip *clip, double *out) {
-    sum_members(line, &(Series){coefficients, 0, &out, components, segments, terms, clip}, 1);
+    sum_members(line, &(Series){{coefficients, 0, 1}, &out, components, segments, terms, clip}, 1);
 }
 #endif
