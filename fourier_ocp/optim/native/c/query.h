@@ -102,7 +102,7 @@ static void answer_several(const Query *query, const Located *at, int i, int cou
         sum_members(&along->line, &(Series){coefficients, out + first, query->components, segments, terms, clip},
                     MOST_ROWS);
     }
-    must_stop(watch, 20.0 * query->times * query->components);
+    must_stop(watch, 20.0 * count * query->times * query->components);
 }
 
 static inline int read_row(const Query *query, Arrays given, size_t row, double *member) {
