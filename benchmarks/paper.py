@@ -15,7 +15,7 @@ from benchmarks.runs import run
 from fourier_ocp import ExtrapolationWarning
 from fourier_ocp.analysis.evaluation import Evaluation
 from fourier_ocp.analysis.measures import compare
-from fourier_ocp.check.evidence import unseen_members
+from fourier_ocp.verify.samples import unseen_members
 
 
 class Row(NamedTuple):

@@ -5,9 +5,9 @@ import math
 import torch
 
 from fourier_ocp import Box, Free, Problem
-from fourier_ocp.adapt.guess import first_guess
-from fourier_ocp.adapt.scaling import guessed_scales
 from fourier_ocp.lagrangian.update import UpdateRule
+from fourier_ocp.members.guess import first_guess
+from fourier_ocp.members.scaling import guessed_scales
 from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.problems.model import Model
 

@@ -5,7 +5,7 @@ import math
 from fourier_ocp.analysis.evaluation import Evaluation
 from fourier_ocp.analysis.findings import BAD, CARE, CLOSE, GOOD, NEUTRAL, within, worst_errors
 from fourier_ocp.analysis.truncation import decay
-from fourier_ocp.check.status import Status
+from fourier_ocp.verify.status import Status
 
 # A series has died down when its last order adds at most this share of what its largest does.
 DIED_DOWN = 0.03

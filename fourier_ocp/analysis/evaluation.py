@@ -14,8 +14,8 @@ from fourier_ocp.analysis.canvas import Drawing
 from fourier_ocp.analysis.error_map import error_map_figure
 from fourier_ocp.analysis.measures import Comparison, compare
 from fourier_ocp.analysis.truncation import truncation_figures
-from fourier_ocp.check.evidence import unseen_members
 from fourier_ocp.solution.solution import Solution, knows_problem
+from fourier_ocp.verify.samples import unseen_members
 
 MEASURES = {
     "gap": "worst cost gap",

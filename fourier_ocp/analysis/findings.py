@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fourier_ocp.analysis.evaluation import Evaluation
-from fourier_ocp.check.status import Status
+from fourier_ocp.verify.status import Status
 
 GOOD, BAD, CARE, NEUTRAL = "good", "not good", "take care", "for information"
 # A control or a state is close when it errs by at most this share of its range.

@@ -8,12 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fourier_ocp.adapt.reference import Effort, check_answer
 from fourier_ocp.analysis.exact import game_optimum, particle_optimum
 from fourier_ocp.bases.curves import Curves
-from fourier_ocp.check.hamiltonian import Points, parabolas
-from fourier_ocp.check.verdict import worst_violations
 from fourier_ocp.cores import using_cores
+from fourier_ocp.members.hamiltonian import Points, parabolas
 from fourier_ocp.optim.engine import with_true_methods
 from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.problems.game import CirculantGame
@@ -21,6 +19,8 @@ from fourier_ocp.problems.particle import Particle
 from fourier_ocp.solution.flying import fly
 from fourier_ocp.solution.solution import Solution, solvers_of
 from fourier_ocp.solution.solver import stored_typical_cost
+from fourier_ocp.verify.reference import Examiner
+from fourier_ocp.verify.verdict import worst_violations
 
 FRACTIONS = torch.linspace(0, 1, 101, dtype=torch.float64)
 
@@ -62,10 +62,8 @@ def compare(solution: Solution, members: Tensor, uniform: int | None = None) -> 
         else:
             flight = fly(kept, law, members, len(FRACTIONS))
             state, control = flight.state.numpy(), flight.control.numpy()
-        typical_cost = stored_typical_cost(solution.record)
-        found = with_true_methods(
-            solver.model, "auto", lambda: check_answer(solver, atlas, law, members, aim, typical_cost, 0, Effort())
-        )
+        examiner = Examiner(solver, atlas, law, aim, stored_typical_cost(solution.record), each=True)
+        found = with_true_methods(solver.model, "auto", lambda: examiner(members))
         testable = solution.metrics["method"] != "paper" and solution.controls and law is None
         optimality = _optimality(solver, curves) if testable else {}
     reference = found.reference.curves

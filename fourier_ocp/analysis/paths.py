@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from fourier_ocp.analysis.canvas import BOUND, draw_bounds, label, panels, variables
-from fourier_ocp.check.evidence import unseen_members
 from fourier_ocp.errors import InputError
 from fourier_ocp.problems.methods import PATH
 from fourier_ocp.solution.flying import fly
 from fourier_ocp.solution.solution import Solution, knows_problem, solvers_of, warn_first_guess
+from fourier_ocp.verify.samples import unseen_members
 
 TIMES, SIZE = 401, (3.8, 2.7)
 # How many members `plot` shows unasked, and the most that it names in a legend.

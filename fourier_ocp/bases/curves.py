@@ -51,6 +51,12 @@ class Rows:
         for name, tensor in self.tensors().items():
             tensor[rows] = getattr(other, name)
 
+    def with_rows(self, rows: Any, other: Self) -> Self:
+        """A copy that has `other` in `rows`."""
+        changed = self.map(torch.clone)
+        changed[rows] = other
+        return changed
+
     def split(self, size: int) -> list[Self]:
         return [self[first : first + size] for first in range(0, len(self), size)]
 

@@ -5,6 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from fourier_ocp.bases.family import FamilyBasis
 from fourier_ocp.cores import dense_algebra
 
 
@@ -13,7 +14,7 @@ def _solve_by_qr(q: Tensor, r: Tensor, values: Tensor) -> Tensor:
 
 
 class Fitting:
-    """Least squares for `functions` [..., members, functions]. With as many of each, it interpolates at less cost."""
+    """Least squares for `functions` [members, functions]. With as many of each, it interpolates at less cost."""
 
     def __init__(self, functions: Tensor) -> None:
         self._shape = functions.shape
@@ -24,6 +25,14 @@ class Fitting:
                 self._solve = partial(_solve_by_qr, *torch.linalg.qr(functions))
 
     def __call__(self, values: Tensor) -> Tensor:
-        """[members, numbers] -> [functions, numbers]. Several fits lie one after another in both."""
+        """[members, numbers] -> [functions, numbers]."""
         with dense_algebra(values.numel() * self._shape[-1]):
-            return self._solve(values.unflatten(0, self._shape[:-1])).flatten(0, -2)
+            return self._solve(values)
+
+
+def can_fit(basis: FamilyBasis, members: Tensor) -> bool:
+    """Whether `members` determine every coefficient."""
+    if len(members) < len(basis):
+        return False
+    values = basis(members)
+    return bool((torch.linalg.qr(values, mode="r").R.diagonal().abs() > 1e-11 * values.norm(dim=0).clamp(min=1)).all())

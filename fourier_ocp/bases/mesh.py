@@ -105,6 +105,13 @@ class Mesh:
         return (rows @ series(2 * places - 1, rows.shape[-1], self.period)).movedim(1, -1)
 
 
+def nearest_gaps(times: np.ndarray, others: np.ndarray | Sequence[float]) -> np.ndarray:
+    """How far each of `times` is from the nearest of `others`, which are sorted."""
+    padded = np.r_[-math.inf, others, math.inf]
+    after = np.searchsorted(padded, times)
+    return np.minimum(padded[after] - times, times - padded[after - 1])
+
+
 def _searched(knots: Tensor, times: Tensor) -> Tensor:
     return torch.searchsorted(knots[..., 1:-1].contiguous(), times.contiguous(), right=True)
 

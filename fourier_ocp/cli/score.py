@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from fourier_ocp.check.status import SAFETY, Status
 from fourier_ocp.settings import require_choice
+from fourier_ocp.verify.status import SAFETY, Status
 
 ERRORS = ("gap", "miss")
 METRICS = (

@@ -117,7 +117,7 @@ def train(config: TrainConfig, folder: Path, overrides: list[str]) -> "Solution"
         # From here on the run can be resumed, even if it is killed during the imports.
         write_text(record, text)
     try:
-        from fourier_ocp.adapt.plan import Plan
+        from fourier_ocp.members.plan import Plan
         from fourier_ocp.problems.model import Model
         from fourier_ocp.solution.solution import load
         from fourier_ocp.training import checkpoint

@@ -1,6 +1,6 @@
 """Where each member stands: its unknowns, its multipliers, and what the last step found."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import torch
@@ -55,6 +55,16 @@ class Iterate(Rows):
     @property
     def running(self) -> Tensor:
         return self.outcome == Outcome.RUNNING
+
+    def reopened(self) -> "Iterate":
+        """A copy in which every member runs again."""
+        copy = self.map(torch.clone)
+        copy.outcome.fill_(Outcome.RUNNING)
+        copy.inner_steps.zero_()
+        return copy
+
+    def with_penalty(self, penalty: float) -> "Iterate":
+        return replace(self, penalty=torch.full_like(self.penalty, penalty))
 
     @property
     def optimal_cost(self) -> Tensor:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from fourier_ocp.problems.model import Model
@@ -18,6 +19,15 @@ class Scales:
 
     def as_lists(self) -> dict[str, list[float] | float]:
         return {field.name: getattr(self, field.name).tolist() for field in fields(self)}
+
+    def at_least(self, other: "Scales") -> "Scales":
+        return Scales(*map(torch.maximum, vars(self).values(), vars(other).values()))
+
+    def times_above(self, other: "Scales") -> float:
+        """The largest ratio of a state's, a control's or the cost's size to that in `other`."""
+        return float(
+            torch.cat([self.state / other.state, self.control / other.control, (self.cost / other.cost)[None]]).max()
+        )
 
     @classmethod
     def from_lists(cls, model: Model, lists: dict[str, Any]) -> "Scales":

@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from fourier_ocp.bases.curves import Curves
-from fourier_ocp.bases.mesh import Mesh
+from fourier_ocp.bases.mesh import Mesh, nearest_gaps
 from fourier_ocp.bases.saturation import Saturation
 from fourier_ocp.bases.segment import Grid, over_points, segment_rule
 from fourier_ocp.lagrangian.iterate import Iterate, each
@@ -47,7 +47,7 @@ def _anchors(model: Model, mesh: Mesh) -> tuple[list[int], np.ndarray]:
     """The ends, the junctions and the knots at breaks; and [junctions, knots]: how the knots between them follow."""
     times = np.array(mesh.offsets) + np.array(mesh.shares) * max(model.horizon, 1.5 * mesh.last_pin)
     fixed = np.array(mesh.offsets) + np.array(mesh.shares) * (math.pi if model.free else 1) * model.horizon
-    at_breaks = np.flatnonzero((np.abs(fixed[:, None] - model.breaks) < 1e-12 * model.horizon).any(1)).tolist()
+    at_breaks = np.flatnonzero(nearest_gaps(fixed, model.breaks) < 1e-12 * model.horizon).tolist()
     anchors = sorted({0, len(mesh), *mesh.junctions, *at_breaks}) if mesh.junctions else []
     moves = [np.interp(times, times[anchors], np.equal(anchors, knot)) for knot in mesh.junctions]
     return anchors, np.reshape(moves, (-1, len(times)))

@@ -1,21 +1,24 @@
 """Newton's method and the update rule on batches of members: what training, the check and `refine` all run."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.segment import Grid
 from fourier_ocp.lagrangian.barrier import Barrier
-from fourier_ocp.lagrangian.iterate import Iterate
+from fourier_ocp.lagrangian.iterate import Iterate, Outcome
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.transcription import Transcription
 from fourier_ocp.lagrangian.update import UpdateRule
 from fourier_ocp.optim.backend import Outset, Polisher
+from fourier_ocp.optim.curvature import downhill
 from fourier_ocp.optim.engine import engine_of
 from fourier_ocp.optim.newton import Budget
 from fourier_ocp.problems.model import Model
@@ -28,6 +31,10 @@ STIFF, SOFT, MOVED, WARM = (1e3, 1e-1), (1e1, 1e-2), (1e4, 3e-3), (1e5, 1e-4)
 SMOOTH = (1e8, 1e-4)
 # From a fit that is nearly right, and on the same mesh. Its barrier is the final one.
 CLOSE = (1e7, 0.0)
+# A start's penalty is at least this times the square of its largest scaled costate.
+SENSITIVE = 10.0
+# A member that runs out of steps within this many times the rule's tolerances is as good as solved.
+ACCEPTABLE = 100.0
 
 
 @dataclass(frozen=True)
@@ -57,7 +64,13 @@ class MemberSolver:
         return Budget(self.max_iter, self.rule.max_steps + self.max_iter, updates=True)
 
     def start(self, curves: Curves, style: Style = WARM, scales: Scales | None = None) -> Iterate:
-        return engine_of(self.model).start(self.barrier, curves, self._outset(style, scales))
+        scales = scales or self.scales
+        # Where a tiny defect changes the cost by much, as in a population's first few, a soft penalty would sell it.
+        worth = pad(curves.costate.abs() * (scales.state / scales.cost)[:, None], (0, 0, 0, 0, 0, 1)).nan_to_num(
+            0, 0, 0
+        )
+        outset = self._outset((max(style[0], SENSITIVE * float(worth.max().clamp(max=1e100)) ** 2), style[1]), scales)
+        return engine_of(self.model).start(self.barrier, curves, outset)
 
     def polisher(self, atlas: Atlas) -> Polisher:
         return engine_of(self.model).polisher(self.barrier, self.rule, self._whole, self._outset(SMOOTH), atlas)
@@ -72,7 +85,10 @@ class MemberSolver:
     def on(self, curves: Curves) -> "MemberSolver":
         """The same on the grid that `curves` were solved on."""
         order = curves.drive.shape[-1] // len(curves.mesh) // 2
-        grid = replace(self.grid, mesh=curves.mesh) if order == self.grid.order else Grid(curves.mesh, order, order)
+        same_order = order == self.grid.order
+        return self.with_grid(replace(self.grid, mesh=curves.mesh) if same_order else Grid(curves.mesh, order, order))
+
+    def with_grid(self, grid: Grid) -> "MemberSolver":
         return self if grid == self.grid else replace(self, grid=grid)
 
     def with_steps(self, max_steps: int) -> "MemberSolver":
@@ -93,6 +109,42 @@ class MemberSolver:
 
     def solve(self, curves: Curves, style: Style = WARM) -> Iterate:
         return self.finish(self.start(curves, style))
+
+    def accepting(self, iterate: Iterate) -> Iterate:
+        """In a flat valley that bends, as a near symmetry makes it, Newton's method goes on gaining next to nothing."""
+        rule = self.rule
+        near = (iterate.gain.abs() <= ACCEPTABLE * rule.gain) & (iterate.violation <= ACCEPTABLE * rule.tolerance)
+        near &= (
+            (iterate.outcome == Outcome.STUCK)
+            & (iterate.steps >= rule.max_steps)
+            & (iterate.barrier <= ACCEPTABLE * rule.barrier)
+        )
+        return replace(iterate, outcome=iterate.outcome.masked_fill(near, Outcome.CONVERGED)) if near.any() else iterate
+
+    def pushed(self, iterate: Iterate, push: Tensor) -> Iterate:
+        """Solved members, minimised again with `push` [members, segments, nodes, states] added to their states."""
+        transcription, pushed = self.transcription, iterate.reopened()
+        # Under a stiff penalty, this moves the rows' zero by the push.
+        pushed.penalty.clamp_(min=CLOSE[0])
+        moved = pad(push.flatten(2), (0, transcription.rows - transcription.dynamics_rows.stop))
+        pushed.multipliers = pushed.estimate - transcription.stiffness(pushed) * moved
+        self.minimise(pushed)
+        return pushed
+
+    def on_saddles(self, iterate: Iterate) -> Tensor:
+        """[members]: those whose Newton matrix is not positive definite where they stand."""
+        saddles = (iterate.outcome != Outcome.NON_FINITE) & (iterate.shift > 0)
+        if len(rows := saddles.nonzero()[:, 0]):
+            probe = iterate[rows].reopened()
+            probe.damping, probe.shift = torch.zeros_like(probe.damping), torch.zeros_like(probe.shift)
+            self._step(probe, None, Budget(1, 1, updates=False))
+            saddles[rows] = probe.shift > 0
+        return saddles
+
+    def off_saddles(self, iterate: Iterate, lengths: Sequence[float]) -> list[Curves]:
+        """Moved by each of `lengths`, in sizes, along a direction in which the Lagrangian bends downwards."""
+        direction = downhill(self.barrier, iterate)
+        return [self.curves(replace(iterate, unknowns=iterate.unknowns + length * direction)) for length in lengths]
 
     def curves(self, iterate: Iterate) -> Curves:
         return engine_of(self.model).curves(self.barrier, iterate)

@@ -205,7 +205,7 @@ def newton_step(barrier: Barrier, iterate: Iterate, first: bool) -> Tensor:
         iterate.members, iterate.multipliers, stiffness, barrier.floors(iterate), strength, far, tilt, barrier
     )
     here = merit.at(iterate.unknowns, iterate.slacks, (found.cost, found.rows))
-    system, shift = _newton_system(
+    system, shift = newton_system(
         barrier, iterate, found, stiffness, iterate.duals / here.distances, here.merit.isfinite()
     )
 
@@ -255,7 +255,7 @@ def _gain_left(iterate: Iterate, gain: Tensor, step: Step, here: Point, plain: T
     return torch.where(plain, torch.minimum(torch.where(quick, gain * rate, gain), relative.square()), gain)
 
 
-def _newton_system(
+def newton_system(
     barrier: Barrier, iterate: Iterate, found: Derivatives, stiffness: Tensor, sigma: Tensor, finite: Tensor
 ) -> tuple[System, Tensor]:
     """The system, and the shift of the diagonal that made it positive definite."""

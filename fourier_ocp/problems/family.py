@@ -103,9 +103,7 @@ class Family:
 
     def sample_boundary(self, count: int, generator: torch.Generator, corners: bool = False) -> Tensor:
         """Random members on the corners, edges and faces, where a fit errs most; or on the `corners` alone."""
-        members = self.sample(count, generator, near_boundary=True)
-        low, high = members.new_tensor([self.low, self.high])
-        fractions = ((members - low) / (high - low)).nan_to_num(0.0)
+        fractions = self.fractions(self.sample(count, generator, near_boundary=True))
         chance = torch.rand(count, 1, generator=generator, dtype=torch.float64)
         moved = torch.rand(fractions.shape, generator=generator, dtype=torch.float64) < chance + corners
         snapped = torch.where(moved, fractions.round(), fractions)
@@ -128,10 +126,32 @@ class Family:
             fractions = fractions[fractions[:, last] > -1e-12].clamp(min=0)
         return self.at(fractions)
 
-    def describe(self, member: Tensor) -> str:
-        """A choice that is still at its guess is left out."""
+    def corners(self) -> Tensor:
+        shares = len(self.states) * self.simplex
+        axes = [axis for axis in self.axes if axis >= shares]
+        fractions = torch.zeros(2 ** len(axes), max(shares, 1), len(self.names), dtype=torch.float64)
+        fractions[..., axes] = (torch.arange(len(fractions))[:, None, None] >> torch.arange(len(axes)) & 1).double()
+        fractions[..., :shares] = torch.eye(shares) if shares else 0
+        return self.at(fractions.flatten(0, 1))
+
+    def fractions(self, members: Tensor) -> Tensor:
+        """The inverse of `at`."""
+        low, high = members.new_tensor([self.low, self.high])
+        return ((members - low) / (high - low)).nan_to_num(0, 0, 0)
+
+    def nearest_at(self, fractions: Tensor) -> Tensor:
+        """`at`, for fractions that may lie outside the family."""
+        fractions = fractions.clamp(0, 1)
+        if self.simplex:
+            shares = fractions[..., : len(self.states)].add_(1e-300)
+            shares /= shares.sum(-1, keepdim=True)
+        return self.at(fractions)
+
+    def describe(self, member: Tensor, fixed: bool = True) -> str:
+        """A choice that is still at its guess is left out, and without `fixed` so is all else that is no axis."""
         columns = zip(self.names, member.tolist(), self.low, self.high, strict=True)
         rows = [row for row in columns if row[0] not in self.free_names or row[1] != row[2]]
+        rows = [row for row in rows if fixed or row[2] < row[3]]
         # What rounding leaves of a zero would only puzzle.
         return (
             ", ".join(

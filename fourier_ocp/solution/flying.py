@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fourier_ocp.adapt.rollout import even_grid, steered
 from fourier_ocp.bases.law import Law
-from fourier_ocp.check.simulation import simulate
 from fourier_ocp.cores import using_cores
+from fourier_ocp.members.rollout import even_grid, steered
+from fourier_ocp.members.simulation import simulate
 from fourier_ocp.modes import own_torch_modes
 from fourier_ocp.optim.engine import with_true_methods
 from fourier_ocp.solution.solver import KeptSolvers, stored_typical_cost

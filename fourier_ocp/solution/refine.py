@@ -1,6 +1,5 @@
 """Newton's method from a surface's answer, for chosen members."""
 
-import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -11,19 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fourier_ocp.adapt.holding import solved_freely
-from fourier_ocp.adapt.meshing import grid_with_breaks
-from fourier_ocp.adapt.reference import Effort, adapted, check
+from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.segment import Grid
-from fourier_ocp.check.jumps import crossed_jumps
-from fourier_ocp.check.residuals import residuals
-from fourier_ocp.check.status import SAFETY, Status
-from fourier_ocp.check.tables import extrapolations, reads_tables
 from fourier_ocp.cores import using_cores
 from fourier_ocp.errors import ConvergenceWarning, ExtrapolationWarning, InputError
 from fourier_ocp.lagrangian.iterate import Outcome
 from fourier_ocp.lagrangian.update import UpdateRule
+from fourier_ocp.members.meshing import grid_with_breaks
+from fourier_ocp.members.nearness import distances
+from fourier_ocp.members.refining import Solved, solved_freely
+from fourier_ocp.members.tables import extrapolations, reads_tables
 from fourier_ocp.modes import own_torch_modes, solver_mode
 from fourier_ocp.optim.backend import Polisher
 from fourier_ocp.optim.engine import with_true_methods
@@ -33,6 +30,10 @@ from fourier_ocp.problems.inputs import require_meaningful
 from fourier_ocp.settings import require_above
 from fourier_ocp.solution.queries import Reply, read_fractions, read_members
 from fourier_ocp.solution.solver import KeptSolvers, stored_typical_cost
+from fourier_ocp.verify.jumps import crossed_jumps
+from fourier_ocp.verify.reference import Examiner
+from fourier_ocp.verify.rivals import challenged
+from fourier_ocp.verify.status import Status
 
 # The estimated errors aim at each of these shares of the tolerance in turn, until the check passes.
 GOALS, ROUNDS = (0.3, 0.03, 0.003), 10
@@ -101,7 +102,7 @@ class Refined:
 
 
 def _refined(
-    solver: MemberSolver, start: Curves, record: dict[str, Any], tol: float, checked: bool
+    solver: MemberSolver, start: Curves, atlas: Atlas, record: dict[str, Any], tol: float, checked: bool
 ) -> tuple[Curves, Tensor]:
     """For members that share a mesh. The figures are [members, 4]: outcome, whether within `tol`, gap and miss."""
     model, scales, typical = solver.model, solver.scales, stored_typical_cost(record)
@@ -113,19 +114,18 @@ def _refined(
     rounds = 0 if checked and crossed_jumps(model, scales, start) else ROUNDS
     # The stored grid suits a smooth solution's other members too, but a corner moves from member to member.
     for share in GOALS if checked else GOALS[: not solver.is_smooth(iterate)]:
-        found = residuals(model, scales, solver.grid, solver.curves(iterate))
-        solver, iterate, _ = adapted(solver, iterate, found, typical, share * tol, rounds)
+        solver, iterate, _ = Solved.of(solver, iterate).refined(typical, share * tol, rounds)
         accurate = iterate.converged
         if checked:
-            effort = Effort(math.inf if record["rugged"] else 0.0)
-            evidence = check(solver, solver.curves(iterate), tol, typical, 0, effort)
-            gap, miss = evidence.gap, evidence.miss
-            accurate = evidence.reference.trusted & (SAFETY * evidence.error <= tol) & (not evidence.jumps)
+            examiner = Examiner(solver, atlas, None, tol, typical, each=True)
+            evidence = examiner.of(solver.curves(iterate))
+            evidence = challenged(examiner, evidence, None).check if record["rugged"] else evidence
+            gap, miss, accurate = evidence.gap, evidence.miss, evidence.within(tol)
             if (accurate | ~iterate.converged).all() or evidence.jumps:
                 break
-            if evidence.reference.other_branch.any():
-                iterate = solver.solve(evidence.reference.curves)
-                accurate = accurate & False
+            for rival in evidence.rivals:
+                rows = distances(model.family, rival.members, evidence.members).argmin(1)
+                iterate = iterate.with_rows(rows, solver.solve(rival))
     return solver.curves(iterate), torch.stack([iterate.outcome, accurate, gap, miss], 1)
 
 
@@ -182,7 +182,8 @@ def _refine(
     with solver_mode(), using_cores():
         groups = list(atlas.groups(members.clamp(low, high)))
         found = [
-            _refined(solver, start.moved_to(family, members[rows]), record, tol, checked) for rows, start in groups
+            _refined(solver, start.moved_to(family, members[rows]), atlas, record, tol, checked)
+            for rows, start in groups
         ]
     order = torch.cat([rows for rows, _ in groups]).argsort()
     curves = Curves.stack([part for part, _ in found])[order]

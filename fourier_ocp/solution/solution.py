@@ -17,7 +17,6 @@ from torch import Tensor
 from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.law import Law
 from fourier_ocp.bases.surfaces import Surfaces
-from fourier_ocp.check.status import SAFETY, Status
 from fourier_ocp.errors import ConvergenceWarning, InputError
 from fourier_ocp.files.atomic import refuse_existing, write_text
 from fourier_ocp.modes import own_torch_modes, solver_mode
@@ -34,6 +33,7 @@ from fourier_ocp.solution import storage
 from fourier_ocp.solution.coefficients import PaperCoefficients, paper_coefficients
 from fourier_ocp.solution.modules import ControlModule, FeedbackModule
 from fourier_ocp.solution.queries import Reply, outside_parameters, read_fractions, read_members, warn_far, warn_outside
+from fourier_ocp.verify.status import SAFETY, Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.segment import Grid
-from fourier_ocp.check.scan import with_found_breaks
 from fourier_ocp.errors import InputError
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.update import UpdateRule
+from fourier_ocp.members.scan import with_found_breaks
 from fourier_ocp.modes import own_torch_modes
 from fourier_ocp.optim.backend import Polisher
 from fourier_ocp.optim.engine import choose_engine

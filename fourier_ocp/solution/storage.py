@@ -19,7 +19,6 @@ from fourier_ocp.bases.law import Law
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.saturation import Saturation
 from fourier_ocp.bases.surfaces import QUANTITIES, Surfaces
-from fourier_ocp.check.status import Status
 from fourier_ocp.errors import InputError
 from fourier_ocp.files.atomic import atomic_writer
 from fourier_ocp.files.text import read_bytes
@@ -31,6 +30,7 @@ from fourier_ocp.problems.region import Region
 from fourier_ocp.problems.stored import stored_problem
 from fourier_ocp.problems.traced import MOST_NUMBERS, Traced
 from fourier_ocp.solution import law_storage
+from fourier_ocp.verify.status import Status
 
 FORMAT, VERSION = "fourier_ocp.solution", 3
 FILE_NAME = "solution.npz"

@@ -13,15 +13,15 @@ from typing import TYPE_CHECKING, Any
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from fourier_ocp.adapt.plan import Plan
-from fourier_ocp.check.status import Status
 from fourier_ocp.errors import ConvergenceWarning, ExtrapolationWarning, InputError
+from fourier_ocp.members.plan import Plan
 from fourier_ocp.modes import own_torch_modes
 from fourier_ocp.problems.base import Problem
 from fourier_ocp.problems.model import Model
 from fourier_ocp.settings import CONFIGS, METHODS, OPTIMIZERS, Settings, require_choice, validate
 from fourier_ocp.solution.solution import Solution, load
 from fourier_ocp.training.display import Display
+from fourier_ocp.verify.status import Status
 
 if TYPE_CHECKING:
     from lightning import Callback

@@ -6,10 +6,8 @@ from typing import Any
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
-from fourier_ocp.adapt.branches import guard_branches
-from fourier_ocp.adapt.objectives import MemberObjective
-from fourier_ocp.adapt.progress import Progress
 from fourier_ocp.training.module import SurfaceModule
+from fourier_ocp.training.objectives import NewtonObjective
 
 
 class BetweenEpochs(Callback):
@@ -32,15 +30,12 @@ class MultiplierUpdate(BetweenEpochs):
             objective.outer_iterations += 1
 
 
-class BranchGuard(BetweenEpochs):
-    """After Newton's last epoch in a stage, restarts the members that failed or sit on another branch."""
-
-    def __init__(self, progress: Callable[[], Progress]) -> None:
-        self.progress = progress
+class Rescue(BetweenEpochs):
+    """After Newton's last epoch in a stage, restarts the members that failed."""
 
     def after_epoch(self, module: SurfaceModule) -> None:
-        if isinstance(objective := module.objective, MemberObjective) and objective.newton and objective.finished:
-            module.attempt(lambda: guard_branches(objective, self.progress()))
+        if isinstance(objective := module.objective, NewtonObjective) and not objective.iterate.running.any():
+            module.attempt(objective.mend)
             module.agree()
 
 
@@ -54,7 +49,7 @@ class SurfaceFit(BetweenEpochs):
         self.on_train_epoch_end(trainer, pl_module)
 
     def after_epoch(self, module: SurfaceModule) -> None:
-        if isinstance(objective := module.objective, MemberObjective) and objective.newton:
+        if isinstance(objective := module.objective, NewtonObjective):
             with module.model.untimed():
                 objective.fit()
 

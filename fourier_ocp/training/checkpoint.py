@@ -3,7 +3,7 @@
 import io
 import pickle
 import zipfile
-from dataclasses import MISSING, dataclass, field, fields
+from dataclasses import MISSING, dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +17,6 @@ from fourier_ocp.solution.storage import DAMAGE, require_version
 
 FORMAT, VERSION = "fourier_ocp.checkpoint", 3
 FILE_NAME = "checkpoint.ckpt"
-# What it holds of a run's `Progress`.
-PROGRESS = (
-    "kind", "orders", "grid", "scales", "guessed_scales", "typical_cost", "horizon", "breaks", "goal", "tried",
-    "troubled", "rugged", "unbounded", "false_minimum", "chatters", "feasible", "settled", "arcs_read", "kinked",
-    "false_trace", "retries", "rescalings", "estimates", "costs", "history", "stages", "seconds",
-)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -36,18 +30,18 @@ class Checkpoint:
     optimizer: dict[str, Any]
     outer_iterations: int
     fingerprint: dict[str, Any] | None = None
+    search: dict[str, Any] | None = None
+    # Version 2 had these in its place:
     best: Tensor | None = None
     coarser: Tensor | None = None
     pending: Tensor | None = None
-    patches: list[dict[str, Any]] = field(default_factory=list)
-    rounds: dict[str, Tensor] = field(default_factory=dict)
     version: int = VERSION
 
 
 def write(path: Path, content: Checkpoint) -> None:
     # Serialising first keeps torch's writer away from a file that a signal or a full disk may cut short.
     data = io.BytesIO()
-    torch.save({"format": FORMAT, **vars(content)}, data)
+    torch.save({"format": FORMAT} | {key: value for key, value in vars(content).items() if value is not None}, data)
     with atomic_writer(path) as file:
         file.write(data.getbuffer())
 

@@ -12,7 +12,7 @@ from tqdm import tqdm
 # Seconds: before anything is shown, between two drawings of the line, and between two plain lines.
 DELAY, REDRAW, PLAIN_PAUSE = 2.0, 0.25, 10.0
 # What is known of the error, from the least telling to the check's own figure.
-ERRORS = ("violation", "estimated error", "error")
+ERRORS = ("violation", "error")
 
 
 class _Line(tqdm):

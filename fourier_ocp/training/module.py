@@ -9,11 +9,11 @@ import torch
 from lightning import LightningModule
 from torch import Tensor
 
-from fourier_ocp.adapt.coefficients import CoefficientObjective
-from fourier_ocp.adapt.objectives import MemberObjective, Objective
 from fourier_ocp.errors import OutOfTime
 from fourier_ocp.modes import ordinary, solver_mode
 from fourier_ocp.optim.descent import Descent
+from fourier_ocp.training.coefficients import CoefficientObjective
+from fourier_ocp.training.objectives import NewtonObjective, Objective
 from fourier_ocp.training.optimizers import BatchedNewton, make_optimizer
 
 T = TypeVar("T")
@@ -181,12 +181,11 @@ class SurfaceModule(LightningModule):
         """For the user's callbacks and loggers. All processes have the same figures."""
         self.log_dict({name: float(value) for name, value in scalars.items()}, batch_size=1)
 
-    def _gather(self, objective: MemberObjective) -> None:
+    def _gather(self, objective: NewtonObjective) -> None:
         if self.joined:
-            own = torch.cat([self.share(rows) for rows in objective.batches()])
-            gathered = objective.iterate.map(torch.zeros_like)
-            gathered[own] = objective.iterate[own]
-            objective.iterate[:] = gathered.map(lambda part: self._add_up(part.contiguous()) if part.numel() else part)
+            own, iterate = torch.cat([self.share(rows) for rows in objective.batches()]), objective.iterate
+            alone = iterate.map(torch.zeros_like).with_rows(own, iterate[own])
+            objective.take(alone.map(lambda part: self._add_up(part.contiguous()) if part.numel() else part))
 
 
 class Batches:

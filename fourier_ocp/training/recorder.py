@@ -8,25 +8,18 @@ from typing import Any
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities import rank_zero_only
 
-from fourier_ocp.adapt.plan import Orders
-from fourier_ocp.bases.law import Law
-from fourier_ocp.bases.segment import Grid
-from fourier_ocp.check.status import Status
 from fourier_ocp.files.atomic import write_text
+from fourier_ocp.members.stage import Stage
 from fourier_ocp.optim.native.library import why_missing
 from fourier_ocp.solution.solution import Solution
 from fourier_ocp.solution.storage import FILE_NAME, json_ready
 from fourier_ocp.training.display import Display
+from fourier_ocp.verify.status import Status
 
 log = logging.getLogger("fourier_ocp")
 _mentioned: set[str] = set()
 
 FINAL_METRICS = ("gap", "miss", "cost", "outer_iterations", "fit_seconds")
-
-
-def _size(grid: Grid, members: int, across: str = "") -> str:
-    segments = f" on {len(grid.mesh)} segments" * (len(grid.mesh) > 1)
-    return f"M={grid.M}{segments}{across}, {members} member{'s' * (members > 1)}"
 
 
 def scalars(entry: dict[str, Any]) -> dict[str, float]:
@@ -53,10 +46,6 @@ class Recorder:
         with self.display.aside():
             log.info("%s", line)
 
-    def _enter(self, stage: str) -> None:
-        self.display.stage = stage
-        self._log(stage)
-
     def engine(self, reason: str) -> None:
         """A missing engine is a fault of the install, which even a quiet run mentions: once in each process."""
         if reason == why_missing() and reason not in _mentioned:
@@ -66,25 +55,11 @@ class Recorder:
         elif reason and reason not in _mentioned:
             self._log(f"This run uses torch. {reason}")
 
-    def scouts(self, grid: Grid, members: int) -> None:
-        self.display.stage = f"Choosing the mesh: {_size(grid, members)}"
-
-    def stage(self, grid: Grid, orders: Orders, members: int) -> None:
-        size = _size(grid, members, f", N={list(orders.N)}" * bool(orders.N))
-        self.display.stage = f"Solving: {size}"
-        self._log(size)
-
-    def patches(self, grid: Grid, patches: int, members: int) -> None:
-        self._enter(f"{patches} patches: {members} members on {len(grid.mesh)} segments")
-
-    def law(self, law: Law, members: int, flown: bool) -> None:
-        if flown:
-            self._enter(f"Testing a feedback law of {law.size_text}, from {members} starts")
-        else:
-            self._enter(f"Solving {members} members for the feedback law")
-
-    def trials(self, count: int) -> None:
-        self._enter(f"Trying {count} first guesses")
+    def stage(self, stage: Stage) -> None:
+        """Patches are too many for the log."""
+        self.display.stage = f"Solving: {stage.title}"
+        if stage.whole:
+            self._log(stage.title)
 
     def epoch(self, step: int, entry: dict[str, Any], in_stage: int | None) -> None:
         """`in_stage` counts the outer iterations of a stage that the log shows."""

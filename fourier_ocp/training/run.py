@@ -3,49 +3,40 @@
 import math
 import time
 from contextlib import nullcontext
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from fourier_ocp.adapt.assessment import Result
-from fourier_ocp.adapt.objectives import Objective
-from fourier_ocp.adapt.plan import Plan
-from fourier_ocp.adapt.progress import EXAM, FAMILY, LESSON, PATCHES, TRIALS, Progress
-from fourier_ocp.adapt.search import Search
-from fourier_ocp.adapt.stages import Stages
-from fourier_ocp.bases.curves import named
-from fourier_ocp.check.status import Status
 from fourier_ocp.cores import using_cores
 from fourier_ocp.errors import InputError, OutOfTime
+from fourier_ocp.feedback.search import LawSearch
 from fourier_ocp.graph.nodes import Untraceable
+from fourier_ocp.members.plan import Plan
 from fourier_ocp.modes import ordinary_copy, solver_mode
 from fourier_ocp.optim.engine import choose_engine, drop_trace, engine_name, with_true_methods
 from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.model import Model
 from fourier_ocp.problems.preflight import differences, fingerprint, preflight
+from fourier_ocp.search.search import Search
 from fourier_ocp.settings import Settings
-from fourier_ocp.solution import storage
 from fourier_ocp.solution.solution import Solution
-from fourier_ocp.training import checkpoint, version_1
-from fourier_ocp.training.callbacks import AfterEpoch, BranchGuard, MultiplierUpdate, Refinement, SurfaceFit
+from fourier_ocp.training import checkpoint
+from fourier_ocp.training.callbacks import AfterEpoch, MultiplierUpdate, Refinement, Rescue, SurfaceFit
+from fourier_ocp.training.earlier import as_warm_start, exact_state
 from fourier_ocp.training.module import SurfaceModule
+from fourier_ocp.training.objectives import Objective
+from fourier_ocp.training.optimizers import make_objective
+from fourier_ocp.training.plain import from_plain, to_plain
 from fourier_ocp.training.recorder import Recorder, scalars
 from fourier_ocp.training.trainer import Listeners, make_trainer, quiet_lightning, run_trainer
+from fourier_ocp.verify.result import Result
+from fourier_ocp.verify.status import Status
 
-# Stages other than the family's are saved only this often, and so that saving takes at most this share of the time.
+# Patches are saved only this often, and so that saving takes at most this share of the time.
 CHECKPOINT_SECONDS, SAVING_SHARE = 1.0, 0.1
-
-
-def _encoded(result: Result | None) -> torch.Tensor | None:
-    """As a solution file's bytes."""
-    data = None if result is None else bytearray(storage.encode(result.atlas, result.record, result.law))
-    return None if data is None else torch.frombuffer(data, dtype=torch.uint8)
-
-
-def _decoded(data: torch.Tensor | None, path: Path) -> Result | None:
-    return None if data is None else Result(*storage.decode(data.cpu().numpy().tobytes(), str(path))[:3])
 
 
 class Run:
@@ -55,30 +46,30 @@ class Run:
         self.settings, self.recorder, self.listeners, self.spec = settings, recorder, listeners, spec
         with quiet_lightning():
             self.trainer = make_trainer(settings.trainer, listeners, recorder.folder)
-        self.plan, self.model = plan, plan.model
+        self.model = plan.model
         if (device := self.trainer.strategy.root_device).type != "cpu":
             self.model = Model(plan.model.problem, device)
             preflight(self.model)
             choose_engine(self.model, settings.engine)
+        self.plan = replace(plan, model=self.model)
         self.model.closed_loop = settings.feedback
         self.cores = settings.threads or max(1, torch.get_num_threads() // self.trainer.num_devices)
         self.search = self._new_search()
         fit = [SurfaceFit()] if listeners.callbacks else []
-        own = MultiplierUpdate(), BranchGuard(lambda: self.progress), *fit, AfterEpoch(self._record)
+        own = MultiplierUpdate(), Rescue(), *fit, AfterEpoch(self._record)
         self.trainer.callbacks = [*own, *self.trainer.callbacks, Refinement(self._advance)]  # type: ignore[attr-defined]
         self.allowed = settings.deadline(bool(self.model.family.axes))
         self.fingerprint = fingerprint(self.model)
         self.concluded = False  # whether the search has come to its own end
+        self.history: list[dict[str, Any]] = []  # one entry for each outer iteration
+        self.false_trace = ""  # how the check found the graph to differ from the methods, if it did
 
-    def _new_search(self) -> Search:
-        plan = self.plan
-        return Search(
-            Stages(self.model, self.settings, Progress(asdict(plan.orders)), plan.members, plan.orders.functions)
-        )
+    def _new_search(self) -> Search | LawSearch:
+        return (LawSearch if self.settings.feedback else Search)(self.plan, self.settings)
 
     @property
-    def progress(self) -> Progress:
-        return self.search.progress
+    def records(self) -> tuple[dict[str, Any], ...]:
+        return () if self.search.state is None else self.search.state.records
 
     @property
     def seconds(self) -> float:
@@ -95,84 +86,80 @@ class Run:
             quiet_lightning(speaks=bool(self.listeners.callbacks)),
             self.recorder.display.running() if self.trainer.is_global_zero else nullcontext(),
         ):
+            self.model.deadline = self.started + self.allowed
             try:
-                if resume is not None:
-                    module = self._resumed(resume)
-                else:
-                    self.model.deadline = self.started + self.allowed
-                    module = SurfaceModule(self.search.first(self.earlier))
+                module = self._begun(self.earlier) if resume is None else self._resumed(resume)
             except OutOfTime:
                 return self._finished(None, halted=True)
             if self.trainer.is_global_zero:
                 self.recorder.engine(self.model.engine_reason)
+            if module is None:
+                self.concluded = True
+                return self._finished(None, halted=False)
             self._announce(module)
             # A resumed stage may have finished already. Other processes must still be started, by a fit of no epochs.
             if module.objective.finished and not self._advance(module):
                 self.trainer.fit_loop.max_epochs = 0
             run_trainer(self.trainer, module)
+            stopped = None
             if not (self.concluded or module.halted):
                 self.fit_seconds = self.seconds
-                module.attempt(lambda: self._cut_short(module.objective))
-            return self._finished(module.objective, module.halted)
+                stopped = module.attempt(
+                    lambda: with_true_methods(
+                        self.model, self.settings.engine, partial(self._cut_short, module.objective)
+                    )
+                )
+            return self._finished(module.objective, module.halted, stopped)
+
+    def _begun(self, earlier: Result | None) -> SurfaceModule | None:
+        stage = self.search.first(earlier)
+        return None if stage is None else SurfaceModule(make_objective(stage, self.settings))
 
     def _after(self, objective: Objective) -> Objective | None:
         """If the check finds that the graph is not true to the methods, all that the run has learnt is in doubt."""
         try:
-            return self.search.after(objective)
+            stage = self.search.after(objective)
         except Untraceable as error:
             drop_trace(self.model, self.settings.engine, error)
-        if self.trainer.is_global_zero:
-            self.recorder.engine(self.model.engine_reason)
-        history, self.search = self.progress.history, self._new_search()
-        self.progress.history, self.progress.false_trace = history, self.model.engine_reason
-        return self.search.first(self.earlier)
+            if self.trainer.is_global_zero:
+                self.recorder.engine(self.model.engine_reason)
+            self.false_trace, self.search = self.model.engine_reason, self._new_search()
+            stage = self.search.first(self.earlier)
+        return None if stage is None else make_objective(stage, self.settings)
 
-    def _cut_short(self, objective: Objective) -> None:
-        with_true_methods(self.model, self.settings.engine, lambda: self.search.cut_short(objective))
+    def _cut_short(self, objective: Objective) -> Result:
+        self.search.cut_short()
+        return self.search.result(objective, checks=True)
 
     def _advance(self, module: SurfaceModule) -> bool:
         """Move on from a finished stage. Returns whether there is another."""
-        stages, fitted, before = self.progress.stages, self.seconds, vars(self.progress).copy()
-        checked, display = len(stages), self.recorder.display
+        fitted, before, display = self.seconds, len(self.records), self.recorder.display
         display.stage = f"Checking | {display.stage}"
         following = module.attempt(lambda: self._after(module.objective))
         halted = module.agree()
-        if len(stages) > checked and self.trainer.is_global_zero:
-            self.recorder.checked(stages[-1])
-        elif self.progress.estimates:
-            display.error("estimated error", self.progress.estimates[-1])
+        for record in self.records[before:] if self.trainer.is_global_zero else ():
+            self.recorder.checked(record)
         if halted or (following is not None and module.is_stopped):
-            # The progress must go on describing the stage that the module holds.
-            vars(self.progress).update(before)
             return False
         if following is None:
             self.concluded, self.fit_seconds = True, fitted
             return False
         module.begin_stage(following)
         self._announce(module)
-        if len(stages) > checked:
+        if len(self.records) > before:
             self._save(module)
         return True
 
     def _announce(self, module: SurfaceModule) -> None:
-        progress, members = self.progress, len(module.objective.members)
-        if self.trainer.is_global_zero and progress.kind == FAMILY:
-            self.recorder.stage(progress.current_grid, progress.current_orders, members)
-        elif self.trainer.is_global_zero and progress.kind == PATCHES:
-            self.recorder.patches(progress.current_grid, len(self.search.patchwork.patches), members)
-        elif self.trainer.is_global_zero and progress.kind in (LESSON, EXAM):
-            self.recorder.law(self.search.rounds.law, members, flown=progress.kind == EXAM)
-        elif self.trainer.is_global_zero and progress.kind == TRIALS:
-            self.recorder.trials(members)
-        else:
-            self.recorder.scouts(progress.current_grid, members)
+        if self.trainer.is_global_zero:
+            self.recorder.stage(module.objective.stage)
 
     def _record(self, module: SurfaceModule) -> None:
-        progress, family = self.progress, self.progress.kind == FAMILY
+        history, whole = self.history, module.objective.stage.whole
         cost, constraints = module.objective.report()
         first = module.objective.outer_iterations == 1
         entry = {
-            "stage": progress.history[-1]["stage"] + first if progress.history else 0,
+            "stage": history[-1]["stage"] + first if history else 0,
             "cost": cost,
             "inner_iterations": module.inner_iterations,
             "constraints": {name: constraint._asdict() for name, constraint in constraints.items()},
@@ -180,86 +167,85 @@ class Run:
         # A callback that monitors a figure needs it after every epoch. Without one, logging would only take time.
         if self.listeners:
             module.publish(scalars(entry))
-        # Newton's early stages only prepare the run of another optimizer, and would hide what that does.
-        if module.halted or not (family or self.settings.newton):
+        if module.halted:
             return
-        progress.history.append(entry)
-        if (family and module.objective.finished) or time.perf_counter() > self.next_save:
+        history.append(entry)
+        if (whole and module.objective.finished and not self.settings.feedback) or time.perf_counter() > self.next_save:
             self._save(module)
         if self.trainer.is_global_zero:
-            self.recorder.epoch(len(progress.history), entry, module.objective.outer_iterations if family else None)
+            self.recorder.epoch(len(history), entry, module.objective.outer_iterations if whole else None)
 
     def _save(self, module: SurfaceModule) -> None:
         if self.recorder.folder is None or not self.trainer.is_global_zero:
             return
-        self.progress.seconds = self.seconds
+        seconds = self.seconds
         content = checkpoint.Checkpoint(
             family=asdict(self.model.family),
             fingerprint=self.fingerprint,
-            progress=named(self.progress, checkpoint.PROGRESS),
-            best=_encoded(self.search.best),
-            coarser=_encoded(self.search.coarser),
-            patches=self.search.patchwork.state(),
-            pending=_encoded(self.search.rounds.pending),
-            rounds=self.search.rounds.state(),
+            progress={"history": self.history, "seconds": seconds, "false_trace": self.false_trace},
+            search=to_plain(self.search.state),
             objective=module.objective.state_dict(),
             state_dict={} if module.objective.newton else dict(module.state_dict()),
             optimizer=module.optimizer.state_dict(),
             outer_iterations=module.objective.outer_iterations,
         )
         checkpoint.write(self.recorder.folder / checkpoint.FILE_NAME, content)
-        self.next_save = time.perf_counter() + max(
-            CHECKPOINT_SECONDS, (self.seconds - self.progress.seconds) / SAVING_SHARE
-        )
+        self.next_save = time.perf_counter() + max(CHECKPOINT_SECONDS, (self.seconds - seconds) / SAVING_SHARE)
 
-    def _resumed(self, path: Path) -> SurfaceModule:
-        saved, search, settings = checkpoint.read(path, self.model.device), self.search, self.settings
-        old = saved.version == 1
+    def _resumed(self, path: Path) -> SurfaceModule | None:
+        saved, model, settings = checkpoint.read(path, self.model.device), self.model, self.settings
         try:
-            if Family(**saved.family) != self.model.family:
+            if Family(**saved.family) != model.family:
                 raise ValueError("the family differs")
-            if saved.fingerprint and (changed := differences(self.model, saved.fingerprint)):
+            if saved.fingerprint and (changed := differences(model, saved.fingerprint)):
                 raise ValueError(f"the problem's {' and '.join(changed)} changed: use it as a warm_start")
-            search.stages.progress = version_1.progress_of(saved, settings) if old else Progress(**saved.progress)
-            self.started -= self.progress.seconds
-            if self.progress.false_trace:
-                drop_trace(self.model, settings.engine, Untraceable(self.progress.false_trace.removesuffix(".")))
-            if old and settings.method != "paper":
-                module = SurfaceModule(search.first(version_1.as_warm_start(saved, self.model, settings)))
-            else:
-                if old:
-                    search.stages.scan(search.stages.guess[0].curves(self.model))
-                else:
-                    search.best, search.coarser = _decoded(saved.best, path), _decoded(saved.coarser, path)
-                    search.rounds.restore(saved.rounds, _decoded(saved.pending, path))
-                stage = saved.objective, saved.state_dict, saved.outer_iterations
-                module = SurfaceModule(search.restored(saved.patches, *stage))
-                # Newton's method keeps all its state with the members.
-                if not module.objective.newton:
-                    module.optimizer.load_state_dict(saved.optimizer)
-        except (KeyError, TypeError, ValueError, RuntimeError) as error:
+            self.history, self.false_trace = saved.progress["history"], saved.progress.get("false_trace", "")
+            self.started -= saved.progress["seconds"]
+            if self.false_trace:
+                drop_trace(model, settings.engine, Untraceable(self.false_trace.removesuffix(".")))
+            with model.untimed():
+                module = self._restored(saved, str(path))
+        except (KeyError, TypeError, ValueError, RuntimeError, AttributeError, AssertionError) as error:
             raise InputError(f"{path} does not belong to this problem and these settings ({error}).") from error
-        self.model.deadline = self.started + self.allowed
+        model.deadline = self.started + self.allowed
         return module
 
-    def _finished(self, objective: Objective | None, halted: bool) -> Solution:
+    def _restored(self, saved: checkpoint.Checkpoint, source: str) -> SurfaceModule | None:
+        model, settings = self.model, self.settings
+        state = (
+            from_plain(saved.search, source, model.device)
+            if saved.version == checkpoint.VERSION
+            else exact_state(saved, self.plan, settings)
+        )
+        if state is None:
+            return self._begun(as_warm_start(saved, model, settings, source))
+        self.search.state, model.breaks = state, list(state.facts.breaks)
+        objective = make_objective(self.search.stage(), settings)
+        objective.load_state_dict(saved.objective, saved.state_dict)
+        objective.outer_iterations, module = saved.outer_iterations, SurfaceModule(objective)
+        # Newton's method keeps all its state with the members.
+        if not objective.newton:
+            module.optimizer.load_state_dict(saved.optimizer)
+        return module
+
+    def _finished(self, objective: Objective | None, halted: bool, result: Result | None = None) -> Solution:
         self.model.deadline = math.inf
-        result, progress = self.search.so_far(objective), self.progress
+        result, history = result or self.search.result(objective), self.history
         limit = self.search.limit if self.concluded else "a callback stopped it, or the trainer's limit was reached"
         limit = f"search.seconds={self.allowed:g} was reached" if halted else limit
         if limit and result.metrics["status"] != Status.CONVERGED:
             result.metrics["message"] = f"The search ended because {limit}. {result.metrics['message']}"
         fit_seconds = self.fit_seconds or self.seconds
         result.metrics.update(
-            outer_iterations=len(progress.history),
-            inner_iterations=sum(entry["inner_iterations"] for entry in progress.history),
+            outer_iterations=len(history),
+            inner_iterations=sum(entry["inner_iterations"] for entry in history),
             engine=engine_name(self.model),
             engine_reason=self.model.engine_reason,
             trace_seconds=self.plan.trace_seconds,
             fit_seconds=fit_seconds,
             check_seconds=max(self.seconds - fit_seconds, 0.0),
         )
-        record = result.record | {"problem": self.spec, "history": progress.history, "stages": progress.stages}
+        record = result.record | {"problem": self.spec, "history": history, "stages": list(self.records)}
         record |= {"fingerprint": self.fingerprint, "engine": self.settings.engine}
         atlas, law = ordinary_copy((result.atlas.cpu(), result.law and result.law.on(torch.device("cpu"))))
         return Solution(atlas, record, self.model.problem, law, self.model.traced)

@@ -15,10 +15,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from watchers import WATCHED
 
 from fourier_ocp import load
-from fourier_ocp.adapt.plan import Plan
 from fourier_ocp.cli import run_folder
 from fourier_ocp.cli.schema import register_schemas
 from fourier_ocp.cli.train import typed_config
+from fourier_ocp.members.plan import Plan
 from fourier_ocp.problems.catalogue import build_problem
 from fourier_ocp.problems.model import Model
 from fourier_ocp.settings import CONFIGS

@@ -2,15 +2,13 @@
 
 from dataclasses import fields
 
-from fourier_ocp.adapt.objectives import SAVED
-from fourier_ocp.adapt.progress import Progress
 from fourier_ocp.lagrangian.iterate import Iterate
 from fourier_ocp.training import checkpoint
+from fourier_ocp.training.objectives import SAVED
 
 
 def test_a_new_field_of_the_state_needs_a_place_in_the_checkpoint():
-    for kind, saved in (Progress, checkpoint.PROGRESS), (Iterate, SAVED):
-        assert {entry.name for entry in fields(kind)} == set(saved)
+    assert {entry.name for entry in fields(Iterate)} == set(SAVED)
 
 
 def test_quick_epochs_are_saved_only_at_the_end(command, monkeypatch):

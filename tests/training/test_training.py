@@ -12,11 +12,11 @@ from lightning.pytorch.callbacks import LambdaCallback
 from watchers import Batches
 
 from fourier_ocp import ConvergenceWarning, InputError, load, solve
-from fourier_ocp.adapt.paper import PaperObjective
 from fourier_ocp.analysis.measures import compare
-from fourier_ocp.check.evidence import unseen_members
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.particle import Particle
+from fourier_ocp.training.paper import PaperObjective
+from fourier_ocp.verify.samples import unseen_members
 
 GAME, SINGLE = CirculantGame(), CirculantGame(start=[7 / 30, 1 / 3, 13 / 30])
 X0, T = [0.2, 0.3, 0.5], np.linspace(0, 4, 9)

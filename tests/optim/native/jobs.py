@@ -10,13 +10,13 @@ from kinds import MEMBERS, prepared, torch_steps
 from stored_problems import Descent, Launch, Steered, Toll, Tuning
 
 from fourier_ocp import load
-from fourier_ocp.adapt.law_mesh import places
-from fourier_ocp.adapt.rollout import Rollout
 from fourier_ocp.bases.curves import Curves, Rows
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.segment import CPU, Grid
+from fourier_ocp.feedback.mesh import places
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.update import UpdateRule
+from fourier_ocp.members.rollout import Rollout
 from fourier_ocp.optim.backend import Engine, Outset
 from fourier_ocp.optim.engine import choose_engine
 from fourier_ocp.optim.flight import Care

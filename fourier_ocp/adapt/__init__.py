@@ -1,1 +1,0 @@
-"""What to solve next: guesses, scales, the mesh and the orders. Free of Lightning."""

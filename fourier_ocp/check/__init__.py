@@ -1,1 +1,0 @@
-"""How good an answer is: its residuals, its simulation, the gap, the verdict and its message."""

@@ -1,0 +1,1 @@
+"""Which stage comes next, for a feedback law."""

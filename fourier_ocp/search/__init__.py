@@ -1,0 +1,1 @@
+"""Which stage comes next, for a family that is answered by surfaces."""

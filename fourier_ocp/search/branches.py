@@ -1,0 +1,148 @@
+"""A patch's branches: adds one, tells two apart, drops those that win nowhere, and carries each on past its end."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import permutations
+
+import torch
+from torch import Tensor
+
+from fourier_ocp.bases.curves import Curves
+from fourier_ocp.bases.segment import Grid
+from fourier_ocp.bases.surfaces import Surfaces
+from fourier_ocp.lagrangian.scales import Scales
+from fourier_ocp.members.meshing import coarse_grid, given_grid, grid_with_breaks, plain_mesh
+from fourier_ocp.members.nearness import from_nearest, paths, separation
+from fourier_ocp.members.oscillation import holding, segments_to_hold, turnings
+from fourier_ocp.members.simulation import simulate
+from fourier_ocp.members.trials import rows_of
+from fourier_ocp.optim.members import MOVED, WARM
+from fourier_ocp.problems.model import Model
+from fourier_ocp.search.context import Context
+from fourier_ocp.search.state import Branch, Patch
+from fourier_ocp.tuning import CLUSTER_GAP, LOSER_WEIGHTS, OTHER_PATH, RIDGES, SAME_PATH, TERM_DECAY
+
+
+def from_rival(context: Context, rival: Curves, members: Tensor) -> Branch:
+    """A start at `members` from one member's better optimum, on that one's mesh if the search chooses meshes."""
+    model, settings, order = context.model, context.settings, rival.drive.shape[-1] // len(rival.mesh) // 2
+    grid, most = given_grid(model, settings, rival.horizon), settings.search.max_segments
+    if settings.chooses_mesh:
+        # The rival's own knots were for its own corners, and for a check's accuracy.
+        needed = min(segments_to_hold(turnings(model, context.scales, rival)), most)
+        own = len(members) == 1 and len(rival.mesh) <= most + len(model.breaks)
+        grid = (
+            Grid(plain_mesh(rival), order, order)
+            if own
+            else holding(coarse_grid(model, rival.horizon, most), rival.horizon, needed)
+        )
+        grid = grid_with_breaks(model, grid, rival.horizon, most)
+    return Branch(from_nearest(model.family, rival, members), grid, MOVED if len(members) > 1 else WARM)
+
+
+def two_kinds(context: Context, branch: Branch) -> Tensor | None:
+    """[members]: who is of the second kind, if the solved paths lie in two clusters, as they do across a jump."""
+    if branch.parted or (solved := branch.last.solved).sum() < 4:
+        return None
+    points = paths(context.model.family, branch.curves[solved], context.scales)
+    left, sizes, _ = torch.linalg.svd(points - points.mean(0), full_matrices=False)
+    places = left[:, 0] * sizes[0]
+    ranked = places.sort().values
+    gap, before = ranked.diff().max(0)
+    if gap < max(CLUSTER_GAP * float(ranked[-1] - ranked[0]), OTHER_PATH):
+        return None
+    # The sign of a singular vector is arbitrary.
+    return solved.masked_scatter(solved, (places > ranked[before]) != (places[0] > ranked[before]))
+
+
+def parted(context: Context, patch: Patch) -> Iterator[Branch]:
+    """A start at all members for each kind of path."""
+    for branch in patch.branches:
+        if (second := two_kinds(context, branch)) is None:
+            yield branch
+            continue
+        for kind in (branch.last.solved & ~second, second):
+            start = from_nearest(patch.region, branch.curves[kind], branch.curves.members)
+            yield Branch(start, branch.grid, WARM, arcs_read=True, parted=True)
+
+
+def settled(context: Context, patch: Patch) -> Patch:
+    """Once all are fitted: each branch where it exists, and only those that are somewhere the cheapest.
+
+    Beyond its end, a branch's start falls onto another. Such an answer belongs to the one that started nearer to it.
+    """
+    family, branches = context.model.family, patch.branches
+    exists = [branch.last.solved.clone() for branch in branches]
+    for (first, one), (second, other) in permutations(enumerate(branches), 2):
+        farther = one.last.moves >= other.last.moves if first > second else one.last.moves > other.last.moves
+        exists[first] &= ~(
+            other.last.solved & farther & (separation(family, one.curves, other.curves, context.scales) < SAME_PATH)
+        )
+    kept = [
+        replace(branch, solve=replace(branch.last, solved=own)) for branch, own in zip(branches, exists, strict=True)
+    ]
+    margin = context.target(patch) / 10 * context.facts.typical_cost
+    for branch in sorted(kept, key=lambda branch: int(branch.last.solved.sum())):
+        others = [other.optima for other in kept if other is not branch]
+        if others and not (branch.optima < torch.stack(others).amin(0) - margin).any():
+            kept.remove(branch)
+    if len(kept) == 1 or not context.settings.may_split:
+        # What it shared with the others is its own again.
+        costs = [(int((~branch.last.solved).sum()), float(branch.curves.cost.mean())) for branch in branches]
+        survivors = [
+            index for index, branch in enumerate(branches) if any(branch.curves is each.curves for each in kept)
+        ]
+        kept = [branches[min(survivors, key=costs.__getitem__)]]
+    patch = replace(patch, branches=tuple(kept))
+    return patch if patch.whole else replace(patch, branches=tuple(_carried_on(context, patch, each) for each in kept))
+
+
+def merged(branches: tuple[Branch, ...]) -> tuple[Branch, ...]:
+    """One, if no member has two optima: a slope that was too steep for a patch may suit its parts."""
+    exists, first = torch.stack([branch.last.solved for branch in branches]), branches[0]
+    if len(branches) == 1 or len({branch.grid for branch in branches}) > 1 or exists.sum(0).max() > 1:
+        return branches
+    curves = Curves.join([branch.curves for branch in branches])[rows_of(exists.int().argmax(0))]
+    solve = replace(first.last, solved=exists.any(0), strained=any(branch.last.strained for branch in branches))
+    surfaces = Surfaces.through(first.fit.basis, curves, first.fit.horizon_limits)
+    return (replace(first, curves=curves, solve=solve, surfaces=surfaces),)
+
+
+def _carried_on(context: Context, patch: Patch, branch: Branch) -> Branch:
+    """Fitted where it is the best, and going on smoothly, at the cost that its control truly has."""
+    model, tol, best, exists = context.model, context.settings.tol, patch.optima, branch.last.solved
+    if not (wins := exists & (branch.optima <= best)).any() or wins.all():
+        return branch
+    fitted = _smoothed(model, context.scales, branch, exists, wins)
+    flown = simulate(model, context.scales, fitted, tol / 5)
+    # A control that misses a constraint may seem cheap. It keeps its fitted cost, and is no bargain past its end.
+    dearer = torch.where(exists | ~best.isfinite(), fitted.cost, best + (fitted.cost - best).abs())
+    fitted.cost = flown.cost if flown.miss.max() <= tol / 100 else dearer
+    return replace(branch, surfaces=Surfaces.through(branch.fit.basis, fitted, model.horizon_limits).finite())
+
+
+def _smoothed(model: Model, scales: Scales, branch: Branch, exists: Tensor, wins: Tensor) -> Curves:
+    """At all members, by ridge regression. Near its end a branch turns steep, so members where it loses may count less.
+
+    The ridge and their weight are those that best predict a winning member that is left out.
+    """
+    basis, members, wins = branch.fit.basis, branch.curves.members, wins[exists]
+    # The surfaces go through the drives, which the solved curves lack.
+    known = branch.fit.curves(members[exists])
+    values = basis(members) * TERM_DECAY ** basis.indices.sum(1).to(members)
+    weights = torch.where(wins, 1.0, model.tensor(LOSER_WEIGHTS)[:, None])
+    shares = (weights.square() / weights.square().sum(1, keepdim=True))[:, None]
+    # The mean is fitted without a ridge.
+    values = values - shares @ values[exists]
+    left, sizes, right = torch.linalg.svd(weights[..., None] * values[:, exists], full_matrices=False)
+    gains = sizes / (sizes.square() + model.tensor(RIDGES)[:, None, None].square())
+    maps = (values @ right.mT * gains[:, :, None]) @ (left.mT * weights[:, None])
+    # [choices, members, known members]
+    maps = (maps + (1 - maps.sum(-1, keepdim=True)) * shares).flatten(0, 1)
+    points, own = paths(model.family, known, scales), maps[:, exists]
+    left_out = (points - own @ points) / (1 - own.diagonal(dim1=1, dim2=2)).clamp(min=1e-12)[..., None]
+    fitted = known.map(partial(torch.tensordot, maps[left_out[:, wins].square().sum((1, 2)).argmin()], dims=1))
+    fitted.members = model.family.with_choices(members, model.family.choices(fitted.members))
+    fitted.horizon = fitted.horizon.clamp(min=float(known.horizon.min()) / 2).clamp(*model.horizon_limits)
+    return fitted

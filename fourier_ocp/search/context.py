@@ -1,0 +1,99 @@
+"""What every step of the search works with: the problem, the settings, and the facts as they stand."""
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from fourier_ocp.bases.atlas import Atlas
+from fourier_ocp.bases.family import FamilyBasis
+from fourier_ocp.bases.members import matched_members
+from fourier_ocp.bases.segment import Grid
+from fourier_ocp.errors import InputError
+from fourier_ocp.lagrangian.scales import Scales
+from fourier_ocp.members.facts import Facts
+from fourier_ocp.members.plan import Orders, Plan, require_room
+from fourier_ocp.optim.members import MemberSolver
+from fourier_ocp.problems.family import Family
+from fourier_ocp.problems.model import Model
+from fourier_ocp.search.state import Barred, Patch
+from fourier_ocp.settings import Settings
+from fourier_ocp.tuning import (
+    BRANCH_STEPS,
+    COARSEST_MESH,
+    FIRST_ORDER_PENALTIES,
+    FIRST_ORDER_SHARE,
+    HEADROOM,
+    MESH_SHARE,
+    PART_STEPS,
+    PATCH_SAFETY,
+)
+from fourier_ocp.verify.reference import Examiner
+from fourier_ocp.verify.status import SAFETY
+
+
+@dataclass(frozen=True)
+class Context:
+    plan: Plan
+    settings: Settings
+    facts: Facts
+
+    @property
+    def model(self) -> Model:
+        return self.plan.model
+
+    @property
+    def scales(self) -> Scales:
+        return self.facts.scales
+
+    def basis(self, region: Family, orders: Orders) -> FamilyBasis:
+        return orders.basis(region, self.settings.basis.period)
+
+    def members(self, basis: FamilyBasis) -> Tensor:
+        return self.model.tensor(matched_members(basis) if self.plan.members is None else self.plan.members)
+
+    @property
+    def first_goal(self) -> float:
+        """The estimate is cautious, and over a family a finer mesh is dear. There the check decides."""
+        return self.settings.aim / (1 if self.model.family.axes else HEADROOM)
+
+    def goal(self, patch: Patch) -> float:
+        """A part's mesh need not yet be much finer than its error across the family."""
+        across = 0 if patch.whole or not patch.errors else min(MESH_SHARE * patch.errors[-1], COARSEST_MESH)
+        return max(patch.goal, across)
+
+    def target(self, patch: Patch) -> float:
+        return self.settings.aim / SAFETY if patch.whole else self.settings.tol / PATCH_SAFETY
+
+    def solver(self, patch: Patch, grid: Grid) -> MemberSolver:
+        settings, al = self.settings, self.settings.al
+        solver = self.facts.solver(self.model, grid, min(settings.aim, HEADROOM * patch.goal))
+        if settings.newton:
+            steps = (
+                BRANCH_STEPS
+                if len(patch.branches) > 1 and not patch.whole
+                else solver.rule.max_steps
+                if patch.whole
+                else PART_STEPS
+            )
+            rule = replace(solver.rule, gain=settings.optimizer.tolerance or solver.rule.gain, max_steps=steps)
+        else:
+            loose, stiffest = FIRST_ORDER_SHARE * settings.aim, FIRST_ORDER_PENALTIES[settings.optimizer.name]
+            rule = replace(solver.rule, tolerance=loose, gain=loose, max_penalty=stiffest)
+        rule = replace(
+            rule,
+            tolerance=al.tau or rule.tolerance,
+            reduction=al.reduction,
+            penalty_factor=al.penalty_factor,
+            max_penalty=al.max_penalty or max(rule.max_penalty, al.penalty or 0),
+        )
+        return replace(solver, rule=rule, max_iter=settings.optimizer.max_iter)
+
+    def require_room(self, grid: Grid, orders: Orders) -> None:
+        try:
+            require_room(self.model, self.settings, len(grid.mesh), grid.order, orders, self.plan.members)
+        except InputError:
+            raise Barred("the next stage would not fit in memory") from None
+
+    def examiner(self, patch: Patch, atlas: Atlas, number: int) -> Examiner:
+        solver = self.facts.solver(self.model, patch.branches[0].grid, self.settings.aim)
+        return Examiner.of_run(solver, self.settings, self.facts, atlas, None, number)

@@ -1,0 +1,122 @@
+"""The search's one decision: from what is known of a patch to what is done next. Nothing here solves anything."""
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from enum import StrEnum, auto
+
+from fourier_ocp.members.stage import falls
+from fourier_ocp.tuning import CHECK_PATIENCE, GAIN, MESH_PATIENCE, PART_MESH_PATIENCE, POOR, RETRIES, SPLIT_PATIENCE
+
+
+class Action(StrEnum):
+    # On one branch:
+    SOLVE = auto()
+    LEAVE_FALSE_MINIMUM = auto()
+    ADD_JUNCTIONS = auto()
+    REFINE_MESH = auto()
+    FIT = auto()
+    # On a patch whose branches all have their surfaces:
+    CHECK = auto()
+    ADD_BRANCH = auto()
+    PART_BRANCHES = auto()
+    RAISE_ORDER = auto()
+    SPLIT = auto()
+    ACCEPT = auto()
+    GIVE_UP = auto()
+
+
+@dataclass(frozen=True)
+class BranchEvidence:
+    """Of the first branch that has no surfaces yet."""
+
+    waiting: bool = False  # whether it is only a start
+    exact: bool = True  # whether Newton's method has finished with it
+    estimates: Sequence[float] = (0.0,)  # of its error, on each mesh that it has had
+    goal: float = 1.0  # for those
+    failures: int = 0  # on how many meshes in a row members failed
+    lacks_breaks: bool = False  # whether its free horizon has passed a break
+    false_minimum: bool = False  # whether a member fails Pontryagin's test
+    unread_arcs: bool = False  # whether it meets a sharp limit, and junctions have not been tried
+
+
+@dataclass(frozen=True)
+class CheckEvidence:
+    errors: Sequence[float]  # of the patches that it came from, and of its own checks
+    target: float  # for the last of those
+    time_error: float = 0.0  # at its training members, where it is due to the mesh
+    passed: bool = False  # whether it is within `tol`, if not within the aim
+    hopeless: bool = False  # whether the cause lies in the problem
+    rivals: bool = False  # whether there is a better optimum than any branch has
+    two_kinds: bool = False  # whether a branch's paths fall into two clusters
+    other_arcs: bool = False  # whether some members need other junctions
+    last: Action = Action.SOLVE  # what was last done about a failed check
+
+
+@dataclass(frozen=True)
+class Evidence:
+    branch: BranchEvidence | None = None
+    check: CheckEvidence | None = None
+    whole: bool = True  # whether the patch is the whole family
+    axes: int = 0
+    branches: int = 1
+    kinked: bool = False
+
+
+def decide(evidence: Evidence, barred: Collection[Action] = ()) -> Action:
+    """The best action that is not `barred`, by the settings or by a limit."""
+    if evidence.branch is not None:
+        actions = _for_branch(evidence, evidence.branch)
+    elif evidence.check is not None:
+        actions = _after_check(evidence, evidence.check)
+    else:
+        # Only a part of the family can hold several branches.
+        actions = iter([Action.SPLIT] * (evidence.whole and evidence.branches > 1) + [Action.CHECK])
+    return next(action for action in actions if action not in barred)
+
+
+def _for_branch(evidence: Evidence, branch: BranchEvidence) -> Iterator[Action]:
+    if branch.waiting:
+        # On its parent's arcs, a part's members would fail slowly.
+        yield from [Action.ADD_JUNCTIONS] * (branch.unread_arcs and not evidence.whole)
+        yield Action.SOLVE
+    if branch.exact:
+        # At a kink Newton's method crawls, and the estimate stays up on any mesh.
+        gains = falls(
+            branch.estimates, 1 if evidence.kinked else MESH_PATIENCE if evidence.whole else PART_MESH_PATIENCE
+        )
+        retry = 0 < branch.failures <= RETRIES and evidence.whole and evidence.branches == 1
+        coarse = retry or branch.lacks_breaks or (gains and branch.estimates[-1] > branch.goal)
+        coarse &= not (evidence.kinked and branch.failures)
+        arcs = branch.unread_arcs and not (evidence.kinked or branch.false_minimum)
+        yield from [Action.LEAVE_FALSE_MINIMUM] * branch.false_minimum
+        # No mesh follows a switch that moves over a family. One member's mesh closes in on it first.
+        yield from [Action.ADD_JUNCTIONS] * (arcs and evidence.axes > 0)
+        yield from [Action.REFINE_MESH] * coarse
+        yield from [Action.ADD_JUNCTIONS] * arcs
+    yield Action.FIT
+
+
+def _after_check(evidence: Evidence, check: CheckEvidence) -> Iterator[Action]:
+    errors, error = check.errors, check.errors[-1]
+    if error <= check.target and check.passed:
+        yield Action.ACCEPT
+    if not check.hopeless:
+        gains = falls(errors, CHECK_PATIENCE if evidence.whole and not evidence.kinked else 1)
+        in_time = error < 2 * check.time_error
+        # Against jumps, and where the last step gained little, a higher order is wasted.
+        rough = evidence.branches > 1 or check.rivals or check.other_arcs or error == math.inf
+        slow = len(errors) > 1 and error > max(errors[-2] / GAIN, POOR * evidence.whole)
+        if evidence.whole:
+            splits = evidence.axes > 0 and not (check.passed or evidence.kinked) and (rough or not in_time)
+        else:
+            splits = falls(errors, SPLIT_PATIENCE)
+        yield from [Action.ADD_BRANCH] * (check.rivals and (check.last != Action.ADD_BRANCH or falls(errors, 1)))
+        yield from [Action.PART_BRANCHES] * check.two_kinds
+        yield from [Action.REFINE_MESH] * (
+            in_time and not check.other_arcs and (gains or check.last != Action.REFINE_MESH)
+        )
+        yield from [Action.SPLIT] * (splits and (rough or slow))
+        yield from [Action.RAISE_ORDER] * (gains and not in_time and error < math.inf and evidence.branches == 1)
+        yield from [Action.SPLIT] * splits
+    yield Action.ACCEPT if check.passed else Action.GIVE_UP

@@ -1,0 +1,85 @@
+"""Halves a patch, and gives its parts their starts."""
+
+import math
+from dataclasses import replace
+
+import torch
+
+from fourier_ocp.members.arcs import meets_sharp_limits
+from fourier_ocp.members.nearness import distances
+from fourier_ocp.members.plan import Orders
+from fourier_ocp.members.stage import falls
+from fourier_ocp.problems.region import Region
+from fourier_ocp.search.branches import from_rival, merged
+from fourier_ocp.search.context import Context
+from fourier_ocp.search.orders import axis_tails, started_at, term_sizes
+from fourier_ocp.search.solving import has_other_arcs
+from fourier_ocp.search.state import Barred, Branch, Patch
+from fourier_ocp.tuning import GAIN, MOST_HALVINGS, NARROWEST, NEAREST, PATCH_MEMBERS, PATCH_ORDER, PATCH_SAFETY
+
+
+def parts_of(context: Context, patch: Patch) -> list[Patch]:
+    settings = context.settings
+    orders = patch.orders if not patch.whole and falls(patch.errors, 1) else first_part_orders(context)
+    errors, branches = patch.errors[-1:] if patch.whole else patch.errors, merged(patch.branches)
+    rereads = [settings.chooses_mesh and _may_change_arcs(context, branch) for branch in branches]
+    parts = []
+    for region in _halves(context, patch):
+        members, kept = context.members(context.basis(region, orders)), []
+        for branch, unread in zip(branches, rereads, strict=True):
+            # A branch goes on only near where it is the best, since a solve beyond its end is slow.
+            nearest = (
+                distances(patch.region, members, branch.curves.members)
+                .topk(min(NEAREST, len(branch.curves)), largest=False)
+                .indices
+            )
+            if len(branches) == 1 or (branch.optima <= patch.optima)[nearest].any():
+                kept.append(replace(started_at(context, branch, members), arcs_read=not unread))
+        kept += [from_rival(context, rival, members) for rival in patch.rivals[:1]]
+        suspects = None if patch.suspects is None else patch.suspects[region.holds(patch.suspects)]
+        goal = max(patch.goal, settings.tol / settings.aim * patch.goal * patch.whole)
+        parts.append(Patch(region, orders, tuple(kept), goal, errors, suspects=suspects, answer=patch.answer))
+    return parts
+
+
+def first_part_orders(context: Context) -> Orders:
+    """A high order that suits a smooth family is wasted on patches, which are cut until a low one does."""
+    axes = len(context.model.family.axes)
+    choices = [Orders((N,) * axes, False) for N in range(min(context.settings.search.N, PATCH_ORDER), 0, -1)]
+    return next((orders for orders in choices if orders.functions <= PATCH_MEMBERS), choices[-1])
+
+
+def _halves(context: Context, patch: Patch) -> list[Region]:
+    """Far above the target it is halved again at once, which spares the check of the halves."""
+    whole = patch.region if isinstance(patch.region, Region) else Region.of(patch.region)
+    if min(whole.widths) < NARROWEST:
+        raise Barred
+    tails, regions, target = _tails(context, patch), [whole], context.settings.tol / PATCH_SAFETY
+    error = patch.errors[-1] if patch.errors else math.inf
+    if not (patch.whole or falls(patch.errors, 1)):
+        # The last cut missed what is wrong, so the widest axes are cut.
+        tails, error = whole.widths, max(error, GAIN * target)
+    for _ in range(MOST_HALVINGS if len(tails) == 1 else MOST_HALVINGS - 1):
+        axis = tails.index(max(tails))
+        regions = [half for region in regions for half in region.halves(whole.axes[axis])]
+        tails[axis], error = tails[axis] / GAIN, error / GAIN
+        if error < target:
+            break
+    return regions
+
+
+def _tails(context: Context, patch: Patch) -> list[float]:
+    first = patch.branches[0]
+    if len(patch.branches) == 1:
+        return axis_tails(first.fit.basis, term_sizes(first.fit, context.scales))
+    # Branches end a little way past the jump, so it is the width across the jump that must shrink.
+    one, other = sorted(patch.branches, key=lambda branch: int((branch.optima <= patch.optima).sum()))[-2:]
+    lead = one.fit.at(first.curves.members, "cost")[0] - other.fit.at(first.curves.members, "cost")[0]
+    places = patch.region.coordinates(first.curves.members)
+    return (torch.linalg.pinv(places - places.mean(0)) @ lead).square().tolist()
+
+
+def _may_change_arcs(context: Context, branch: Branch) -> bool:
+    if branch.grid.mesh.junctions:
+        return has_other_arcs(context, branch)
+    return meets_sharp_limits(context.model, context.scales, branch.curves)

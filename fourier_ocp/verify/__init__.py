@@ -1,0 +1,1 @@
+"""From an answer to its evidence, and from that to a verdict."""

@@ -1,0 +1,208 @@
+"""Why an answer failed its check, in the user's words, and what to try."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from fourier_ocp.bases.curves import Curves
+from fourier_ocp.lagrangian.iterate import Outcome
+from fourier_ocp.lagrangian.scales import Scales
+from fourier_ocp.lagrangian.transcription import ROUNDING
+from fourier_ocp.members.rollout import even_grid
+from fourier_ocp.members.scan import methods_with_kinks
+from fourier_ocp.optim.members import MemberSolver
+from fourier_ocp.problems.methods import METHODS, PATH
+from fourier_ocp.problems.model import Model
+from fourier_ocp.settings import Settings
+from fourier_ocp.tuning import SUSPECTS, UNSTABLE
+from fourier_ocp.verify.evidence import Check
+from fourier_ocp.verify.status import SAFETY
+
+# Stands for the part of the family that a sentence is about.
+WHERE = "{where}"
+RAN_AWAY = (
+    "The values became infinite or ran away. The cost may be unbounded, with no lower limit, or a method may be "
+    "undefined where the solver went. Add bounds or a cost on the control, or give a `guess`."
+)
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """What the solver saw on its way."""
+
+    outcome: Outcome
+    unbounded: bool = False
+    false_minimum: bool = False
+
+    @property
+    def finished(self) -> bool:
+        return self.outcome != Outcome.RUNNING and not self.unbounded
+
+
+@dataclass(frozen=True)
+class Cause:
+    text: str
+    hopeless: bool = False  # whether no other mesh, order or patch could do better
+
+    @property
+    def local(self) -> bool:
+        return WHERE in self.text
+
+
+def cause_of(
+    solver: MemberSolver, settings: Settings, diagnosis: Diagnosis, check: Check, measured: dict[str, Any]
+) -> Cause:
+    """The first that holds. Those in the problem come before those in the answer, which they would explain."""
+    model, scales = solver.model, solver.scales
+    worst = check[check.error.topk(min(SUSPECTS, len(check))).indices]
+    if diagnosis.outcome == Outcome.RUNNING:
+        more = "." if settings.newton else ", or use the default method and optimizer."
+        limit = f"The limit on outer iterations, al.ell={settings.al.ell} or the trainer's, was reached."
+        return Cause(f"{limit} Raise al.ell or optimizer.max_iter{more}", hopeless=True)
+    if check.jumps:
+        return Cause(
+            f"The solution meets a jump in {' and '.join(check.jumps)} whose place depends on a state or a Free "
+            "parameter. Derivatives cannot see what moving it would gain, so the answer may be far from the optimum. "
+            "Round the jump, as with tanh(z/ε).",
+            hopeless=True,
+        )
+    if diagnosis.unbounded:
+        return Cause(_unbounded(model, scales, check.curves), hopeless=True)
+    if check.conflicts and not worst.reference.trusted[0]:
+        advice = "Narrow the family to leave that part out, relax" if model.family.axes else "Relax"
+        return Cause(
+            f"The problem seems infeasible{WHERE}: the solver found no way to meet {', '.join(check.conflicts)} "
+            f"together within the horizon. {advice} a constraint or change the horizon. If you know a way, give it "
+            "as a `guess`.",
+            hopeless=True,
+        )
+    if found := _undefined(model, worst) or _in_the_problem(model, scales, worst, settings.tol):
+        return found
+    if not worst.reference.trusted[0]:
+        advice = "Narrow the family to leave that part out, check" if model.family.axes else "Check"
+        return Cause(
+            f"No optimum was found{WHERE}. Perhaps no control can keep the constraints or hold the plant, or the cost "
+            f"has no minimum. {advice} the constraints and bounds, shorten the horizon, or give a `guess`.",
+            hopeless=not check.reference.trusted.any(),
+        )
+    if diagnosis.false_minimum:
+        return Cause(
+            "The answer is no minimum: at some times a quite different control would lower the Hamiltonian, and "
+            "restarts from there did not settle. The best control may chatter. Give a `guess` or more `starts`, or "
+            "make the Hamiltonian convex in the control."
+        )
+    return Cause((_in_the_law if model.closed_loop else _in_the_surfaces)(model, settings, worst, measured))
+
+
+def kinks(methods: Sequence[str]) -> str:
+    return (
+        f"There is a kink or a jump in {' and '.join(methods)} near the solution, as abs, max, where, ReLU or a linear "
+        "Table make it, and Newton's method needs smooth functions. In a network, use Softplus or Tanh in place of "
+        "ReLU. Otherwise round it, as in sqrt(x² + ε²) or a cubic Table, or write it with a further control that "
+        "constraints hold above both sides."
+    ) * bool(methods)
+
+
+def _undefined(model: Model, worst: Check) -> Cause | None:
+    """A method that is not finite on the planned path, where a flight ended."""
+    curves, reached = worst.curves[:1], worst.simulation.reached[:1]
+    if worst.simulation.cost[0].isfinite() or model.closed_loop:
+        return None
+    steps = torch.logspace(-12, 0, 4000, dtype=torch.float64, device=model.device)
+    fractions = (reached + torch.cat([steps, -steps])).clamp(0, 1)
+    x, u, _ = curves.at(fractions)
+    point = model.point(
+        curves.horizon[:, None] * fractions, x, u, curves.members[:, None].expand(-1, len(fractions), -1)
+    )
+    for name in (name for name in METHODS if name in model.methods and METHODS[name].place == PATH):
+        if len(places := (~model.call(name, point).isfinite().all(-1))[0].nonzero()[:, 0]):
+            values = [model.family.start_time + point["t"][0, places[0]], *x[0, places[0]], *u[0, places[0]]]
+            pairs = zip(("t", *model.states, *model.controls), values, strict=True)
+            return Cause(
+                f"{name} is NaN or infinite on the solution's path, at {', '.join(f'{key}={value:.6g}' for key, value in pairs)}. "
+                "Define it there, as with sqrt(z.clamp(min=0)), or keep the path away with a bound.",
+                hopeless=True,
+            )
+    return None
+
+
+def _in_the_problem(model: Model, scales: Scales, worst: Check, tol: float) -> Cause | None:
+    """Features of the problem that are known to defeat the solver."""
+    if methods := methods_with_kinks(model, scales, worst.curves):
+        return Cause(kinks(methods))
+    lost, state = (ROUNDING * model.split(worst.members)[0].abs() / scales.state).amax(0).max(0)
+    if 100 * lost > tol:
+        return Cause(
+            f"{model.states[int(state)]} is so far from zero, for how little it moves, that float64 resolves only "
+            f"{float(lost):.0e} of its move. Measure it from a nearer origin."
+        )
+    growth = float(worst.simulation.growth.max())
+    if growth > UNSTABLE and worst.simulation.drift.max() > tol and not model.closed_loop:
+        return Cause(
+            f"The plant is unstable: over the horizon it magnifies an error {growth:.0e} times, so no control can be "
+            "flown in open loop. Use feedback=true for a law that can, or shorten the horizon."
+        )
+    return None
+
+
+def _unbounded(model: Model, scales: Scales, curves: Curves) -> str:
+    if not model.controls:
+        return f"The cost seems unbounded, with no minimum, at {model.family.describe(curves.members[0])}. Add limits."
+    fractions = even_grid(model, 1001)
+    sizes = (curves[:1].control_at(fractions)[0] / scales.control).abs()
+    moment, control = divmod(int(sizes.argmax()), len(model.controls))
+    time = model.family.start_time + float(fractions[moment] * curves.horizon[0])
+    return (
+        "The cost seems unbounded, with no minimum: it falls with every refinement, while "
+        f"{model.controls[control]} grows, most of all near t={time:.4g}. "
+        "Add a bound, a terminal constraint or a cost that stops it."
+    )
+
+
+def _in_the_surfaces(model: Model, settings: Settings, worst: Check, measured: dict[str, Any]) -> str:
+    finer = (
+        "Raise search.max_segments" if settings.chooses_mesh else "Raise basis.M or basis.segments, or leave both out"
+    )
+    across = "Raise basis.N, or leave out basis.N and the members so that the family can be split into patches"
+    across = "Raise search.max_members and search.seconds" if settings.may_split else across
+    if not worst.simulation.cost[0].isfinite():
+        return (
+            f"The control cannot be simulated beyond {float(worst.simulation.reached[0]):.0%} of the horizon{WHERE}: "
+            f"the state blows up, or leaves the range in which the methods are defined. {finer}, or shorten the horizon."
+        )
+    if worst.error[0] <= settings.tol:
+        return f"To vouch for other members, the error must be {SAFETY:g} times below tol. Raise the orders."
+    if worst.reference.other_branch[0] and model.family.axes:
+        return (
+            f"A better optimum lies on another branch{WHERE}, so the best control may jump within the family. "
+            f"{across}, or raise `starts`."
+        )
+    if worst.reference.other_branch[0]:
+        return f"There is a better optimum, which this mesh or optimizer did not hold. {finer}, or give a `guess`."
+    if model.family.axes and measured["family_error"] > 3 * measured["time_error"]:
+        return (
+            f"The fit across the family is too rough{WHERE}, where the best control may change steeply, bend or jump. "
+            f"{across}, narrow the family, or use `refine`."
+        )
+    what = "control is" if model.controls else "states are"
+    return f"The {what} too coarse in time{WHERE}. {finer}, or shorten the horizon."
+
+
+def _in_the_law(model: Model, settings: Settings, worst: Check, measured: dict[str, Any]) -> str:
+    if worst.reference.other_branch[0]:
+        return (
+            f"A better optimum lies on another branch{WHERE}, so the best control may jump within the family, which a "
+            "law cannot. Narrow the family, or give a `guess`."
+        )
+    if not worst.simulation.cost[0].isfinite():
+        return f"The state blows up{WHERE}, or leaves the range in which the methods are defined. Narrow the family."
+    if worst.error[0] <= settings.tol:
+        return (
+            f"To vouch for other starts, the gap must be {SAFETY:g} times below tol. Raise the limit that was reached."
+        )
+    return (
+        f"The law is too rough{WHERE}, where the best control may change steeply or jump. Narrow the family, raise tol, "
+        "or raise the limit that was reached."
+    )

@@ -1,0 +1,175 @@
+"""Turns a check into figures, a status and a message."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fourier_ocp.lagrangian.iterate import Outcome
+from fourier_ocp.members.breaches import end_names
+from fourier_ocp.members.nearness import far_apart
+from fourier_ocp.members.tables import extrapolations, reads_tables
+from fourier_ocp.optim.members import MemberSolver
+from fourier_ocp.problems.family import Family
+from fourier_ocp.problems.model import Model
+from fourier_ocp.settings import Settings
+from fourier_ocp.tuning import FAR_READERS, KEPT_MEMBERS, SUSPECTS
+from fourier_ocp.verify.causes import WHERE, Cause, Diagnosis, cause_of
+from fourier_ocp.verify.evidence import Check
+from fourier_ocp.verify.status import Status
+
+LISTED = 5
+FIGURES = ("gap", "miss", "path_miss", "time_error", "family_error", "cost_error", "state_error", "typical_cost")
+UNFINISHED = "The solver had not finished, so nothing vouches for this answer. Let it run for longer."
+
+
+@dataclass(frozen=True)
+class Verdict:
+    status: str
+    figures: dict[str, Any]  # by their names in the metrics
+    error: float  # infinite where the reference means nothing
+    cause: Cause
+    suspects: Tensor  # the worst members, worst first
+    sample: dict[str, list[Any]]  # some `members`, with each one's `gap` and `miss`
+
+    @classmethod
+    def unchecked(cls, model: Model, status: Status, cause: str) -> "Verdict":
+        lists: dict[str, list[Any]] = {"worst_violations": [], "extrapolations": []}
+        figures = dict.fromkeys(FIGURES, math.inf) | {"checked_members": 0} | lists
+        nobody, sample = model.tensor(model.family.centre()[:0]), {"members": [], "gap": [], "miss": []}
+        return cls(status.value, figures, math.inf, Cause(cause, hopeless=True), nobody, sample)
+
+    @classmethod
+    def of(
+        cls,
+        solver: MemberSolver,
+        settings: Settings,
+        diagnosis: Diagnosis,
+        check: Check,
+        time_error: float,
+        trained: int = 0,
+    ) -> "Verdict":
+        """The last `trained` members of the check were trained on. `time_error` is the error that is due to the mesh."""
+        model, trusted, finished = solver.model, check.reference.trusted, diagnosis.finished
+        measured = figures(model, check, max(len(check) - trained, 1)) | {"time_error": time_error}
+        worst = check.error.argsort(descending=True, stable=True)
+        solved = worst[trusted[worst]]
+        # Few members leave a table's grid that are not extreme in some way.
+        read = (
+            torch.cat([solved[:SUSPECTS], solved[far_apart(model.family, check.members[solved], FAR_READERS)]])
+            if len(solved) and reads_tables(model)
+            else solved[:0]
+        )
+        measured["extrapolations"] = extrapolations(model, check.curves[read], settings.tol) if len(read) else []
+        status, cause = Status.CONVERGED, Cause("")
+        if not (finished and check.within(settings.tol).all()):
+            cause = cause_of(solver, settings, diagnosis, check, measured)
+            lost = not trusted.all() and (
+                check.conflicts or diagnosis.outcome != Outcome.CONVERGED or model.closed_loop
+            )
+            status = Status.INACCURATE if finished and not lost else Status.NOT_CONVERGED
+        kept = torch.cat(
+            [
+                torch.arange(min(len(check), KEPT_MEMBERS), device=worst.device),
+                worst[:KEPT_MEMBERS][worst[:KEPT_MEMBERS] >= KEPT_MEMBERS],
+            ]
+        )
+        sample = {
+            "members": check.members[kept].tolist(),
+            "gap": check.gap[kept].tolist(),
+            "miss": check.miss[kept].tolist(),
+        }
+        error = math.inf if check.jumps or diagnosis.unbounded else float(check.error.max())
+        return cls(
+            status.value, measured, error, cause, model.family.with_guesses(check.members[worst[:SUSPECTS]]), sample
+        )
+
+    @property
+    def passed(self) -> bool:
+        return self.status == Status.CONVERGED
+
+    @property
+    def merit(self) -> tuple[int, float]:
+        """Lower is better."""
+        return list(Status).index(Status(self.status)), self.error
+
+    @classmethod
+    def together(cls, parts: Sequence["Verdict"]) -> "Verdict":
+        """The worst one, with the figures of all."""
+        each, worst = [part.figures for part in parts], max(parts, key=lambda part: part.merit)
+        measured = worst.figures | {key: max(entry[key] for entry in each) for key in FIGURES}
+        measured["checked_members"] = sum(entry["checked_members"] for entry in each)
+        measured["worst_violations"] = _worst_of_each([one for entry in each for one in entry["worst_violations"]])
+        measured["extrapolations"] = max((entry["extrapolations"] for entry in each), key=len)
+        sample = {key: [value for part in parts for value in part.sample[key]] for key in ("members", "gap", "miss")}
+        return replace(worst, figures=measured, sample=sample)
+
+    def record(self) -> dict[str, Any]:
+        """For the list of a run's checks."""
+        return {"status": self.status} | {
+            key: self.figures[key] for key in ("gap", "miss", "time_error", "family_error")
+        }
+
+    def summary(self, tol: float) -> str:
+        gap, miss = self.figures["gap"], self.figures["miss"]
+        found = (
+            f"The check by simulation found a worst cost gap {gap:.1e} and scaled miss {miss:.1e}, against tol={tol:g}."
+        )
+        return found * math.isfinite(self.error)
+
+    def message(self, family: Family, summary: str, place: str = "", proof: str = "") -> str:
+        """`place` says where in the family the cause holds. Without it, the worst member is named."""
+        if not place and family.axes and len(self.suspects) and not self.passed and self.cause.local:
+            place = f"at {family.describe(self.suspects[0], fixed=False)}"
+        sentences = [self.cause.text.replace(WHERE, f" {place}" * bool(place)), summary, proof]
+        broken = [one for one in self.figures["worst_violations"] if one["name"] != "dynamics" and not self.passed]
+        listed = [f"  {one['name']}: {one['size']:.2g} at t={one['time']:.4g}" for one in broken[:LISTED]]
+        lines = [" ".join(filter(None, [*sentences, "The worst violations:" * bool(listed)])), *listed]
+        return "\n".join(lines + self.figures["extrapolations"])
+
+
+def _worst_of_each(violations: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    by_name = {one["name"]: one for one in sorted(violations, key=lambda one: one["scaled"])}
+    return sorted(by_name.values(), key=lambda one: -one["scaled"])
+
+
+def worst_violations(model: Model, check: Check) -> list[dict[str, Any]]:
+    """Each constraint's worst breach along the simulations, the largest scaled one first."""
+    simulation = check.simulation
+    names = end_names(model) + model.inequality_names()
+
+    def entry(name: str, row: int, *figures: torch.Tensor) -> dict[str, Any]:
+        time, size, scaled = (float(figure[row]) for figure in figures)
+        member = model.family.describe(check.curves.members[row])
+        return {"name": name, "time": model.family.start_time + time, "member": member, "size": size, "scaled": scaled}
+
+    found = []
+    for name, *figures in zip(names, simulation.times.T, simulation.breaches.T, simulation.scaled.T, strict=True):
+        worst, row = torch.where(simulation.cost.isfinite(), figures[-1], 0).max(0)
+        if worst > 0:
+            found.append(entry(name, int(row), *figures))
+    # How far the simulated state is from the state surface is what is left of the dynamics between the nodes.
+    drift = simulation.drift.nan_to_num(nan=math.inf, posinf=math.inf)
+    found.append(entry("dynamics", int(drift.argmax()), simulation.drift_time, drift, drift))
+    # An equality is there twice, once for each side.
+    return _worst_of_each(found)
+
+
+def figures(model: Model, check: Check, unseen: int) -> dict[str, Any]:
+    """The first `unseen` members of the check were not trained on."""
+    reference, error = check.reference, torch.maximum(check.gap, check.miss)
+    path_misses = check.simulation.scaled[:, len(end_names(model)) :]
+    return {
+        "gap": float(check.gap.max()),
+        "miss": float(check.miss.max()),
+        "path_miss": float(path_misses.max()) if path_misses.numel() else 0.0,
+        "family_error": float(error[:unseen].max()),
+        "cost_error": float((check.curves.cost - reference.cost).abs().max()) / reference.typical_cost,
+        "state_error": float(check.simulation.drift.max()),
+        "typical_cost": reference.typical_cost,
+        "checked_members": unseen,
+        "worst_violations": worst_violations(model, check),
+    }
