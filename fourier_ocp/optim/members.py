@@ -64,13 +64,12 @@ class MemberSolver:
         return Budget(self.max_iter, self.rule.max_steps + self.max_iter, updates=True)
 
     def start(self, curves: Curves, style: Style = WARM, scales: Scales | None = None) -> Iterate:
-        scales = scales or self.scales
+        outset = self._outset(style, scales)
+        iterate, sizes = engine_of(self.model).start(self.barrier, curves, outset), outset.scales
         # Where a tiny defect changes the cost by much, as in a population's first few, a soft penalty would sell it.
-        worth = pad(curves.costate.abs() * (scales.state / scales.cost)[:, None], (0, 0, 0, 0, 0, 1)).nan_to_num(
-            0, 0, 0
-        )
-        outset = self._outset((max(style[0], SENSITIVE * float(worth.max().clamp(max=1e100)) ** 2), style[1]), scales)
-        return engine_of(self.model).start(self.barrier, curves, outset)
+        worth = (curves.costate.abs().amax(2) * (sizes.state / sizes.cost)).amax(1).nan_to_num(0, 0, 0)
+        iterate.penalty = iterate.penalty.maximum((SENSITIVE * worth.square()).clamp(max=self.rule.max_penalty))
+        return iterate
 
     def polisher(self, atlas: Atlas) -> Polisher:
         return engine_of(self.model).polisher(self.barrier, self.rule, self._whole, self._outset(SMOOTH), atlas)

@@ -14,7 +14,7 @@ from fourier_ocp.members.rollout import even_grid
 from fourier_ocp.members.scan import methods_with_kinks
 from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.problems.methods import METHODS, PATH
-from fourier_ocp.problems.model import Model
+from fourier_ocp.problems.model import Model, bound_name
 from fourier_ocp.settings import Settings
 from fourier_ocp.tuning import SUSPECTS, UNSTABLE
 from fourier_ocp.verify.evidence import Check
@@ -70,21 +70,26 @@ def cause_of(
         )
     if diagnosis.unbounded:
         return Cause(_unbounded(model, scales, check.curves), hopeless=True)
+    narrow = "Narrow the family to leave that part out. Or " if model.family.axes else "To mend that, "
+    on_controls = {bound_name(name, upper) for name in model.controls for upper in (0, 1)}
     if check.conflicts and not worst.reference.trusted[0]:
-        advice = "Narrow the family to leave that part out, relax" if model.family.axes else "Relax"
+        names = ", ".join(check.conflicts)
+        way = (
+            f"hold the plant within {names}"
+            if on_controls >= {*check.conflicts}
+            else f"meet {names}{' together' * (len(check.conflicts) > 1)}"
+        )
         return Cause(
-            f"The problem seems infeasible{WHERE}: the solver found no way to meet {', '.join(check.conflicts)} "
-            f"together within the horizon. {advice} a constraint or change the horizon. If you know a way, give it "
-            "as a `guess`.",
+            f"The problem seems infeasible{WHERE}: the solver found no way to {way}. {narrow}relax a constraint or "
+            "change the horizon. If you know a way, give it as a `guess`.",
             hopeless=True,
         )
     if found := _undefined(model, worst) or _in_the_problem(model, scales, worst, settings.tol):
         return found
     if not worst.reference.trusted[0]:
-        advice = "Narrow the family to leave that part out, check" if model.family.axes else "Check"
         return Cause(
             f"No optimum was found{WHERE}. Perhaps no control can keep the constraints or hold the plant, or the cost "
-            f"has no minimum. {advice} the constraints and bounds, shorten the horizon, or give a `guess`.",
+            f"has no minimum. {narrow}check the constraints and bounds, shorten the horizon, or give a `guess`.",
             hopeless=not check.reference.trusted.any(),
         )
     if diagnosis.false_minimum:
@@ -130,14 +135,15 @@ def _undefined(model: Model, worst: Check) -> Cause | None:
 
 def _in_the_problem(model: Model, scales: Scales, worst: Check, tol: float) -> Cause | None:
     """Features of the problem that are known to defeat the solver."""
-    if methods := methods_with_kinks(model, scales, worst.curves):
-        return Cause(kinks(methods))
     lost, state = (ROUNDING * model.split(worst.members)[0].abs() / scales.state).amax(0).max(0)
     if 100 * lost > tol:
         return Cause(
             f"{model.states[int(state)]} is so far from zero, for how little it moves, that float64 resolves only "
-            f"{float(lost):.0e} of its move. Measure it from a nearer origin."
+            f"{float(lost):.0e} of its move. Measure it from a nearer origin.",
+            hopeless=bool(lost > tol),
         )
+    if methods := methods_with_kinks(model, scales, worst.curves):
+        return Cause(kinks(methods))
     growth = float(worst.simulation.growth.max())
     if growth > UNSTABLE and worst.simulation.drift.max() > tol and not model.closed_loop:
         return Cause(

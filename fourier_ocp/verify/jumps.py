@@ -22,6 +22,8 @@ ZOOMS, PIECES = 6, 16
 MOVE = 0.03
 # A smaller share of a method's range would change the cost by about its square.
 LEAST_JUMP = 1e-3
+# One in this many samples is also read off the path. This share of the change there may be rounding.
+ASIDE, ROUNDED = 64, 1e-6
 
 
 @torch.no_grad()
@@ -35,7 +37,8 @@ def crossed_jumps(model: Model, scales: Scales, curves: Curves) -> list[str]:
     points = torch.cat([t[..., None], x, u, members], -1)
     here, ahead = points[:, :-1], points[:, :-1].clone()
     ahead[..., 1 : 1 + n] = x[:, 1:]
-    others = [ahead]
+    others, aside = [ahead], here[:, ::ASIDE].clone()
+    aside[..., 1 : 1 + n] += MOVE * scales.state * model.tensor(range(n)).cos()
     for index, column in enumerate(family.free_columns):
         for sign in (-1, 1) * (column >= n):
             others.append(moved := here.clone())
@@ -49,16 +52,20 @@ def crossed_jumps(model: Model, scales: Scales, curves: Curves) -> list[str]:
 
         # An inequality may jump while it holds with room to spare.
         least = 0 if METHODS[name].label and not METHODS[name].equality else -math.inf
-        return any(_jumps_between(values, least, here, other) for other in others)
+        # On these paths a value may be constant but for its rounding, so a step off them shows its size.
+        noise = ROUNDED * (values(aside) - values(here[:, ::ASIDE])).nan_to_num(0, 0, 0).abs().amax((0, 1))
+        return any(_jumps_between(values, least, noise, here, other) for other in others)
 
     return [name for name in METHODS if name in model.methods and METHODS[name].place == PATH and jumps(name)]
 
 
-def _jumps_between(values: Callable[[Tensor], Tensor], least: float, first: Tensor, last: Tensor) -> bool:
+def _jumps_between(
+    values: Callable[[Tensor], Tensor], least: float, noise: Tensor, first: Tensor, last: Tensor
+) -> bool:
     """On the straight lines from `first` to `last` [members, times, variables]. Values below `least` do not count."""
     before, after = values(first), values(last)
     both = torch.cat([before, after]).nan_to_num(0, 0, 0).flatten(0, 1)
-    sizes = both.amax(0) - both.amin(0) + 1e-9 * both.abs().amax(0) + 1e-300
+    sizes = both.amax(0) - both.amin(0) + 1e-9 * both.abs().amax(0) + noise + 1e-300
     changes = ((after.clamp(min=least) - before.clamp(min=least)) / sizes).nan_to_num(0, 0, 0)
     # Beside its neighbours in time, a line with a jump changes by more or by less.
     oddness = torch.nn.functional.pad(changes.diff(n=2, dim=1).abs(), (0, 0, 1, 1)).flatten()

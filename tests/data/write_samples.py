@@ -21,11 +21,11 @@ from benchmarks.runs import run  # noqa: E402
 from fourier_ocp.solution import storage  # noqa: E402
 from fourier_ocp.training import checkpoint  # noqa: E402
 
-# Each one's source and settings, and the kind of stage in which its checkpoint is taken.
+# Each one's source and settings, and what the search must hold when its checkpoint is taken.
 SAMPLES = {
-    "feedback": ("tests/stored_problems.py:Steered", ["tol=0.01", "feedback=true"], "exam"),
-    "choices": ("tests/stored_problems.py:Launch", [], "family"),
-    "branches": ("examples/switches_and_jumps.py:TwoBerths", [], "patches"),
+    "feedback": ("tests/stored_problems.py:Steered", ["tol=0.01", "feedback=true"], "samples"),
+    "choices": ("tests/stored_problems.py:Launch", [], "queue"),
+    "branches": ("examples/switches_and_jumps.py:TwoBerths", [], "closed"),
 }
 FRACTIONS = 0.0, 0.07, 0.3, 0.61, 1.0
 
@@ -46,7 +46,7 @@ def write_sample(folder, source, settings, kind):
     write = checkpoint.write
 
     def keep_first_of_kind(path, content):
-        if content.progress["kind"] == kind and not path.exists():
+        if content.search[kind] and not path.exists():
             write(path, content)
 
     with (

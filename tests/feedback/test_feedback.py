@@ -21,6 +21,7 @@ from fourier_ocp.optim.marching import Cloud, marching_fit
 from fourier_ocp.problems.classics import BoundedVanDerPol, BrysonDenham, MinimumTime
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.vehicles import Quadrotor, Satellite
+from fourier_ocp.verify.reference import Examiner
 
 
 def variant(base, **changes):
@@ -96,10 +97,14 @@ def test_a_saturated_law_with_a_parameter_meets_tol_and_raises_its_degree_for_it
 def test_the_check_flies_corners_that_no_lesson_had(monkeypatch):
     lessons, after = [], LawSearch.after
     monkeypatch.setattr(LawSearch, "after", lambda self, stage: lessons.append(stage.members) or after(self, stage))
-    solution = solve(Linear(), feedback=True)
-    checked = torch.tensor(solution.record["check"]["members"], dtype=torch.float64)
+    flown, fly = [], Examiner.flown
+    monkeypatch.setattr(
+        Examiner, "flown", lambda self, curves, *rest: flown.append(curves.members) or fly(self, curves, *rest)
+    )
+    assert "fewer than 0." in solve(Linear(), feedback=True).message
+    checked = torch.cat(flown)
     unseen = checked[torch.cdist(checked, torch.cat(lessons)).amin(1) > 1e-6]
-    assert len(unseen) > 48
+    assert len(unseen) > 1000
     assert (((unseen[:, :2] - torch.tensor([0, 1])).abs() == 1).all(1)).any()
 
 
@@ -123,7 +128,9 @@ def test_without_an_optimum_near_the_centre_there_is_no_law():
     runaway = variant(
         TwoWells, bounds={"u": (-1, 1)}, initial=Box(x=(2.0, 3.0)), dynamics=lambda _, t, x, u, p: x**3 + u
     )
-    with pytest.warns(ConvergenceWarning, match="not_converged: No feedback law was fitted.*No optimum was found"):
+    with pytest.warns(
+        ConvergenceWarning, match="not_converged: No feedback law was fitted.*hold the plant within u_lower"
+    ):
         assert solve(runaway, feedback=True).law is None
 
 
@@ -157,10 +164,10 @@ def test_twenty_states_need_few_functions_and_members():
         def running_cost(self, t, x, u, p):
             return x.square().sum(-1) + u.square().sum(-1) / 10
 
-    solution = solve(Chain(), feedback=True, tol=3e-3)
+    solution = solve(Chain(), feedback=True, tol=1e-3)
     x0, _ = drawn(solution, 4)
     gaps = closed_loop(Chain(), solution, x0)[0] - solution.refine(x0, tol=1e-4).cost()
-    assert np.abs(gaps).max() < 3e-3 * solution.metrics["typical_cost"]
+    assert np.abs(gaps).max() < 1e-3 * solution.metrics["typical_cost"]
     assert solution.metrics["law_functions"] < math.comb(20 + solution.metrics["law_degree"], 20) / 4
 
 
@@ -186,7 +193,7 @@ def test_a_single_start_gets_the_gains_around_its_path():
             ),
             {"search": {"stages": 1}},
             "not_converged",
-            "No optimum was found",
+            r"infeasible for x in \[(0\.9|1\.0)\d*, 1\.6\].*Narrow the family",
         ),
     ],
     ids=["too low a degree", "a jump", "starts that cannot be held"],

@@ -171,7 +171,7 @@ def test_the_cart_pole_swings_up_unaided():
 
 
 def test_an_infeasible_problem_ranks_its_violations():
-    with pytest.warns(ConvergenceWarning, match=r"(?s)infeasible.*terminal_0: 5\.5 at t=1, for x=0, v=0"):
+    with pytest.warns(ConvergenceWarning, match=r"(?s)infeasible all over the family.*terminal_0: 5\.5 at t=1$"):
         solution = solve(Unreachable())
     assert solution.status == "not_converged"
 
@@ -182,7 +182,7 @@ def test_a_cost_without_a_minimum_diverges():
 
 
 def test_a_family_with_a_jump_is_inaccurate_and_says_where():
-    with pytest.warns(ConvergenceWarning, match=r"(worst|branch) at u1="):
+    with pytest.warns(ConvergenceWarning, match=r"(rough|branch) for u\d in \[0\.02, "):
         assert solve(CirculantGame(floor=0.02), M=6, N=4).status == "inaccurate"
 
 

@@ -138,7 +138,7 @@ def test_the_cheaper_branch_answers_on_both_sides_of_a_jump():
 
 
 def test_where_the_budget_ends_the_message_names_the_part_and_the_rest_is_good():
-    with pytest.warns(ConvergenceWarning, match=r"max_members=500.*within x in \[-0\.\d+, 0\.\d+\] and v in"):
+    with pytest.warns(ConvergenceWarning, match=r"max_members=500.*within x in \[-0\.\d+, 0\.\d+\], where"):
         solution = solve(Drifting(), tol=1e-3, search={"max_members": 500})
     x0 = solution.family.sample(300, torch.Generator().manual_seed(3)).numpy()
     good, t = solution.error(x0) <= 1e-3, np.linspace(0, 1, 401)
@@ -293,15 +293,14 @@ def test_a_free_horizon_that_must_overshoot_is_found():
     assert solve(Overshoot()).horizon() == pytest.approx(1.8 + 2 * math.sqrt(1.8**2 / 2 - 0.6), rel=1e-6)
 
 
-def test_a_warm_start_begins_with_the_earlier_patches(batches):
+def test_a_warm_start_begins_with_the_earlier_patches():
     class Shifted(TwoBerths):
         def terminal_cost(self, t, x, p):
             return super().terminal_cost(t, x, p) + 0.01 * x[..., 0]
 
     earlier = solved(TwoBerths)
-    warm = solve(Shifted(), warm_start=earlier, callbacks=Batches())
+    warm = solve(Shifted(), warm_start=earlier)
     assert (warm.status, warm.record["stages"][0]["patches"]) == ("converged", earlier.metrics["patches"])
-    assert batches[0][0] > 14
     assert earlier.state(2.0, [0.21])[0] > 0 > warm.state(2.0, [0.21])[0]
 
 

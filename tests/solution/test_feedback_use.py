@@ -200,19 +200,19 @@ def test_a_damaged_law_is_refused(name, spoil, tmp_path):
         load(tmp_path)
 
 
-def test_a_run_resumes_from_every_lesson_and_exam(solution, command, tmp_path, monkeypatch):
+def test_a_run_resumes_from_every_lesson(solution, command, tmp_path, monkeypatch):
     write, kept = checkpoint.write, {}
 
     def keep(path, content):
         write(path, content)
-        kept[content.progress["kind"], len(content.progress["stages"])] = path.read_bytes()
+        kept[len(content.search["records"]), content.outer_iterations] = path.read_bytes()
 
     with monkeypatch.context() as patch:
         patch.setattr(checkpoint, "write", keep)
         patch.setattr("fourier_ocp.training.run.CHECKPOINT_SECONDS", 0)
         patch.setattr("fourier_ocp.training.run.SAVING_SHARE", np.inf)
         command("train", *STEERED, "data.batch_size=20", "hydra.run.dir=run")
-    for stage in (("lesson", 0), ("exam", 0), ("lesson", 1), ("exam", 1)):
+    for stage in ((0, 1), (1, 0), (1, 1)):
         (tmp_path / "run" / "checkpoint.ckpt").write_bytes(kept[stage])
         assert command("train", "resume=run")[0] == 0
         np.testing.assert_allclose(load("run").feedback(1.1, X / 2, P), solution.feedback(1.1, X / 2, P), atol=1e-8)

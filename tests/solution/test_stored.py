@@ -144,4 +144,6 @@ def test_a_stored_checkpoint_of_each_kind_resumes_to_its_answer(sample, command,
     assert command("train", f"resume={folder}", f"hydra.run.dir={tmp_path / 'unused'}")[0] == 0
     after = load(folder)
     assert (after.status, after.record["history"][0]["cost"]) == (before.status, 123.0)
-    assert_answers(after.__getattribute__, folder / "answers.json", 1e-2 if before.law else 1e-4)
+    # A law's open-loop surfaces are only a first guess.
+    answer = {"feedback": after.feedback}.get if before.law else after.__getattribute__
+    assert_answers(answer, folder / "answers.json", 1e-2 if before.law else 1e-4)

@@ -41,7 +41,9 @@ def test_a_callback_and_a_logger_get_every_epoch_and_change_nothing(tmp_path):
     np.testing.assert_array_equal(solution.control(1.0, [1.5]), solve(Toll()).control(1.0, [1.5]))
 
 
-@pytest.mark.parametrize("settings", [{}, {"optimizer": "adam", "M": 2, "N": 1}, {"method": "paper", "M": 2, "N": 1}])
+@pytest.mark.parametrize(
+    "settings", [{"al": {"penalty": 10}}, {"optimizer": "adam", "M": 2, "N": 1}, {"method": "paper", "M": 2, "N": 1}]
+)
 def test_early_stopping_ends_the_run_and_the_gap_is_true(settings):
     problem, watch, stopper = Particle(), Watch(), EarlyStopping("objective", min_delta=1e9, patience=1)
     with pytest.warns(ConvergenceWarning, match="a callback stopped it"):
@@ -60,7 +62,7 @@ def test_a_stop_in_any_kind_of_stage_gives_a_checked_answer_that_opens(problem, 
 
     class StopInNewKind(Callback):
         def on_train_epoch_end(self, trainer, module):
-            kind = trainer.callbacks[-1].advance.__self__.progress.kind
+            kind = len(module.objective.members), module.objective.finished
             if kind not in kinds:
                 kinds.append(kind)
                 trainer.should_stop = True
@@ -69,7 +71,7 @@ def test_a_stop_in_any_kind_of_stage_gives_a_checked_answer_that_opens(problem, 
         assert "a callback stopped it" in solution.message
         assert solution.metrics["checked_members"] > 0
         assert load(solution.save(tmp_path, overwrite=True)).message == solution.message
-    assert len(kinds) >= 3
+    assert len(kinds) >= 2
 
 
 def test_a_stop_at_the_last_epoch_takes_nothing_away():
@@ -101,7 +103,7 @@ def test_what_is_no_callback_or_logger_is_refused(given, message):
 def test_hydras_groups_build_callbacks_and_loggers_and_a_resumed_run_keeps_its_folder(command, tmp_path):
     stop = "callbacks.early_stopping.min_delta=1e9", "callbacks.early_stopping.patience=1"
     groups = "callbacks=[early_stopping,model_checkpoint]", "logger=[csv,tensorboard]"
-    code, output = command("train", "problem=lq", *groups, *stop, "hydra.run.dir=run", "strict=true")
+    code, output = command("train", "problem=lq", "al.penalty=10", *groups, *stop, "hydra.run.dir=run", "strict=true")
     assert (code, "a callback stopped it" in output) == (3, True)
     assert len(rows_of(tmp_path / "run" / "csv" / "version_0" / "metrics.csv")) == 2
     assert all(any((tmp_path / "run").glob(name)) for name in ("checkpoints/*.ckpt", "tensorboard/*/events.*"))
@@ -148,7 +150,7 @@ class Terminal(io.StringIO):
         return True
 
 
-LINE = r"\[00:0\d\] (violation|estimated error|error) \d\.\de[-+]\d\d, tol 0\.0001 \| .*(Solving|mesh): M=\d"
+LINE = r"\[00:0\d\] (violation|error) \d\.\de[-+]\d\d, tol 0\.0001 \| .*Solving: M=\d"
 
 
 def test_progress_is_silent_on_a_short_run_and_when_it_is_off(monkeypatch, capfd):

@@ -59,7 +59,7 @@ def test_the_loss_is_that_of_what_forward_gives_and_is_stationary_after_the_step
         hook = module.register_forward_hook(lambda module, rows, unknowns: unknowns + shift)
         for size in (0.0, 1e-3):
             shift = torch.zeros_like(module.unknowns[rows])
-            shift[..., module.objective.transcription.coefficients] = size
+            shift[..., module.objective.solver.transcription.coefficients] = size
             (slope,) = torch.autograd.grad(loss := module.loss(rows), module.unknowns)
             slopes.append((float(loss.detach() - outputs["loss"]), slope[..., : -len(module.model.states)].abs().max()))
         hook.remove()

@@ -166,7 +166,7 @@ def test_constraints_that_conflict_are_named():
     class Blocked(Homing):
         bounds = {"x": (0.25, 5.0), "u": (-50.0, 50.0)}
 
-    with pytest.warns(ConvergenceWarning, match="infeasible for x=1: .* meet terminal_0, x_lower_bound together"):
+    with pytest.warns(ConvergenceWarning, match="infeasible: .* meet terminal_0, x_lower_bound together"):
         solve(Blocked())
 
 
