@@ -21,6 +21,8 @@ AMPLITUDES, GUESS_TERMS = (0.5, 1.5, 0.15, 4.0, 1.0, 12.0, 2.5, 35.0), (1.0, 1.0
 HORIZON_SPREAD, WILD_GUESS = 0.45, 30.0
 # What hardly varies along a solution keeps this share of its guessed size, so that it can still start to move.
 LEAST_STATE, LEAST_CONTROL, LEAST_COST = 1e-4, 1e-2, 1e-7
+# A path equality may not count this many times larger than its terms, unless those are below this share: a true zero.
+LOOSE, ZERO = 2.0, 1e-30
 # Gaps are relative to the mean cost, or to this share of the cost's size where its parts cancel.
 CANCELLED = 1e-3
 # Scales are read at about this many times of at most this many members, which a largest value needs no more of.
@@ -100,13 +102,14 @@ CROWDED = 0.06
 
 # Progress cuts an error to this share. The search ends after this many meshes of the whole family, meshes of a part,
 # checks of the whole family, or splits, without it.
-PROGRESS, MESH_PATIENCE, PART_MESH_PATIENCE, CHECK_PATIENCE, SPLIT_PATIENCE = 0.7, 4, 2, 3, 4
+PROGRESS, MESH_PATIENCE, PART_MESH_PATIENCE, CHECK_PATIENCE, SPLIT_PATIENCE = 0.7, 4, 2, 3, 6
 # Members that fail get this many finer meshes, since a coarse one may have no feasible point.
 RETRIES = 2
 # One member's estimated error aims this far below the aim, and is read on at most this many members of a family.
 HEADROOM, ESTIMATED_MEMBERS = 3.0, 128
-# A check lowers that goal by no more than this at once, since its own figure may have another cause.
-DEEPEST_CUT = 0.03
+# A check lowers that goal by no more than this at once, since its own figure may have another cause. It
+# measures the error in time on this many members with the largest estimates, and may raise the goal to this many targets.
+DEEPEST_CUT, ROUGHEST, LENIENCE = 0.03, 3, 10.0
 # Above this error a surface is no better a start than the nearest member.
 POOR = 0.03
 # A part's mesh need not yet be finer than this share of its error across the family, but never coarser than this.
@@ -119,8 +122,10 @@ FIRST_MEMBERS, MOST_TOTAL = 500, 200
 ORDER_GROWTHS, AXIS_SHARE = (1.45, 1.3, 1.2, 1.1, 1.0), 0.3
 # Where limits bend the optimum over no more axes than this, patches cost less than high orders.
 FEW_AXES = 2
-# A part starts at this order, and may rise to this many members, aiming this far below its target.
-PATCH_ORDER, PATCH_MEMBERS, ORDER_SPARE = 3, 170, 1.2
+# A part starts at this order, or along a kink at the second, unless the budget then has room for fewer patches than this.
+PATCH_ORDER, KINK_ORDER, FEWEST_PATCHES = 3, 6, 16
+# It may rise to this many members, aiming this far below its target.
+PATCH_MEMBERS, ORDER_SPARE = 170, 1.2
 # Each halving is expected to cut an error at a kink by this factor. A patch is halved up to this often at once, and
 # not below this share of the family's width, where rounding takes over.
 GAIN, MOST_HALVINGS, NARROWEST = 4.0, 3, 1e-9
@@ -151,9 +156,9 @@ LEAST_REFERENCE_ORDER, BRIEF_STEPS = 10, 60
 # A flight is this many times more exact than the gap that it measures. One member is flown again on this many
 # intervals, for narrow features that depend on the state and so escape the scan in time.
 FLIGHT_EXACTNESS, DENSE_INTERVALS = 20.0, 1536
-# Work counts the entries of a member's Newton matrices, plus this for each segment. From this many unknowns on their
-# cube takes over. A million of it takes about 50 ms.
-SEGMENT_WORK, CUBIC_UNKNOWNS = 100, 500
+# Work counts the entries of a member's Newton matrices, plus this for each segment and path constraint, and this
+# multiple for a path equality. From this many unknowns on their cube takes over. A million takes about 50 ms.
+SEGMENT_WORK, EQUALITY_WORK, CUBIC_UNKNOWNS = 100, 20, 500
 # A patch's own check draws this many members for the whole family, or for each axis of a part; fewer beyond this
 # work, and the last count to describe a failure. It adds up to this many corners.
 WHOLE_UNSEEN, PART_UNSEEN, CHECK_WORK, FEW_UNSEEN, PATCH_CORNERS = 48, 6, 1e6, 12, 16
@@ -186,9 +191,13 @@ OFF_SADDLE, SETTLING = (1e3, 1e-4), 1e-3
 MOST_RIVALS, SUSPECTS, KEPT_MEMBERS = 64, 8, 150
 # This many far-apart members are also tested for leaving a table's grid.
 FAR_READERS = 64
+# A trial with a violation below this shows that the constraints can be met.
+FEASIBLE = 1e-5
 # Constraints conflict when their scaled multipliers are above this. A plant that magnifies errors by the second
 # cannot be flown in open loop.
 STRAIN, UNSTABLE = 1e3, 1e6
+# An end constraint whose scaled multiplier is above this has next to no gradient by the controls.
+DEGENERATE = 100.0
 # The edge of a failing part is sought on lines of this many members. From this share of the way further in, this
 # many more along the axes give its ranges. A mean over the family takes the last count.
 PART_PLACES, PART_DEPTH, PART_MEMBERS, SURVEYED = 12, 0.1, 130, 4096

@@ -183,7 +183,7 @@ class _Moves(Rows):
         return -(move * (pull + self.curvature * move / 2)).sum(-1) - (multipliers * self.path).sum(-1)
 
 
-def _onto_equalities(model: Model, scales: Scales, points: Points, controls: Tensor) -> tuple[Tensor, Tensor]:
+def onto_equalities(model: Model, scales: Scales, points: Points, controls: Tensor) -> tuple[Tensor, Tensor]:
     """The nearest `controls` that meet the path equalities, and which do. One on the states alone is left as it is."""
     if not model.equality_count:
         return controls, torch.ones_like(controls[..., 0], dtype=torch.bool)
@@ -214,7 +214,7 @@ def sampled_gain(model: Model, scales: Scales, points: Points) -> tuple[Tensor, 
     shares = torch.rand(JOINT_SAMPLES * (m > 1), m, generator=torch.Generator().manual_seed(0), dtype=u.dtype)
     together = torch.lerp(low, high, model.tensor(shares).view(len(shares), *[1] * (u.dim() - 1), m))
     controls = torch.cat([u[None], alone, together])
-    controls, met = _onto_equalities(model, scales, points, controls)
+    controls, met = onto_equalities(model, scales, points, controls)
     values, path, _ = _hamiltonian(model, points, controls)
     allowed = (path <= path[0].clamp(min=0)).all(-1) & values.isfinite() & met & met[0]
     gain, best = torch.where(allowed, values[0] - values, 0).max(0)

@@ -1,5 +1,8 @@
 """Measures a problem's scales on trajectories. Every size is read from the problem, so its units do not matter."""
 
+import math
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -7,11 +10,21 @@ from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.segment import radau
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.members.guess import resting_control
+from fourier_ocp.members.hamiltonian import onto_equalities
 from fourier_ocp.members.residuals import sample
 from fourier_ocp.members.rollout import Rollout
 from fourier_ocp.problems.differences import alike, end_slopes, slopes
 from fourier_ocp.problems.model import Model
-from fourier_ocp.tuning import CANCELLED, LEAST_CONTROL, LEAST_COST, LEAST_STATE, SCALE_SAMPLES
+from fourier_ocp.tuning import (
+    CANCELLED,
+    LEAST_CONTROL,
+    LEAST_COST,
+    LEAST_STATE,
+    LOOSE,
+    SCALE_SAMPLES,
+    SHARING_MEMBERS,
+    ZERO,
+)
 
 
 def _positive(*choices: Tensor) -> Tensor:
@@ -113,7 +126,33 @@ def solved_scales(model: Model, curves: Curves, guessed: Scales) -> Scales:
     least = LEAST_COST * torch.minimum(guessed.cost, _positive(nearby, guessed.cost))
     cost = torch.maximum(torch.maximum(cost, least), CANCELLED * curves.cost.abs().mean())
     control, cost = _positive(control, guessed.control), _positive(cost, guessed.cost)
-    return Scales(_positive(state, guessed.state), control, cost, torch.maximum(control, guessed.control_reach), choice)
+    scales = Scales(
+        _positive(state, guessed.state), control, cost, torch.maximum(control, guessed.control_reach), choice
+    )
+    return (
+        _true_to_equalities(model, curves[:: math.ceil(len(curves) / SHARING_MEMBERS)], scales)
+        if model.equality_count
+        else scales
+    )
+
+
+def _true_to_equalities(model: Model, curves: Curves, scales: Scales) -> Scales:
+    """Where all terms of a path equality are tiny, its variables keep no least size, or any value would pass."""
+    points, n = sample(model, curves, 3).at_nodes, len(model.states)
+    variables = torch.cat([points.x, onto_equalities(model, scales, points, points.u[None])[0][0]], -1)
+    sizes, own = torch.cat([scales.state, scales.control]), variables.abs().amax((0, 1, 2))
+    # A state that starts at zero may be meant to stay there, and then has nothing but its rounding.
+    own[:n] = torch.where(points.x.abs().amin((0, 1, 2)) > LEAST_STATE * own[:n], own[:n], sizes[:n])
+    own = torch.where(own > ZERO * sizes, own.minimum(sizes), sizes)
+
+    def equalities(moved: Tensor) -> Tensor:
+        t, p = alike(moved, points.t, points.p)
+        return model.path_equalities(t, moved[..., :n], moved[..., n:], p)
+
+    terms = slopes(equalities, variables, own)[1].abs().mean((0, 1, 2))
+    loose = terms @ sizes > LOOSE * (terms @ own)
+    sizes = torch.where((terms[loose] > 0).any(0), own, sizes)
+    return replace(scales, state=sizes[:n], control=sizes[n:])
 
 
 def typical_cost(costs: Tensor, scales: Scales) -> float:

@@ -18,7 +18,7 @@ from fourier_ocp.members.refining import Solved
 from fourier_ocp.members.rollout import Rollout
 from fourier_ocp.members.scaling import guessed_scales
 from fourier_ocp.members.simulation import simulate
-from fourier_ocp.optim.members import MOVED, SOFT, STIFF, MemberSolver
+from fourier_ocp.optim.members import MOVED, SMOOTH, SOFT, STIFF, MemberSolver
 from fourier_ocp.problems.model import Model
 from fourier_ocp.tuning import (
     CONFIRMING_PARTS,
@@ -121,8 +121,9 @@ def _by_a_longer_way(solver: MemberSolver, rounds: Iterate, members: int) -> Ite
         first = long.finish(Iterate.join([long.start(guess.curves(model), STIFF) for guess in guesses]))
         ranking, best = long.ranking(first).view(-1, len(rows)).min(0)
         if (solved := ranking.isfinite()).any():
-            found = solver.solve(long.curves(first[rows_of(best)[solved]]))
-            rounds = rounds.with_rows(rows[solved][found.converged], found[found.converged])
+            # Under a softer penalty it would slide off the feasible paths again.
+            found = solver.solve(long.curves(first[rows_of(best)[solved]]), SMOOTH)
+            rounds = rounds.with_rows(rows[solved], found)
         if factor * model.horizon > high:
             break
     return rounds

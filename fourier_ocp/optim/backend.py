@@ -11,10 +11,12 @@ from torch import Tensor
 from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.law import Law
+from fourier_ocp.bases.segment import Grid
 from fourier_ocp.cores import available_cores, spread
 from fourier_ocp.lagrangian.barrier import Barrier
 from fourier_ocp.lagrangian.iterate import Iterate
 from fourier_ocp.lagrangian.scales import Scales
+from fourier_ocp.lagrangian.transcription import Transcription
 from fourier_ocp.lagrangian.update import UpdateRule
 from fourier_ocp.optim import flight, riccati, rollouts
 from fourier_ocp.optim.breaches import worst_breaches
@@ -49,6 +51,10 @@ class Outset:
 class Engine:
     def __init__(self, model: Model) -> None:
         self.model = model
+
+    def barrier(self, model: Model, grid: Grid, final: float) -> Barrier:
+        """`model` is its own, or a copy with other limits on the horizon."""
+        return Barrier(Transcription(model, grid), final)
 
     def evaluate(self, name: str, t: Tensor, *others: Tensor) -> Tensor:
         """A traced method's values [..., outputs], from its graph."""

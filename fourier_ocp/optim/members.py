@@ -47,7 +47,7 @@ class MemberSolver:
 
     @cached_property
     def barrier(self) -> Barrier:
-        return Barrier(Transcription(self.model, self.grid), self.rule.barrier)
+        return engine_of(self.model).barrier(self.model, self.grid, self.rule.barrier)
 
     @property
     def transcription(self) -> Transcription:

@@ -22,6 +22,7 @@ from fourier_ocp.tuning import (
     CHECK_WORK,
     DEEPEST_CUT,
     FEW_UNSEEN,
+    LENIENCE,
     OTHER_PATH,
     PART_UNSEEN,
     PATCH_CORNERS,
@@ -110,8 +111,9 @@ def _members(context: Context, patch: Patch, examiner: Examiner, few: bool) -> t
     suspects = drawn[:0] if patch.suspects is None else patch.suspects[: count // 4]
     lost = trained[~patch.optima.isfinite()][: count // 4]
     jumps = at_jumps(examiner.atlas, drawn) if len(patch.branches) > 1 else drawn[:0]
-    nearest = distances(region, suspects, trained).argmin(1)
-    rows = torch.cat([nearest, torch.linspace(0, len(trained) - 1, count // 8 + 1).long().to(nearest)]).unique()
+    roughest, spread = patch.branches[0].last.roughest, torch.linspace(0, len(trained) - 1, count // 12 + 1).long()
+    rows = torch.cat([distances(region, suspects[:1], trained).argmin(1), spread.to(trained.device)])
+    rows = (rows if roughest is None else torch.cat([rows, roughest])).unique()
     return torch.cat([drawn, corners[: len(corners) * (len(region.axes) > 1)], suspects, lost, jumps]), trained[rows]
 
 
@@ -135,16 +137,21 @@ def with_verdict(
         return all(separation(family, rival, curves, context.scales) > OTHER_PATH for curves in own)
 
     goal, in_time, target = patch.goal, verdict.figures["time_error"], context.target(patch)
-    if not rivals and target / 2 < in_time < math.inf and (estimates := patch.branches[0].estimates):
-        # The estimate was too hopeful, by about the factor that the check found.
-        goal = max(min(goal, min(max(target / (2 * in_time), DEEPEST_CUT), 0.5) * estimates[-1]), 1e-14)
+    measured = not (rivals or any(solve.strained for solve in solves)) and 0 < in_time < math.inf
+    if measured and (estimate := max(branch.estimates[-1:] for branch in patch.branches)):
+        # The check tells how hopeful or how cautious the estimate is.
+        enough = max(target / (2 * in_time), DEEPEST_CUT) * estimate[0]
+        goal = (
+            max(min(enough, estimate[0] / 2), 1e-14)
+            if in_time > target / 2
+            else max(goal, min(enough, LENIENCE * target))
+        )
     errors = (*patch.errors[: -1 if patch.verdict else None], verdict.error)
     rivals = [rival for rival in rivals if verdict.error > target and is_new(rival)][:1]
     return replace(
         patch,
         goal=goal,
         errors=errors,
-        checks=patch.checks + 1,
         verdict=verdict,
         suspects=verdict.suspects,
         rivals=tuple(rivals),

@@ -58,8 +58,8 @@ class Context:
 
     def goal(self, patch: Patch) -> float:
         """A part's mesh need not yet be much finer than its error across the family."""
-        across = 0 if patch.whole or not patch.errors else min(MESH_SHARE * patch.errors[-1], COARSEST_MESH)
-        return max(patch.goal, across)
+        last = () if patch.whole else (patch.ancestors + patch.errors)[-1:]
+        return max(patch.goal, min(MESH_SHARE * sum(last), COARSEST_MESH))
 
     def target(self, patch: Patch) -> float:
         return self.settings.aim / SAFETY if patch.whole else self.settings.tol / PATCH_SAFETY

@@ -42,8 +42,9 @@ class BranchEvidence:
 
 @dataclass(frozen=True)
 class CheckEvidence:
-    errors: Sequence[float]  # of the patches that it came from, and of its own checks
+    errors: Sequence[float]  # of its own checks
     target: float  # for the last of those
+    ancestors: Sequence[float] = ()  # the last error of each patch that it came from
     time_error: float = 0.0  # at its training members, where it is due to the mesh
     passed: bool = False  # whether it is within `tol`, if not within the aim
     hopeless: bool = False  # whether the cause lies in the problem
@@ -98,7 +99,7 @@ def _for_branch(evidence: Evidence, branch: BranchEvidence) -> Iterator[Action]:
 
 
 def _after_check(evidence: Evidence, check: CheckEvidence) -> Iterator[Action]:
-    errors, error = check.errors, check.errors[-1]
+    errors, error = [*check.ancestors, *check.errors], check.errors[-1]
     if error <= check.target and check.passed:
         yield Action.ACCEPT
     if not check.hopeless:
@@ -110,7 +111,7 @@ def _after_check(evidence: Evidence, check: CheckEvidence) -> Iterator[Action]:
         if evidence.whole:
             splits = evidence.axes > 0 and not (check.passed or evidence.kinked) and (rough or not in_time)
         else:
-            splits = falls(errors, SPLIT_PATIENCE)
+            splits = falls([*check.ancestors, error], SPLIT_PATIENCE)
         yield from [Action.ADD_BRANCH] * (check.rivals and (check.last != Action.ADD_BRANCH or falls(errors, 1)))
         yield from [Action.PART_BRANCHES] * check.two_kinds
         yield from [Action.REFINE_MESH] * (

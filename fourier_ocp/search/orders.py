@@ -38,7 +38,7 @@ def axis_tails(basis: FamilyBasis, sizes: Tensor) -> list[float]:
 
 def with_higher_orders(context: Context, patch: Patch) -> Patch:
     (branch,), settings = patch.branches, context.settings
-    bent = not (branch.last.smooth or branch.grid.mesh.junctions) and len(patch.region.axes) <= FEW_AXES
+    bent = branch.bent and len(patch.region.axes) <= FEW_AXES
     orders = (
         _wider(context, patch)
         if patch.whole and not (bent and settings.may_split)

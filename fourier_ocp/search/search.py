@@ -148,7 +148,11 @@ class Search:
                 )
             case Action.ACCEPT | Action.GIVE_UP:
                 assert patch.verdict is not None
-                tried = action == Action.GIVE_UP and not patch.verdict.cause.hopeless and len(patch.errors) > 1
+                tried = (
+                    action == Action.GIVE_UP
+                    and not patch.verdict.cause.hopeless
+                    and len(patch.ancestors + patch.errors) > 1
+                )
                 closed = replace(patch, limit=limit * (action == Action.GIVE_UP) or NO_HELP * tried)
                 self.state = replace(state, queue=state.queue[1:], closed=(*state.closed, closed))
 
@@ -216,7 +220,7 @@ def barred_by_settings(settings: Settings, patch: Patch) -> dict[Action, str]:
         Action.PART_BRANCHES: not settings.newton,
     }
     barred = {action: "" for action, is_barred in fixed.items() if is_barred}
-    if patch.verdict and patch.checks >= settings.search.stages:
+    if patch.verdict and len(patch.errors) >= settings.search.stages:
         again = (
             Action.REFINE_MESH,
             Action.RAISE_ORDER,
@@ -267,6 +271,7 @@ def evidence_of(context: Context, patch: Patch) -> Evidence:
     short = not verdict.passed and not verdict.cause.hopeless and context.settings.newton
     check = CheckEvidence(
         errors=patch.errors,
+        ancestors=patch.ancestors,
         target=context.target(patch),
         time_error=verdict.figures["time_error"],
         passed=verdict.passed,

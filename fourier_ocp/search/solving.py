@@ -20,7 +20,7 @@ from fourier_ocp.members.stage import Stage, Trained, falls
 from fourier_ocp.optim.members import CLOSE, MOVED, STIFF, WARM
 from fourier_ocp.search.context import Context
 from fourier_ocp.search.state import Barred, Branch, Patch, Solve
-from fourier_ocp.tuning import ESTIMATED_MEMBERS, HEADROOM, MESH_PATIENCE, POOR
+from fourier_ocp.tuning import ESTIMATED_MEMBERS, HEADROOM, MESH_PATIENCE, POOR, ROUGHEST
 from fourier_ocp.verify.status import SAFETY
 
 
@@ -68,6 +68,7 @@ def solved(context: Context, patch: Patch, branch: Branch, trained: Trained) -> 
         solved=good,
         moves=separation(model.family, curves, branch.curves, facts.scales) if len(patch.branches) > 1 else nothing,
         residuals=found,
+        roughest=rows[found.error(facts.typical_cost).topk(min(ROUGHEST, len(rows))).indices],
         smooth=settings.newton and solver.is_smooth(iterate if good.all() else iterate[good]),
         strained=bool(other_arcs.any()),
         false_minimum=bool(found.far_excess(facts.typical_cost, facts.chatters).max() > settings.aim / SAFETY),

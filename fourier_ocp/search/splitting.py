@@ -15,13 +15,24 @@ from fourier_ocp.search.context import Context
 from fourier_ocp.search.orders import axis_tails, started_at, term_sizes
 from fourier_ocp.search.solving import has_other_arcs
 from fourier_ocp.search.state import Barred, Branch, Patch
-from fourier_ocp.tuning import GAIN, MOST_HALVINGS, NARROWEST, NEAREST, PATCH_MEMBERS, PATCH_ORDER, PATCH_SAFETY
+from fourier_ocp.tuning import (
+    FEW_AXES,
+    FEWEST_PATCHES,
+    GAIN,
+    KINK_ORDER,
+    MOST_HALVINGS,
+    NARROWEST,
+    NEAREST,
+    PATCH_MEMBERS,
+    PATCH_ORDER,
+    PATCH_SAFETY,
+)
 
 
 def parts_of(context: Context, patch: Patch) -> list[Patch]:
     settings = context.settings
-    orders = patch.orders if not patch.whole and falls(patch.errors, 1) else first_part_orders(context)
-    errors, branches = patch.errors[-1:] if patch.whole else patch.errors, merged(patch.branches)
+    ancestors, branches = patch.ancestors + patch.errors[-1:], merged(patch.branches)
+    orders = patch.orders if not patch.whole and falls(ancestors, 1) else _first_orders(context, patch)
     rereads = [settings.chooses_mesh and _may_change_arcs(context, branch) for branch in branches]
     parts = []
     for region in _halves(context, patch):
@@ -37,16 +48,19 @@ def parts_of(context: Context, patch: Patch) -> list[Patch]:
                 kept.append(replace(started_at(context, branch, members), arcs_read=not unread))
         kept += [from_rival(context, rival, members) for rival in patch.rivals[:1]]
         suspects = None if patch.suspects is None else patch.suspects[region.holds(patch.suspects)]
-        goal = max(patch.goal, settings.tol / settings.aim * patch.goal * patch.whole)
-        parts.append(Patch(region, orders, tuple(kept), goal, errors, suspects=suspects, answer=patch.answer))
+        # The family is split only as far as `tol` needs.
+        goal = patch.goal * (settings.tol / settings.aim if patch.whole else 1)
+        parts.append(Patch(region, orders, tuple(kept), goal, ancestors, suspects=suspects, answer=patch.answer))
     return parts
 
 
-def first_part_orders(context: Context) -> Orders:
-    """A high order that suits a smooth family is wasted on patches, which are cut until a low one does."""
-    axes = len(context.model.family.axes)
-    choices = [Orders((N,) * axes, False) for N in range(min(context.settings.search.N, PATCH_ORDER), 0, -1)]
-    return next((orders for orders in choices if orders.functions <= PATCH_MEMBERS), choices[-1])
+def _first_orders(context: Context, patch: Patch) -> Orders:
+    """Across a jump or a change of arcs only smaller patches help. Along a kink, a higher order spares many."""
+    axes, kink = len(patch.region.axes), all(branch.bent for branch in patch.branches) and not context.facts.rugged
+    highest = KINK_ORDER if kink and axes == FEW_AXES else PATCH_ORDER
+    most = min(PATCH_MEMBERS, context.settings.most_members_in_all // FEWEST_PATCHES)
+    choices = [Orders((N,) * axes, False) for N in range(highest, 0, -1)]
+    return next((orders for orders in choices if orders.functions <= most), choices[-1])
 
 
 def _halves(context: Context, patch: Patch) -> list[Region]:
@@ -56,7 +70,7 @@ def _halves(context: Context, patch: Patch) -> list[Region]:
         raise Barred
     tails, regions, target = _tails(context, patch), [whole], context.settings.tol / PATCH_SAFETY
     error = patch.errors[-1] if patch.errors else math.inf
-    if not (patch.whole or falls(patch.errors, 1)):
+    if not falls(patch.ancestors + patch.errors[-1:], 1):
         # The last cut missed what is wrong, so the widest axes are cut.
         tails, error = whole.widths, max(error, GAIN * target)
     for _ in range(MOST_HALVINGS if len(tails) == 1 else MOST_HALVINGS - 1):

@@ -52,6 +52,11 @@ class Branch:
         return self.surfaces
 
     @property
+    def bent(self) -> bool:
+        """Whether it meets limits that no junction follows, which put kinks across the family."""
+        return not (self.last.smooth or self.grid.mesh.junctions)
+
+    @property
     def optima(self) -> Tensor:
         """[members]: infinite where it does not exist."""
         return torch.where(self.last.solved, self.curves.cost, math.inf)
@@ -67,6 +72,7 @@ class Solve:
     solved: Tensor  # [members]
     moves: Tensor  # [members]: how far each answer is from its start
     residuals: Residuals | None = None  # of some members
+    roughest: Tensor | None = None  # the rows of those whose estimated errors are largest
     smooth: bool = False  # whether all are clear of every limit
     strained: bool = False  # whether one has other arcs than the mesh
     false_minimum: bool = False
@@ -92,8 +98,8 @@ class Patch:
     orders: Orders
     branches: tuple[Branch, ...]
     goal: float  # for the estimated error in time
-    errors: tuple[float, ...] = ()  # of the patches that it came from, and of its own checks
-    checks: int = 0  # its own
+    ancestors: tuple[float, ...] = ()  # the last error of each patch that it came from
+    errors: tuple[float, ...] = ()  # of its own checks
     verdict: Verdict | None = None  # on its branches as they stand
     suspects: Tensor | None = None  # the worst members of earlier checks, which no later one may pass over
     rivals: tuple[Curves, ...] = ()  # better optima than any branch has

@@ -13,10 +13,11 @@ from fourier_ocp.lagrangian.transcription import ROUNDING
 from fourier_ocp.members.rollout import even_grid
 from fourier_ocp.members.scan import methods_with_kinks
 from fourier_ocp.optim.members import MemberSolver
-from fourier_ocp.problems.methods import METHODS, PATH
+from fourier_ocp.problems.differences import end_slopes
+from fourier_ocp.problems.methods import END, METHODS, PATH
 from fourier_ocp.problems.model import Model, bound_name
 from fourier_ocp.settings import Settings
-from fourier_ocp.tuning import SUSPECTS, UNSTABLE
+from fourier_ocp.tuning import DEGENERATE, SUSPECTS, UNSTABLE
 from fourier_ocp.verify.evidence import Check
 from fourier_ocp.verify.status import SAFETY
 
@@ -144,6 +145,28 @@ def _in_the_problem(model: Model, scales: Scales, worst: Check, tol: float) -> C
         )
     if methods := methods_with_kinks(model, scales, worst.curves):
         return Cause(kinks(methods))
+    optimum = worst.reference.curves[:1]
+    if model.terminal_count and worst.reference.trusted[0] and worst.miss[0] < worst.gap[0]:
+        sizes = torch.cat([scales.state, scales.choice])
+        changes = end_slopes(
+            model,
+            model.end_constraints,
+            optimum.horizon,
+            optimum.members,
+            optimum.state_at(sizes.new_ones(1))[:, 0],
+            sizes,
+        )[1]
+        price, row = (optimum.terminal_multipliers.abs() * changes.abs().sum(-1) / worst.reference.typical_cost)[0].max(
+            0
+        )
+        if price > DEGENERATE:
+            return Cause(
+                f"The end constraint {model.names(END)[int(row)]} holds only at the very edge of what the plant can "
+                "reach, as z = -1 does on a sphere. No control moves it there to first order, so the least miss buys "
+                "a large saving. State the target by what does move there, such as x = y = 0, or leave it room with "
+                "an inequality.",
+                hopeless=True,
+            )
     growth = float(worst.simulation.growth.max())
     if growth > UNSTABLE and worst.simulation.drift.max() > tol and not model.closed_loop:
         return Cause(

@@ -68,7 +68,7 @@ def examined(examiner: Examiner, known: Tensor, tol: float, starts: int | None) 
         found = examiner(torch.cat([known, corners, _extremes(examiner, uniform, count), *borders]).unique(dim=0))
         if not goes_on():
             return Exam(found, 0, "", False)
-        found = Check.join([replace(examiner, closely=False)(uniform), found])
+        found = Check.join([examiner(uniform), found])
     found = found.relative_to(slice(count), examiner.solver.scales)
     examiner = replace(examiner, typical_cost=found.reference.typical_cost, closely=False)
     for reach in ((1.0,) * (0 if listed else CORNER_CLIMBS) + CLIMBS) if family.axes else ():

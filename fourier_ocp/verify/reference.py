@@ -32,6 +32,7 @@ from fourier_ocp.tuning import (
     BRANCH_STEPS,
     BRIEF_STEPS,
     DENSE_INTERVALS,
+    FEASIBLE,
     FLIGHT_EXACTNESS,
     LEAST_REFERENCE_ORDER,
     MESH_ROUNDS,
@@ -61,7 +62,7 @@ class Examiner:
     chatters: bool = False  # see `past_false_minima`
     rugged: bool = False  # whether there are several optima
     brief: bool = False  # after a failure, which the reference only has to describe
-    closely: bool = True  # whether a flight looks for narrow features, and tests the graph
+    closely: bool = True  # whether it looks for narrow features and for jumps, and tests the graph
     each: bool = False  # whether every member's figure must be sharp, and not only the worst
 
     @classmethod
@@ -94,7 +95,7 @@ class Examiner:
     def _at_once(self, curves: Curves) -> int:
         return max(1, PIECE_NUMBERS // (curves.state[0].numel() + curves.drive[0].numel()))
 
-    def finer_solver(self, curves: Curves) -> MemberSolver:
+    def finer_solver(self, curves: Curves, junctions: bool = True) -> MemberSolver:
         """A law has no mesh of its own to be finer than, so that of its lessons serves."""
         solver, model, horizon = self.solver, self.solver.model, curves.horizon
         if self.law is not None and not self.each:
@@ -106,7 +107,7 @@ class Examiner:
         if one_series and not (breaks_within(model, horizon) or solver.may_reach_limits(curves)):
             grid = Grid(Mesh(), order, order)
         else:
-            grid = coarse_grid(model, horizon) if len(grid.mesh) == 1 else grid
+            grid = coarse_grid(model, horizon) if len(grid.mesh) == 1 or not junctions else grid
             mesh = with_breaks(model, replace(grid.mesh, period=math.inf), horizon)
             grid = holding(Grid(mesh, grid.order, grid.order), horizon, needed, least_parts=2)
         rule = UpdateRule.aiming_at(
@@ -122,14 +123,25 @@ class Examiner:
         return simulate(model, scales, curves, tolerance, self.typical_cost, dense, self.law, brief=rough)
 
     def of(self, curves: Curves) -> Check:
-        """For members that share a mesh."""
+        """For members that share a mesh. Those that are not solved with its junctions are solved without."""
+        found = self._solved(curves, self.finer_solver(curves), rescues=not curves.mesh.junctions)
+        if not curves.mesh.junctions or not len(lost := (~found.reference.trusted).nonzero()[:, 0]):
+            return found
+        rows, plain = (
+            torch.arange(len(found), device=lost.device),
+            self._solved(curves[lost], self.finer_solver(curves, junctions=False)),
+        )
+        return Check.join([found, plain])[rows.index_put((lost,), len(found) + rows[: len(lost)])]
+
+    def _solved(self, curves: Curves, solver: MemberSolver, rescues: bool = True) -> Check:
         model, scales, aim, typical = self.solver.model, self.solver.scales, self.aim, self.typical_cost
-        simulation, solver, brief = self.flown(curves, scales), self.finer_solver(curves), self.brief
+        simulation, brief = self.flown(curves, scales), self.brief
         solver, iterate = solved_freely(solver.with_steps(BRIEF_STEPS) if brief else solver, curves, typical, aim / 10)
-        nearest = Solved.of(solver, iterate if brief else rescued(solver, iterate, self.guesses, self.seed))
+        nearest = Solved.of(solver, iterate if brief else rescued(solver, iterate, self.guesses * rescues, self.seed))
         solved = past_false_minima(nearest, typical, aim if self.chatters else aim / 10, self.chatters)
         iterate, optima = solved.iterate, solved.curves
-        jumps = crossed_jumps(model, scales, optima if iterate.converged.all() or self.law else curves)
+        paths = optima if iterate.converged.all() or self.law else curves
+        jumps = crossed_jumps(model, scales, paths) if self.closely or self.law else []
         cost, doubt = self._sharpened(solved, simulation, 0 if brief or jumps else MESH_ROUNDS)
         gained = solver.ranking(iterate) < solver.ranking(nearest.iterate) - solver.margin
         # No solve or simulation sees what float64 loses of a state far from zero.
@@ -137,7 +149,7 @@ class Examiner:
         doubt = doubt + unfinished + iterate.rounding + (self.law is not None) * min(aim, 1e-2) / FLIGHT_EXACTNESS
         reference = Reference(optima, cost, doubt, iterate.converged, solver.on_saddles(iterate), gained, typical)
         # A control that nearly keeps the constraints shows that they can be kept.
-        conflicts = self._conflicts(solver, iterate[~iterate.converged & ~(simulation.miss < aim)])
+        conflicts = self._conflicts(solver, iterate[~iterate.converged & ~(simulation.miss < aim) & rescues])
         return Check(curves, simulation, reference, jumps, conflicts, optima[gained][:MOST_RIVALS].split(1))
 
     def _conflicts(self, solver: MemberSolver, failed: Iterate) -> list[str]:
@@ -145,11 +157,10 @@ class Examiner:
         if not len(failed := failed[(failed.setbacks > 0) & failed.violation.isfinite()]):
             return []
         worst = failed[failed.violation.argmax()[None]]
-        if (
-            self.guesses
-            and trials(solver, standing_still(solver.model, worst.members), self.guesses, self.seed)[1].converged.any()
-        ):
-            return []
+        if self.guesses:
+            rounds = trials(solver, standing_still(solver.model, worst.members), self.guesses, self.seed)[1]
+            if (rounds.violation < FEASIBLE).any():
+                return []
         named = constraints(solver.barrier, worst)
         pulls = {name: named[name].multiplier for name in named.keys() - {"dynamics", "initial"}}
         least = max(STRAIN, max(pulls.values(), default=0) / STRAIN)

@@ -23,12 +23,14 @@ from fourier_ocp.tuning import (
     CHALLENGED_MEMBERS,
     DISTINCT,
     FIRST_SEGMENTS,
+    HEADROOM,
     JUNCTION_ROUNDS,
     MOST_RANDOM_GUESSES,
     OFF_SADDLE,
     OTHER_PATH,
     RACE_STEPS,
     RANDOM_GUESSES,
+    RESTART_STEPS,
     RINGING_WORK,
     ROUGH_EXCESS,
     SADDLE_MEMBERS,
@@ -123,12 +125,17 @@ def _with_best(examiner: Examiner, found: Check, rows: Tensor, rough: MemberSolv
         start = rough.curves(rounds[group])
         scales = examiner.solver.scales.at_least(solved_scales(model, start, examiner.solver.scales))
         solver = MemberSolver(model, rough.grid, scales, UpdateRule.aiming_at(aim, typical / float(scales.cost)))
-        solved = Solved.of(solver, solver.accepting(solver.solve(start)))
-        other, excess = compared(solved.curves, group)
-        if (hopeful := other & (excess < solved.residuals.gap(typical) * solved.iterate.converged - aim / 10)).any():
-            rivals = _confirmed(examiner, solved.only(hopeful).refined(typical, aim / 10, JUNCTION_ROUNDS))
-            for row, rival in zip(owners[group[hopeful]].split(1), rivals.split(1), strict=True):
-                found = found.beaten(row, rival, aim / 10)
+        solved = Solved.of(solver.with_steps(RESTART_STEPS), solver.accepting(solver.solve(start)))
+        for _ in range(JUNCTION_ROUNDS):
+            # Most turn out to be the known optimum or no better, long before their mesh is fine.
+            other, excess = compared(solved.curves, group)
+            hopeful = other & (excess - solved.residuals.gap(typical) * solved.iterate.converged < -aim / HEADROOM)
+            group, solved = group[hopeful], solved.only(hopeful)
+            if not len(group) or solved is (solved := solved.refined(typical, aim / 10, 1)):
+                break
+        rivals = _confirmed(examiner, solved).split(1) if len(group) else []
+        for row, rival in zip(owners[group].tolist(), rivals, strict=True):
+            found = found.beaten(rows.new_tensor([row]), rival, aim / 10)
     return Challenge(found, rugged or bool(found.rivals))
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.problems.family import Family
-from fourier_ocp.tuning import BORDER_NUDGE, CHECKED_JUMPS, CUBIC_UNKNOWNS, JUMP_BISECTIONS, SEGMENT_WORK
+from fourier_ocp.tuning import BORDER_NUDGE, CHECKED_JUMPS, CUBIC_UNKNOWNS, EQUALITY_WORK, JUMP_BISECTIONS, SEGMENT_WORK
 
 
 def unseen_members(family: Family, count: int, seed: int) -> Tensor:
@@ -49,7 +49,9 @@ def member_work(solver: MemberSolver) -> float:
     """About what a solve and its check cost, in numbers of the Newton matrices. No choice may rest on the clock."""
     model, grid = solver.model, solver.grid
     unknowns = (grid.nodes + 1) * len(model.states) + (2 * grid.order + 1) * len(model.controls)
-    return len(grid.mesh) * (unknowns**2 + SEGMENT_WORK) * (1 + unknowns / CUBIC_UNKNOWNS)
+    # Pontryagin's test moves each control that it tries onto the path equalities.
+    tested = SEGMENT_WORK * (1 + model.path_count + EQUALITY_WORK * model.equality_count * len(model.controls))
+    return len(grid.mesh) * (unknowns**2 * (1 + unknowns / CUBIC_UNKNOWNS) + tested * grid.nodes / 5)
 
 
 def along_axes(family: Family, seeds: Tensor, places: Tensor) -> Tensor:

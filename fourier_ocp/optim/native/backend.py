@@ -16,7 +16,7 @@ from torch import Tensor
 from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.law import Law
-from fourier_ocp.bases.segment import CPU, gauss, interpolation, radau
+from fourier_ocp.bases.segment import CPU, Grid, gauss, interpolation, radau
 from fourier_ocp.cores import available_cores, spread
 from fourier_ocp.lagrangian.barrier import Barrier
 from fourier_ocp.lagrangian.iterate import Iterate
@@ -40,6 +40,7 @@ Result = TypeVar("Result")
 ITERATE = [field.name for field in fields(Iterate)]
 # A thread is worth starting for this many operations, and a piece of the members is about as much as the second.
 LEAST_WORK, PIECE_WORK = 3e6, 1e9
+KEPT_BARRIERS = 8
 
 
 @cache
@@ -92,7 +93,17 @@ class NativeEngine(Engine):
     def __init__(self, model: Model) -> None:
         self.model, self.program = model, Program(model)
         self._layouts = WeakKeyDictionary[Barrier, Layout]()
+        self._barriers: dict[object, Barrier] = {}
         self._blank = {"states": len(model.states), "controls": len(model.controls), "columns": len(model.family.names)}
+
+    def barrier(self, model: Model, grid: Grid, final: float) -> Barrier:
+        """The last few are kept, since a layout takes as long as solving dozens of members."""
+        key = grid, final * bool(grid.mesh.held), len(model.breaks), model.horizon_limits
+        found = self._barriers.pop(key, None)
+        found = self._barriers[key] = super().barrier(model, grid, final) if found is None else found
+        if len(self._barriers) > KEPT_BARRIERS:
+            del self._barriers[next(iter(self._barriers))]
+        return found
 
     def _layout(self, barrier: Barrier) -> Layout:
         if (layout := self._layouts.get(barrier)) is None:
