@@ -17,6 +17,8 @@ Result = TypeVar("Result")
 
 # From this many operations on, a product or a factorisation gains from torch's own threads.
 LARGE = 1e8
+# This many take a fraction of a second.
+BETWEEN_POLLS = 1e10
 # A new thread starts from the default, so work that has been spread is not spread again.
 _cores = ContextVar("cores", default=1)
 _abandoned = ContextVar[threading.Event | None]("abandoned", default=None)
@@ -78,3 +80,11 @@ def spread(work: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Res
     finally:
         abandoned.set()
         pool.shutdown(cancel_futures=True)
+
+
+def between_polls(count: int, operations: float, poll: Callable[[], None]) -> Iterator[slice]:
+    """Slices of `count` rows that take `operations` in all. One large product would not hear of a deadline."""
+    size = max(1, int(count * BETWEEN_POLLS / max(operations, 1.0)))
+    for first in range(0, max(count, 1), size):
+        poll()
+        yield slice(first, first + size)

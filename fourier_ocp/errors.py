@@ -14,4 +14,4 @@ class ExtrapolationWarning(UserWarning):
 
 
 class OutOfTime(Exception):
-    """The run's deadline has passed. The run catches this, and returns its best so far."""
+    """The run's deadline has passed, or it is out of memory. The run catches this, and returns its best so far."""

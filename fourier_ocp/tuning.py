@@ -20,7 +20,7 @@ AMPLITUDES, GUESS_TERMS = (0.5, 1.5, 0.15, 4.0, 1.0, 12.0, 2.5, 35.0), (1.0, 1.0
 # control's is no guide, and its states are held at their start.
 HORIZON_SPREAD, WILD_GUESS = 0.45, 30.0
 # What hardly varies along a solution keeps this share of its guessed size, so that it can still start to move.
-LEAST_STATE, LEAST_CONTROL, LEAST_COST = 1e-4, 1e-2, 1e-7
+LEAST_STATE, LEAST_CONTROL, LEAST_COST = 1e-4, 1e-2, 1e-4
 # A path equality may not count this many times larger than its terms, unless those are below this share: a true zero.
 LOOSE, ZERO = 2.0, 1e-30
 # Gaps are relative to the mean cost, or to this share of the cost's size where its parts cancel.
@@ -103,6 +103,9 @@ CROWDED = 0.06
 # Progress cuts an error to this share. The search ends after this many meshes of the whole family, meshes of a part,
 # checks of the whole family, or splits, without it.
 PROGRESS, MESH_PATIENCE, PART_MESH_PATIENCE, CHECK_PATIENCE, SPLIT_PATIENCE = 0.7, 4, 2, 3, 6
+# A method with this many comparisons and a kink near the solution is a network of ReLUs, on which Newton's method crawls.
+# The search goes on from its first check only within this many times `tol`.
+NETWORK_KINKS, NEARLY = 16, 3.0
 # Members that fail get this many finer meshes, since a coarse one may have no feasible point.
 RETRIES = 2
 # One member's estimated error aims this far below the aim, and is read on at most this many members of a family.
@@ -154,8 +157,9 @@ PATCH_SAFETY = 2.0
 # A reference has at least this order on one series, and after a failure gets only this many steps.
 LEAST_REFERENCE_ORDER, BRIEF_STEPS = 10, 60
 # A flight is this many times more exact than the gap that it measures. One member is flown again on this many
-# intervals, for narrow features that depend on the state and so escape the scan in time.
-FLIGHT_EXACTNESS, DENSE_INTERVALS = 20.0, 1536
+# intervals, for narrow features that depend on the state and so escape the scan in time; on fewer where their count
+# times the square of the states would pass this work.
+FLIGHT_EXACTNESS, DENSE_INTERVALS, DENSE_WORK = 20.0, 1536, 1e6
 # Work counts the entries of a member's Newton matrices, plus this for each segment and path constraint, and this
 # multiple for a path equality. From this many unknowns on their cube takes over. A million takes about 50 ms.
 SEGMENT_WORK, EQUALITY_WORK, CUBIC_UNKNOWNS = 100, 20, 500

@@ -133,3 +133,7 @@ class Grid:
     @property
     def nodes(self) -> int:
         return node_count(2 * self.order + 1, self.mesh.period)
+
+    def unknowns(self, states: int, controls: int) -> int:
+        """On one segment, without the border."""
+        return (self.nodes + 1) * states + (2 * self.order + 1) * controls

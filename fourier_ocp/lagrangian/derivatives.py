@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.bases.segment import over_points
+from fourier_ocp.cores import between_polls
 from fourier_ocp.lagrangian.iterate import Iterate
 from fourier_ocp.lagrangian.transcription import Terms, Transcription
 from fourier_ocp.modes import ordinary
@@ -59,7 +60,10 @@ def _weights(transcription: Transcription, estimate: Tensor) -> Terms:
 
 
 def pointwise(
-    function: Callable[[Tensor], Terms], variables: Tensor, weigh: Callable[[int], Terms]
+    function: Callable[[Tensor], Terms],
+    variables: Tensor,
+    weigh: Callable[[int], Terms],
+    poll: Callable[[], None] = lambda: None,
 ) -> tuple[Terms, Terms, Tensor]:
     """The terms that `function` gives, their slopes, and the curvature of their weighted sum.
 
@@ -78,7 +82,10 @@ def pointwise(
         (first,) = _backward(list(terms.values()), weights, [leaf], create_graph=True)
         first = first.unflatten(1, (copies, count))
         seeds = torch.eye(d, passes * copies, dtype=leaf.dtype, device=leaf.device).view(d, passes, copies, 1, 1, 1)
-        found = [_backward([first], [seed.expand_as(first)], [leaf, *weights], False) for seed in seeds.unbind(1)]
+        found = []
+        for seed in seeds.unbind(1):
+            poll()
+            found.append(_backward([first], [seed.expand_as(first)], [leaf, *weights], False))
 
     def by_variable(parts: list[Tensor]) -> Tensor:
         # At a cusp, such as a norm's at zero, any finite slope will do.
@@ -89,17 +96,20 @@ def pointwise(
     return {name: term.detach()[:count] for name, term in terms.items()}, slopes, second
 
 
-def _by_unknowns(slopes: Tensor, pick: Tensor) -> Tensor:
+def _by_unknowns(slopes: Tensor, pick: Tensor, poll: Callable[[], None]) -> Tensor:
     """[members, segments, points, outputs, variables] -> [points, members, segments, outputs, unknowns]."""
     count, segments, points, outputs, d = slopes.shape
     by_point = slopes.permute(2, 0, 1, 3, 4).reshape(points, -1, d)
-    return torch.bmm(by_point, pick).view(points, count, segments, outputs, -1)
+    found = by_point.new_empty(*by_point.shape[:2], pick.shape[-1])
+    for some in between_polls(points, 2 * by_point.numel() * pick.shape[-1], poll):
+        torch.bmm(by_point[some], pick[some], out=found[some])
+    return found.view(points, count, segments, outputs, -1)
 
 
 def _hessian(transcription: Transcription, second: Tensor) -> Tensor:
     """pickᵀ·second·pick. Most rows of the first factor only choose a row of the rest."""
     n, m, K = transcription.states, transcription.controls, transcription.radau.count
-    half = _by_unknowns(second, transcription.pick)
+    half = _by_unknowns(second, transcription.pick, transcription.model.keep_time)
     states, controls, border = half.split_with_sizes([n, m, transcription.shared], 3)
     hessian = half.new_empty(*half.shape[1:3], half.shape[-1], half.shape[-1])
     inner, coefficients, end, shared, start = transcription.parts(hessian, 2)
@@ -124,8 +134,9 @@ def derivatives(transcription: Transcription, iterate: Iterate) -> Derivatives:
         lambda leaf: transcription.terms(torch.cat([iterate.members] * (leaf.shape[1] // len(iterate))), leaf),
         transcription.variables(iterate.members, iterate.unknowns),
         lambda copies: _weights(transcription, torch.cat([iterate.estimate] * copies)),
+        transcription.model.keep_time,
     )
-    radau, pick = transcription.radau, transcription.pick
+    radau, pick, poll = transcription.radau, transcription.pick, transcription.model.keep_time
     at_nodes, at_end = pick[-radau.count :], pick[-1]
 
     if "running_cost" in terms:
@@ -135,15 +146,15 @@ def derivatives(transcription: Transcription, iterate: Iterate) -> Derivatives:
     if "terminal_cost" in terms:
         gradient[:, -1].addmm_(slopes["terminal_cost"], at_end)
     jacobian = gradient.new_empty(*gradient.shape[:2], transcription.rows, transcription.unknowns)
-    rates = _by_unknowns(slopes["rate"], at_nodes)
+    rates = _by_unknowns(slopes["rate"], at_nodes, poll)
     integrals = (radau.integration @ rates.flatten(1)).view_as(rates).permute(1, 2, 0, 3, 4)
     changes = transcription.pick_changes.view(integrals.shape[2:])
     torch.sub(changes, integrals, out=jacobian[:, :, transcription.dynamics_rows].unflatten(2, changes.shape[:2]))
     if "equalities" in terms:
-        on_nodes = _by_unknowns(slopes["equalities"], at_nodes).permute(1, 2, 0, 3, 4).flatten(2, 3)
+        on_nodes = _by_unknowns(slopes["equalities"], at_nodes, poll).permute(1, 2, 0, 3, 4).flatten(2, 3)
         jacobian[:, :, transcription.equality_rows] = transcription.collocation @ on_nodes
     if "path" in terms:
-        on_points = _by_unknowns(slopes["path"], pick).permute(1, 2, 0, 3, 4)
+        on_points = _by_unknowns(slopes["path"], pick, poll).permute(1, 2, 0, 3, 4)
         jacobian[:, :, transcription.path_rows].unflatten(2, on_points.shape[2:4]).copy_(on_points)
     if "terminal" in terms:
         jacobian[:, :-1, transcription.end_rows] = 0

@@ -13,7 +13,7 @@ from fourier_ocp.lagrangian.angles import with_aligned_turns
 from fourier_ocp.lagrangian.iterate import Outcome
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.update import UpdateRule
-from fourier_ocp.members.facts import Facts
+from fourier_ocp.members.facts import Facts, has_network
 from fourier_ocp.members.guess import first_guess
 from fourier_ocp.members.meshing import (
     breaks_within,
@@ -28,10 +28,10 @@ from fourier_ocp.members.oscillation import holding
 from fourier_ocp.members.rollout import Rollout
 from fourier_ocp.members.scaling import guessed_scales
 from fourier_ocp.members.trials import rows_of, trials, winners
-from fourier_ocp.optim.members import MOVED, SMOOTH, STIFF, WARM, MemberSolver, Style
+from fourier_ocp.optim.members import MOVED, SMOOTH, STIFF, WARM, MemberSolver, Style, solve_bytes
 from fourier_ocp.problems.model import Model
 from fourier_ocp.settings import Settings
-from fourier_ocp.tuning import BENT_STEPS, PILOT_STEPS, PILOT_STYLE, RESCALED, RESCALINGS
+from fourier_ocp.tuning import BENT_STEPS, BRIEF_STEPS, PILOT_STEPS, PILOT_STYLE, RESCALED, RESCALINGS
 
 PILOT_RULE = UpdateRule(tolerance=2e-2, barrier=1e-3, gain=1e-2, max_steps=PILOT_STEPS)
 
@@ -71,6 +71,8 @@ def guessed_facts(model: Model, scouts: Tensor) -> tuple[Facts, Rollout]:
 def opening(model: Model, settings: Settings, scouts: Tensor) -> Opening:
     facts, guess = guessed_facts(model, scouts)
     facts = facts.with_breaks(model, curves := guess.curves(model))
+    # Many guesses would only be many slow failures.
+    facts = facts.with_kinks(model, curves) if has_network(model, model.methods) else facts
     # The guess of an angle or a choice may lie in a poor valley.
     doubtful = model.angles or model.family.free or (settings.starts or 1) > 1
     found = (not doubtful and _pilot(model, settings, facts, curves)) or _tried(model, settings, facts, guess)
@@ -84,6 +86,12 @@ def _pilot(model: Model, settings: Settings, facts: Facts, guess: Curves) -> Ope
     order = max(4, min(4 + 2 * (wanted.order - 4) // 3, 16))
     one_series = len(wanted.mesh) == 1 and not breaks_within(model, guess.horizon) and is_cheap(model, wanted)
     grid = Grid(Mesh(), order, order) if one_series else coarse_grid(model, guess.horizon)
+    if (
+        not settings.chooses_mesh
+        and solve_bytes(model, wanted, 1) < solve_bytes(model, grid, 1) / 2
+        and not is_cheap(model, wanted)
+    ):
+        grid = wanted
     solver = MemberSolver(model, grid, facts.scales, PILOT_RULE, PILOT_STEPS)
     iterate = solver.solve(guess, PILOT_STYLE)
     if not (iterate.converged.all() and iterate.bent_steps.max() <= BENT_STEPS and solver.is_smooth(iterate)):
@@ -102,6 +110,7 @@ def _tried(model: Model, settings: Settings, facts: Facts, guess: Rollout) -> Op
     first, whole = guess[sorted({0, len(guess) - 1})], guess.curves(model)
     first = first if model.problem.guess else first.halted(model)
     solver = facts.solver(model, coarse_grid(model, guess.horizon), settings.aim)
+    solver = solver.with_steps(BRIEF_STEPS) if facts.network else solver
     rough, rounds = trials(solver, first.curves(model), facts.random_guesses(settings), settings.seed, first)
     if not len(rows := winners(rough, rounds, len(first))):
         violation = torch.where(rounds.outcome == Outcome.NON_FINITE, math.inf, rounds.violation)

@@ -56,6 +56,7 @@ class Plan:
     orders: Orders  # of the first stage
     members: Tensor | None  # where the settings list them
     trace_seconds: float
+    seconds: float  # that all this took, which counts towards the deadline
 
     @classmethod
     def checked(cls, model: Model, settings: Settings) -> "Plan":
@@ -64,7 +65,7 @@ class Plan:
                 f"method=paper cannot choose {', '.join(model.family.free_names)}: only its horizon may be Free. "
                 "Use the default method."
             )
-        members = given_members(model, settings)
+        began, members = time.perf_counter(), given_members(model, settings)
         preflight(model)
         if settings.feedback:
             require_law(model)
@@ -74,7 +75,7 @@ class Plan:
             orders = first_orders(model, settings, members)
         started = time.perf_counter()
         choose_engine(model, settings.engine)
-        return cls(model, orders, members, time.perf_counter() - started)
+        return cls(model, orders, members, (ended := time.perf_counter()) - started, ended - began)
 
 
 def _per_axis(key: str, value: int | list[int], family: Family) -> list[int]:

@@ -78,7 +78,9 @@ def trials(
     # A guess that the user gives at many times has details that a coarse mesh would lose.
     segments = max([segments_to_hold(turning), *(guess.x.shape[1] // 4 for guess in own if model.problem.guess)])
     grid = holding(coarse_grid(model, near.horizon), near.horizon, segments)
-    rough = replace(solver, grid=grid, rule=ROUGH, max_iter=RACE_STEPS).with_steps(TRIAL_STEPS)
+    rough = replace(solver, grid=grid, rule=ROUGH, max_iter=RACE_STEPS).with_steps(
+        TRIAL_STEPS if count else solver.rule.max_steps
+    )
     starts = [rough.start(guess, style, sizes) for guess, sizes in guesses for style in (STIFF, SOFT)[: 2 - solved]]
     if count:
         wide = guesses[0][1] if guesses else scales

@@ -10,6 +10,7 @@ Eliminating all interiors at once leaves (M_ee − YᵀY)·d_e = r_e − Yᵀy, 
 neighbours are added up into larger elements, whose interiors are the knots between them, until one is left.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -17,6 +18,8 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+from fourier_ocp.cores import between_polls
 
 # Up to this many unknowns at the knots are solved as one dense block. A longer chain forms groups of about the second.
 DENSE, GROUP = 64, 16
@@ -74,25 +77,37 @@ class Factors:
         return torch.cat([torch.linalg.solve_triangular(lower.mT, y - coupling @ outer, upper=True), outer], 2)
 
 
-def factorise(matrix: Tensor, interior: int, states: int) -> tuple[Factors, Tensor]:
+def _eliminated(matrix: Tensor, interior: int, coupled: bool) -> tuple[Tensor, ...]:
+    """L and whether it failed; and if the elements are `coupled`, Y and M_ee − YᵀY."""
+    lower, failure = torch.linalg.cholesky_ex(matrix[..., :interior, :interior].mT)
+    if not coupled:
+        return lower, failure
+    coupling = torch.linalg.solve_triangular(lower, matrix[..., :interior, interior:], upper=False)
+    return lower, failure, coupling, matrix[..., interior:, interior:] - coupling.mT @ coupling
+
+
+def factorise(
+    matrix: Tensor, interior: int, states: int, poll: Callable[[], None] = lambda: None
+) -> tuple[Factors, Tensor]:
     """For `matrix` [members, elements, unknowns, unknowns]. Also says which members' are positive definite."""
     factors, shared = Factors([], [], [], states), matrix.shape[-1] - interior
     definite = torch.ones(len(matrix), dtype=torch.bool, device=matrix.device)
     while True:
         elements = matrix.shape[1]
         interior = matrix.shape[-1] - (states if elements == 1 else shared)
-        lower, failure = torch.linalg.cholesky_ex(matrix[..., :interior, :interior].mT)
+        slices = between_polls(elements, matrix.numel() * matrix.shape[-1], poll)
+        pieces = zip(*(_eliminated(matrix[:, some], interior, elements > 1) for some in slices), strict=True)
+        lower, failure, *coupled = (parts[0] if len(parts) == 1 else torch.cat(parts, 1) for parts in pieces)
         definite &= ~failure.any(1)
         factors.lower.append(lower)
         if elements == 1:
             return factors, definite
-        coupling = torch.linalg.solve_triangular(lower, matrix[..., :interior, interior:], upper=False)
+        coupling, reduced = coupled
         group = elements if elements * states <= DENSE else min(max(2, GROUP // states), elements)
         factors.coupling.append(coupling)
         factors.groups.append(group)
         size, (_, places) = (group - 1) * states + shared, _places(group, states, shared - 2 * states, matrix.device)
-        reduced = (matrix[..., interior:, interior:] - coupling.mT @ coupling).flatten(2)
-        matrix = _add_up(reduced[..., None], group, places, size * size).view(len(matrix), -1, size, size)
+        matrix = _add_up(reduced.flatten(2)[..., None], group, places, size * size).view(len(matrix), -1, size, size)
         if filled := elements % group:
             # The ends of empty elements are tied to nothing.
             matrix[:, -1].diagonal(dim1=1, dim2=2)[:, filled * states : group * states] = 1

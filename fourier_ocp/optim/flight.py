@@ -78,8 +78,9 @@ def damped(defects: Tensor, steps: Tensor, times: int = 1) -> Tensor:
     return torch.fmin(smaller.mT.abs(), defects.abs())
 
 
-def _factorised(A: Tensor, steps: Tensor) -> tuple[tuple[Tensor, Tensor], Tensor]:
+def _factorised(model: Model, A: Tensor, steps: Tensor) -> tuple[tuple[Tensor, Tensor], Tensor]:
     """I − A⊗`steps` [members, intervals, nodes, states, states], and how it carries a start's change to the nodes."""
+    model.keep_time()
     # Built transposed, which is the layout that LAPACK works in.
     matrix = (steps.permute(0, 1, 2, 4, 3).contiguous()[..., None, :] * -A.T[:, None, :, None]).flatten(4)
     matrix = matrix.flatten(2, 3).mT
@@ -144,12 +145,13 @@ class Flight:
         sizes, n, A = self.scales.state, len(self.model.states), self.radau.integration
         t, u, p = self.schedule(self.radau.points[1:])
         size = max(1, int(MATRIX_NUMBERS / (len(t) * (NODES * n) ** 2)))
+        self.model.keep_room(24 * t.shape[:2].numel() * _numbers(self.model))
         stale = True
         for _ in range(NEWTON_STEPS):
             if stale:
                 rates, jacobian = self.linearised(t, u, p)
                 steps = jacobian * (self.lengths[..., None] * sizes / sizes[:, None])
-                factors, pieces = zip(*spread(partial(_factorised, A), steps.split(size, 1)), strict=True)
+                factors, pieces = zip(*spread(partial(_factorised, self.model, A), steps.split(size, 1)), strict=True)
                 carried = torch.cat(pieces, 1)
                 del pieces
             else:
@@ -222,20 +224,28 @@ def _hides_growth(steps: Tensor) -> Tensor:
     return hides
 
 
+def _numbers(model: Model) -> int:
+    """For one interval: its matrix, and the values at its nodes."""
+    return (NODES * len(model.states)) ** 2 + 10 * NODES
+
+
 def fly(model: Model, scales: Scales, curves: Curves, knots: Tensor, at: Tensor, care: Care, law: Law | None) -> Flown:
     """From the intervals between `knots` [members, knots]. The path is kept at the fractions `at` [members, times]."""
-    size = max(1, int(PIECE_NUMBERS / (2 * knots.shape[1] * (NODES * len(model.states)) ** 2)))
+    size = max(1, int(PIECE_NUMBERS / (2 * knots.shape[1] * _numbers(model) + care.samples * len(model.states))))
 
-    def piece(rows: slice) -> Flown:
+    def piece(rows: Tensor) -> Flown:
         flight = Flight(model, scales, curves[rows], knots[rows], law)
         with dense_algebra(flight.knots.numel() * (NODES * len(model.states)) ** 3):
-            return _measure(flight, *_refine(flight, care), care.samples, at[rows])
+            if (found := _refine(flight, care)) is not None:
+                return _measure(flight, *found, care.samples, at[rows])
+        del flight
+        return Flown.join([piece(half) for half in rows.tensor_split(2)])
 
-    return Flown.join(spread(piece, [slice(first, first + size) for first in range(0, len(curves), size)]))
+    return Flown.join(spread(piece, torch.arange(len(curves), device=model.device).split(size)))
 
 
-def _refine(flight: Flight, care: Care) -> tuple[Tensor, Tensor]:
-    """Returns the running cost, and how far each member came."""
+def _refine(flight: Flight, care: Care) -> tuple[Tensor, Tensor] | None:
+    """Returns the running cost, and how far each member came; or nothing, if they have outgrown one piece."""
     stalls, before, tolerance = 0, torch.zeros_like(flight.growth), care.tolerance
     for halving in range(HALVINGS + 1):
         settled, steps = flight.settle(math.sqrt(tolerance) / 100)
@@ -250,6 +260,8 @@ def _refine(flight: Flight, care: Care) -> tuple[Tensor, Tensor]:
         count = int(((wanted > bar[:, None]).sum(1) * (reached < 1)).max())
         if not count or halving == HALVINGS or errors.shape[1] + count > care.most_intervals or stalls > STALLS:
             break
+        if len(errors) > 1 and len(errors) * (errors.shape[1] + count) * _numbers(flight.model) > 2 * PIECE_NUMBERS:
+            return None
         flight.halve((wanted + flight.knots.diff() * 1e-20).topk(count).indices, settled)
         before = reached
     # Where the state blows up, that is the place to report.

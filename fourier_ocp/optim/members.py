@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.segment import Grid
+from fourier_ocp.cores import available_cores
 from fourier_ocp.lagrangian.barrier import Barrier
 from fourier_ocp.lagrangian.iterate import Iterate, Outcome
 from fourier_ocp.lagrangian.scales import Scales
@@ -35,6 +36,16 @@ CLOSE = (1e7, 0.0)
 SENSITIVE = 10.0
 # A member that runs out of steps within this many times the rule's tolerances is as good as solved.
 ACCEPTABLE = 100.0
+
+
+def solve_bytes(model: Model, grid: Grid, members: int) -> float:
+    """About what a solve takes: the members' state, and the Newton matrices of those that are worked on at once."""
+    unknowns, on_cpu = (
+        grid.unknowns(len(model.states), len(model.controls) + model.path_count),
+        model.device.type == "cpu",
+    )
+    matrices = 3 * min(members, 8) if model.engine else 8 * (1 if on_cpu else min(members, 1024))
+    return 8 * len(grid.mesh) * unknowns * (12 * members + matrices * unknowns * min(members, available_cores()))
 
 
 @dataclass(frozen=True)
@@ -65,6 +76,7 @@ class MemberSolver:
 
     def start(self, curves: Curves, style: Style = WARM, scales: Scales | None = None) -> Iterate:
         outset = self._outset(style, scales)
+        self.model.keep_room(solve_bytes(self.model, self.grid, len(curves)))
         iterate, sizes = engine_of(self.model).start(self.barrier, curves, outset), outset.scales
         # Where a tiny defect changes the cost by much, as in a population's first few, a soft penalty would sell it.
         worth = (curves.costate.abs().amax(2) * (sizes.state / sizes.cost)).amax(1).nan_to_num(0, 0, 0)

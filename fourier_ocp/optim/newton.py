@@ -22,6 +22,7 @@ from torch import Tensor
 from torch.nn.functional import linear
 
 from fourier_ocp.bases.curves import Rows
+from fourier_ocp.cores import between_polls
 from fourier_ocp.lagrangian.barrier import Barrier
 from fourier_ocp.lagrangian.derivatives import Derivatives, derivatives, row_sizes
 from fourier_ocp.lagrangian.iterate import Iterate, augmented_lagrangian, each
@@ -266,7 +267,10 @@ def newton_system(
         pivots, stiffness = slack_stiffness + slack_sigma, stiffness.clone()
         stiffness[..., transcription.slack_rows] *= slack_sigma / pivots
     matrix, columns = found.hessian, barrier.columns
-    matrix.flatten(0, 1).baddbmm_(jacobian.flatten(0, 1).mT, (jacobian * stiffness.unsqueeze(-1)).flatten(0, 1))
+    poll = transcription.model.keep_time
+    for some in between_polls(jacobian.shape[2], 2 * jacobian.numel() * jacobian.shape[3], poll):
+        slopes = jacobian[:, :, some].flatten(0, 1)
+        matrix.flatten(0, 1).baddbmm_(slopes.mT, slopes * stiffness[:, :, some].flatten(0, 1).unsqueeze(-1))
     if bounds:
         normals = barrier.matrix[:, columns]
         matrix[..., columns, columns].add_((normals.T.contiguous() * sigma.unsqueeze(2)) @ normals)
@@ -274,7 +278,7 @@ def newton_system(
     metric = each(iterate.cost_size) * transcription.point_weight / iterate.sizes.square()
     shift = iterate.damping.clone()
     matrix.diagonal(dim1=2, dim2=3).addcmul_(each(shift + 1e-10), metric)
-    factors, definite = factorise(matrix, transcription.interior, transcription.states)
+    factors, definite = factorise(matrix, transcription.interior, transcription.states, poll)
     rows = (~definite & finite).nonzero()[:, 0]
     for _ in range(SHIFT_TRIALS):
         if not len(rows):
@@ -283,7 +287,7 @@ def newton_system(
         shift[rows] = torch.where(before > 0, before * SHIFT_GROWTH, (iterate.shift[rows] / 3).clamp(min=FIRST_SHIFT))
         shifted = matrix[rows]
         shifted.diagonal(dim1=2, dim2=3).addcmul_(each(shift[rows] - iterate.damping[rows]), metric[rows])
-        factors[rows], definite = factorise(shifted, transcription.interior, transcription.states)
+        factors[rows], definite = factorise(shifted, transcription.interior, transcription.states, poll)
         rows = rows[~definite]
     if len(rows):
         factors.lower[0][rows] = math.nan

@@ -32,6 +32,8 @@ class Model:
         self.name = type(problem).__name__
         # Nearly all long work calls the problem's methods, so the deadline, on `time.perf_counter`, is kept there.
         self.deadline = math.inf
+        # The bytes that one solve may take, and whether one has asked for more.
+        self.memory, self.out_of_memory = math.inf, False
         # Whether a feedback law will fly the optima, so that they need not hold up in open loop.
         self.closed_loop = False
         # Its methods as a graph, if they can be traced; and what works on its members, once `optim` has chosen that.
@@ -80,6 +82,12 @@ class Model:
 
     def keep_time(self) -> None:
         if time.perf_counter() > self.deadline:
+            raise OutOfTime
+
+    def keep_room(self, needed: float) -> None:
+        """Like the deadline, this ends the run with what it has."""
+        if needed > self.memory:
+            self.out_of_memory = True
             raise OutOfTime
 
     @contextmanager

@@ -66,7 +66,7 @@ def checked(context: Context, patch: Patch, number: int) -> tuple[Facts, Patch]:
     examiner = context.examiner(patch, Atlas(patch.region, (sheets,)), number)
     failed = not patch.optima.isfinite().all()
     examiner = replace(examiner, closely=patch.whole, brief=examiner.brief or (failed and bool(facts.kinked)))
-    unseen, trained = _members(context, patch, examiner, few=patch.whole and (failed or facts.unbounded))
+    unseen, trained = _members(context, patch, examiner, few=patch.whole and (failed or examiner.brief))
     found = examiner(torch.cat([unseen, trained]))
     if patch.whole:
         require_true_gradients_along(model, facts.scales, found.curves)

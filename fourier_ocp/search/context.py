@@ -19,6 +19,7 @@ from fourier_ocp.search.state import Barred, Patch
 from fourier_ocp.settings import Settings
 from fourier_ocp.tuning import (
     BRANCH_STEPS,
+    BRIEF_STEPS,
     COARSEST_MESH,
     FIRST_ORDER_PENALTIES,
     FIRST_ORDER_SHARE,
@@ -68,13 +69,8 @@ class Context:
         settings, al = self.settings, self.settings.al
         solver = self.facts.solver(self.model, grid, min(settings.aim, HEADROOM * patch.goal))
         if settings.newton:
-            steps = (
-                BRANCH_STEPS
-                if len(patch.branches) > 1 and not patch.whole
-                else solver.rule.max_steps
-                if patch.whole
-                else PART_STEPS
-            )
+            steps = solver.rule.max_steps if patch.whole else BRANCH_STEPS if len(patch.branches) > 1 else PART_STEPS
+            steps = BRIEF_STEPS if self.facts.network else steps
             rule = replace(solver.rule, gain=settings.optimizer.tolerance or solver.rule.gain, max_steps=steps)
         else:
             loose, stiffest = FIRST_ORDER_SHARE * settings.aim, FIRST_ORDER_PENALTIES[settings.optimizer.name]

@@ -31,7 +31,7 @@ from fourier_ocp.search.solving import (
 from fourier_ocp.search.splitting import parts_of
 from fourier_ocp.search.state import Barred, Patch, SearchState
 from fourier_ocp.settings import Settings
-from fourier_ocp.tuning import MEMBER_COPIES, RETRIES, SHARING_MEMBERS
+from fourier_ocp.tuning import MEMBER_COPIES, NEARLY, RETRIES, SHARING_MEMBERS
 from fourier_ocp.verify.parts import failing_part
 from fourier_ocp.verify.result import Result, unfinished
 from fourier_ocp.verify.verdict import Verdict
@@ -257,7 +257,7 @@ def evidence_of(context: Context, patch: Patch) -> Evidence:
             and solve.outcome not in (Outcome.RUNNING, Outcome.NON_FINITE)
             and not facts.unbounded,
             estimates=branch.estimates if solve.residuals else (0.0,),
-            goal=context.goal(patch),
+            goal=math.inf if facts.network else context.goal(patch),
             failures=branch.failures,
             lacks_breaks=not branch.failures
             and len(branch.estimates) <= RETRIES + 1
@@ -275,7 +275,7 @@ def evidence_of(context: Context, patch: Patch) -> Evidence:
         target=context.target(patch),
         time_error=verdict.figures["time_error"],
         passed=verdict.passed,
-        hopeless=verdict.cause.hopeless,
+        hopeless=verdict.cause.hopeless or (facts.network and verdict.error > NEARLY * context.settings.tol),
         rivals=bool(patch.rivals),
         two_kinds=short
         and (facts.rugged or not patch.whole)

@@ -73,6 +73,8 @@ def solved(context: Context, patch: Patch, branch: Branch, trained: Trained) -> 
         strained=bool(other_arcs.any()),
         false_minimum=bool(found.far_excess(facts.typical_cost, facts.chatters).max() > settings.aim / SAFETY),
     )
+    # No mesh mends members that all need other arcs.
+    found = found.map(torch.zeros_like) if other_arcs[rows].any() and not patch.whole else found
     estimates, costs = (
         (*branch.estimates, float(found.error(facts.typical_cost).max())),
         (*branch.costs, float(curves.cost[rows].mean())),

@@ -9,11 +9,13 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities import rank_zero_only
 
 from fourier_ocp.files.atomic import write_text
+from fourier_ocp.members.facts import Facts
 from fourier_ocp.members.stage import Stage
 from fourier_ocp.optim.native.library import why_missing
 from fourier_ocp.solution.solution import Solution
 from fourier_ocp.solution.storage import FILE_NAME, json_ready
 from fourier_ocp.training.display import Display
+from fourier_ocp.verify.causes import kinks
 from fourier_ocp.verify.status import Status
 
 log = logging.getLogger("fourier_ocp")
@@ -54,6 +56,12 @@ class Recorder:
                 log.warning("Runs use torch, which is slower. %s", reason)
         elif reason and reason not in _mentioned:
             self._log(f"This run uses torch. {reason}")
+
+    def kinks(self, facts: Facts) -> None:
+        """Even a quiet run mentions a network's, at once."""
+        if facts.kinked:
+            with self.display.aside():
+                log.log(logging.WARNING if facts.network else logging.INFO, "%s", kinks(facts.kinked))
 
     def stage(self, stage: Stage) -> None:
         """Patches are too many for the log."""

@@ -15,6 +15,7 @@ from fourier_ocp.errors import InputError, OutOfTime
 from fourier_ocp.feedback.search import LawSearch
 from fourier_ocp.graph.nodes import Untraceable
 from fourier_ocp.members.plan import Plan
+from fourier_ocp.memory import memory_limit
 from fourier_ocp.modes import ordinary_copy, solver_mode
 from fourier_ocp.optim.engine import choose_engine, drop_trace, engine_name, with_true_methods
 from fourier_ocp.problems.family import Family
@@ -52,7 +53,7 @@ class Run:
             preflight(self.model)
             choose_engine(self.model, settings.engine)
         self.plan = replace(plan, model=self.model)
-        self.model.closed_loop = settings.feedback
+        self.model.closed_loop, self.model.memory = settings.feedback, memory_limit(settings)
         self.cores = settings.threads or max(1, torch.get_num_threads() // self.trainer.num_devices)
         self.search = self._new_search()
         fit = [SurfaceFit()] if listeners.callbacks else []
@@ -86,13 +87,14 @@ class Run:
             quiet_lightning(speaks=bool(self.listeners.callbacks)),
             self.recorder.display.running() if self.trainer.is_global_zero else nullcontext(),
         ):
-            self.model.deadline = self.started + self.allowed
+            self.model.deadline = self.started + self.allowed - self.plan.seconds
             try:
                 module = self._begun(self.earlier) if resume is None else self._resumed(resume)
             except OutOfTime:
                 return self._finished(None, halted=True)
             if self.trainer.is_global_zero:
                 self.recorder.engine(self.model.engine_reason)
+                self.recorder.kinks(self.search.known.facts)
             if module is None:
                 self.concluded = True
                 return self._finished(None, halted=False)
@@ -207,7 +209,7 @@ class Run:
                 module = self._restored(saved, str(path))
         except (KeyError, TypeError, ValueError, RuntimeError, AttributeError, AssertionError) as error:
             raise InputError(f"{path} does not belong to this problem and these settings ({error}).") from error
-        model.deadline = self.started + self.allowed
+        model.deadline = self.started + self.allowed - self.plan.seconds
         return module
 
     def _restored(self, saved: checkpoint.Checkpoint, source: str) -> SurfaceModule | None:
@@ -233,6 +235,11 @@ class Run:
         result, history = result or self.search.result(objective), self.history
         limit = self.search.limit if self.concluded else "a callback stopped it, or the trainer's limit was reached"
         limit = f"search.seconds={self.allowed:g} was reached" if halted else limit
+        limit = (
+            f"its next solve would not fit in memory_gb={self.model.memory / 1e9:.3g}"
+            if self.model.out_of_memory
+            else limit
+        )
         if limit and result.metrics["status"] != Status.CONVERGED:
             result.metrics["message"] = f"The search ended because {limit}. {result.metrics['message']}"
         fit_seconds = self.fit_seconds or self.seconds

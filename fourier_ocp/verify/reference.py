@@ -32,6 +32,7 @@ from fourier_ocp.tuning import (
     BRANCH_STEPS,
     BRIEF_STEPS,
     DENSE_INTERVALS,
+    DENSE_WORK,
     FEASIBLE,
     FLIGHT_EXACTNESS,
     LEAST_REFERENCE_ORDER,
@@ -72,7 +73,7 @@ class Examiner:
         """For the run's check with that `number`, whose random draws are its own."""
         seed = 100_003 * (settings.seed + 1) + 1000 * number
         known = facts.random_guesses(settings), seed, facts.chatters, facts.rugged
-        return cls(solver, atlas, law, settings.aim, facts.typical_cost, *known, brief=facts.unbounded)
+        return cls(solver, atlas, law, settings.aim, facts.typical_cost, *known, brief=facts.unbounded or facts.network)
 
     def __call__(self, members: Tensor) -> Check:
         rows, parts = zip(*self.plans(members), strict=True)
@@ -119,7 +120,8 @@ class Examiner:
         """A law that fails may blow up, which takes very long to follow."""
         rough = self.law is not None and not self.each
         tolerance = min(self.aim, 1e-2 if rough else 1e-4) / FLIGHT_EXACTNESS
-        dense, model = DENSE_INTERVALS * self.closely, self.solver.model
+        model = self.solver.model
+        dense = min(DENSE_INTERVALS, math.ceil(DENSE_WORK / len(model.states) ** 2)) * self.closely
         return simulate(model, scales, curves, tolerance, self.typical_cost, dense, self.law, brief=rough)
 
     def of(self, curves: Curves) -> Check:

@@ -48,7 +48,7 @@ def at_jumps(atlas: Atlas, members: Tensor) -> Tensor:
 def member_work(solver: MemberSolver) -> float:
     """About what a solve and its check cost, in numbers of the Newton matrices. No choice may rest on the clock."""
     model, grid = solver.model, solver.grid
-    unknowns = (grid.nodes + 1) * len(model.states) + (2 * grid.order + 1) * len(model.controls)
+    unknowns = grid.unknowns(len(model.states), len(model.controls))
     # Pontryagin's test moves each control that it tries onto the path equalities.
     tested = SEGMENT_WORK * (1 + model.path_count + EQUALITY_WORK * model.equality_count * len(model.controls))
     return len(grid.mesh) * (unknowns**2 * (1 + unknowns / CUBIC_UNKNOWNS) + tested * grid.nodes / 5)
