@@ -110,10 +110,12 @@ def _hessian(transcription: Transcription, second: Tensor) -> Tensor:
     """pickᵀ·second·pick. Most rows of the first factor only choose a row of the rest."""
     n, m, K = transcription.states, transcription.controls, transcription.radau.count
     half = _by_unknowns(second, transcription.pick, transcription.model.keep_time)
+    transcription.model.keep_time()
     states, controls, border = half.split_with_sizes([n, m, transcription.shared], 3)
     hessian = half.new_empty(*half.shape[1:3], half.shape[-1], half.shape[-1])
     inner, coefficients, end, shared, start = transcription.parts(hessian, 2)
     inner.unflatten(2, (K - 1, n)).copy_(states[-K:-1].permute(1, 2, 0, 3, 4))
+    transcription.model.keep_time()
     values = transcription.rule.values[-len(half) :].T
     mixed = (values @ controls.flatten(1)).view(len(values), *controls.shape[1:])
     coefficients.unflatten(2, (len(values), m)).copy_(mixed.permute(1, 2, 0, 3, 4))
@@ -147,7 +149,9 @@ def derivatives(transcription: Transcription, iterate: Iterate) -> Derivatives:
         gradient[:, -1].addmm_(slopes["terminal_cost"], at_end)
     jacobian = gradient.new_empty(*gradient.shape[:2], transcription.rows, transcription.unknowns)
     rates = _by_unknowns(slopes["rate"], at_nodes, poll)
+    poll()
     integrals = (radau.integration @ rates.flatten(1)).view_as(rates).permute(1, 2, 0, 3, 4)
+    poll()
     changes = transcription.pick_changes.view(integrals.shape[2:])
     torch.sub(changes, integrals, out=jacobian[:, :, transcription.dynamics_rows].unflatten(2, changes.shape[:2]))
     if "equalities" in terms:

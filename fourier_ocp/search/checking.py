@@ -72,11 +72,9 @@ def checked(context: Context, patch: Patch, number: int) -> tuple[Facts, Patch]:
         require_true_gradients_along(model, facts.scales, found.curves)
         found = found.relative_to(slice(max(1, len(unseen) // 3)), facts.scales)
         facts = replace(facts, typical_cost=found.reference.typical_cost)
-        # One that passes gets the last check, which does this too. One that fails should not be split on a poor branch.
-        if (
-            not (patch.errors or found.within(settings.aim).all() or examiner.brief or found.jumps or facts.kinked)
-            and settings.newton
-        ):
+        # The last check does this too, but a family should not be split on a poor branch first.
+        first_failure = not (patch.errors or found.within(settings.aim).all() or found.jumps or facts.kinked)
+        if first_failure and settings.newton and model.family.axes and not examiner.brief:
             found, rugged = challenged(replace(examiner, typical_cost=facts.typical_cost), found, settings.starts)
             facts = replace(facts, rugged=facts.rugged or rugged)
     in_time = float(torch.maximum(found.gap, found.miss)[len(unseen) :].max())

@@ -65,7 +65,9 @@ def examined(examiner: Examiner, known: Tensor, tol: float, starts: int | None) 
         # A jump that has crossed a border takes a corner of the patch beyond it.
         regions = atlas.regions if examiner.rugged and len(atlas.patches) > 1 else []
         borders = [model.tensor(inwards(region, corner_members(region, PATCH_CORNERS, seed))) for region in regions]
-        found = examiner(torch.cat([known, corners, _extremes(examiner, uniform, count), *borders]).unique(dim=0))
+        found = replace(examiner, closely=examiner.law is None)(
+            torch.cat([known, corners, _extremes(examiner, uniform, count), *borders]).unique(dim=0)
+        )
         if not goes_on():
             return Exam(found, 0, "", False)
         found = Check.join([examiner(uniform), found])
