@@ -10,7 +10,8 @@ import numpy as np
 
 from benchmarks.runs import row, run, table, whole_seconds
 from fourier_ocp import ConvergenceWarning, Solution, load, solve
-from fourier_ocp.analysis.evaluation import Evaluation
+from fourier_ocp.report.evaluation import Evaluation
+from fourier_ocp.solution.solution import subject_of
 from tests.commands import kill_after_checkpoint, train
 from tests.field_problems import FIELD_PROBLEMS
 from tests.hard_problems import CartPole, CartPoleFamily
@@ -61,7 +62,7 @@ def families(out: Path, quick: bool) -> Iterator[str]:
     for name, (make, tol) in SWITCHING_PROBLEMS.items():
         solution = solve(make(), tol=tol, threads=1)
         metrics, (gap, miss) = solution.metrics, judge(make(), solution, references(name))
-        parts = metrics["patches"], metrics["branches"], max(len(s.mesh.junctions) for s in solution.atlas.sheets)
+        parts = metrics["patches"], metrics["branches"], max(len(s.mesh.junctions) for s in solution.atlas.branches)
         seconds, error = whole_seconds(solution), max(metrics["gap"], metrics["miss"])
         figures = f"{seconds:.0f}", f"{error:.0e}", f"{gap:.0e}", f"{miss:.0e}"
         yield row(name, f"{tol:.0e}", solution.status, *parts, *figures)
@@ -73,7 +74,7 @@ def values(out: Path, quick: bool) -> Iterator[str]:
     for name in ("rps", "van_der_pol", "bryson_denham", "orbit_raising", "van_der_pol_bounded", "quadrotor")[
         : 2 if quick else None
     ]:
-        found = Evaluation.of(run([f"problem={name}"]), 64).measures
+        found = Evaluation.of(subject_of(run([f"problem={name}"])), 64).measures
         keys = (f"{kind}_{key}_error" for kind in ("control", "state") for key in ("rms", "worst"))
         yield row(f"`{name}`", *(f"{found[key]:.0e}" for key in keys))
 

@@ -16,10 +16,10 @@ from benchmarks.peers.radau import Mesh
 from benchmarks.runs import median_fit, row, run, table
 from benchmarks.scoring import Yardstick, cores, in_turns, timed
 from fourier_ocp import Solution
-from fourier_ocp.analysis.exact import game_optimum
 from fourier_ocp.bases.members import matched_members
 from fourier_ocp.export.sources import c_source
 from fourier_ocp.problems.game import CirculantGame
+from fourier_ocp.report.exact import game_optimum
 
 STRATEGIES = {"rps": 3, "rps5": 5}
 Curve = list[tuple[float, float]]  # seconds, gap

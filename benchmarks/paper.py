@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 
 from benchmarks.runs import run
 from fourier_ocp import ExtrapolationWarning
-from fourier_ocp.analysis.evaluation import Evaluation
-from fourier_ocp.analysis.measures import compare
+from fourier_ocp.report.evaluation import Evaluation
+from fourier_ocp.report.measures import compare
+from fourier_ocp.solution.solution import subject_of
 from fourier_ocp.verify.samples import unseen_members
 
 
@@ -74,12 +75,12 @@ FIGURES: dict[str, tuple[list[str], dict[str, float], dict[str, list[float]]]] =
 def measure(overrides: list[str], folder: Path) -> dict[str, Any]:
     solution = run([*overrides, "threads=1"], folder)
     members = unseen_members(solution.family, 128, seed=7)[:64]
-    return compare(solution, members).measures | {"outer": solution.metrics["outer_iterations"]}
+    return compare(subject_of(solution), members).measures | {"outer": solution.metrics["outer_iterations"]}
 
 
 def draw(name: str, out: Path) -> None:
     overrides, at, slices = FIGURES[name]
-    evaluation = Evaluation.of(run(overrides, out / name), members=16)
+    evaluation = Evaluation.of(subject_of(run(overrides, out / name)), members=16)
     with warnings.catch_warnings():
         # The paper's v = 0.3 lies outside its own family.
         warnings.simplefilter("ignore", ExtrapolationWarning)

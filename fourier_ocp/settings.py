@@ -10,6 +10,9 @@ from typing import Any
 
 from fourier_ocp.errors import InputError
 
+# An evaluation's defaults: the seed of its members, and the error for which it gives guaranteed orders.
+EVALUATION_SEED, TARGET_MSE = 1, 1e-3
+
 _PACKAGED = Path(__file__).parent / "configs"
 CONFIGS = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[1] / "configs"
 OPTIMIZERS = ("newton", "lbfgs", "cg", "gd", "adam")

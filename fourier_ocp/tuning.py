@@ -1,4 +1,4 @@
-"""The constants that steer the search and the check, each with its reason. Sizes are the scales of `members.scaling`."""
+"""The constants that steer the search and the check, each with its reason. A *size* is a quantity's scale."""
 
 # ---- First guesses and scales
 
@@ -103,15 +103,15 @@ CROWDED = 0.06
 # Progress cuts an error to this share. The search ends after this many meshes of the whole family, meshes of a part,
 # checks of the whole family, or splits, without it.
 PROGRESS, MESH_PATIENCE, PART_MESH_PATIENCE, CHECK_PATIENCE, SPLIT_PATIENCE = 0.7, 4, 2, 3, 6
-# A method with this many comparisons and a kink near the solution is a network of ReLUs, on which Newton's method crawls.
+# A method with this many comparisons, and a kink near the solution, is a network of ReLUs, on which Newton crawls.
 # The search goes on from its first check only within this many times `tol`.
 NETWORK_KINKS, NEARLY = 16, 3.0
 # Members that fail get this many finer meshes, since a coarse one may have no feasible point.
 RETRIES = 2
 # One member's estimated error aims this far below the aim, and is read on at most this many members of a family.
 HEADROOM, ESTIMATED_MEMBERS = 3.0, 128
-# A check lowers that goal by no more than this at once, since its own figure may have another cause. It
-# measures the error in time on this many members with the largest estimates, and may raise the goal to this many targets.
+# A check lowers that goal by no more than this at once, since its own figure may have another cause. It measures
+# the error in time on this many members with the largest estimates, and may raise the goal to this many targets.
 DEEPEST_CUT, ROUGHEST, LENIENCE = 0.03, 3, 10.0
 # Above this error a surface is no better a start than the nearest member.
 POOR = 0.03
@@ -125,7 +125,7 @@ FIRST_MEMBERS, MOST_TOTAL = 500, 200
 ORDER_GROWTHS, AXIS_SHARE = (1.45, 1.3, 1.2, 1.1, 1.0), 0.3
 # Where limits bend the optimum over no more axes than this, patches cost less than high orders.
 FEW_AXES = 2
-# A part starts at this order, or along a kink at the second, unless the budget then has room for fewer patches than this.
+# A part starts at this order, or along a kink at the second, if the budget then has room for this many patches.
 PATCH_ORDER, KINK_ORDER, FEWEST_PATCHES = 3, 6, 16
 # It may rise to this many members, aiming this far below its target.
 PATCH_MEMBERS, ORDER_SPARE = 170, 1.2
@@ -160,6 +160,8 @@ LEAST_REFERENCE_ORDER, BRIEF_STEPS = 10, 60
 # intervals, for narrow features that depend on the state and so escape the scan in time; on fewer where their count
 # times the square of the states would pass this work.
 FLIGHT_EXACTNESS, DENSE_INTERVALS, DENSE_WORK = 20.0, 1536, 1e6
+# A member that only the check's own doubt fails is measured again, this many times more exactly.
+SHARPER = 5.0
 # Work counts the entries of a member's Newton matrices, plus this for each segment and path constraint, and this
 # multiple for a path equality. From this many unknowns on their cube takes over. A million takes about 50 ms.
 SEGMENT_WORK, EQUALITY_WORK, CUBIC_UNKNOWNS = 100, 20, 500
@@ -247,7 +249,7 @@ STEEPEST, USUAL_SLOPE = 3.0, 0.75
 # A drive this share of the control's size beyond its bound has half the weight.
 DEEP = 0.1
 # A member's weight grows by this power of how it stands out, up to this much. At this many targets it is given up.
-LAWSON, MOST_EMPHASIS, HOPELESS_GAP = 0.3, 30.0, 100.0
+LAWSON, MOST_EMPHASIS, HOPELESS_GAP = 0.5, 30.0, 100.0
 # A state in which the paths hardly differ is given this share of its size. One within the second share of the samples'
 # extent is never far from them, even where they have come together.
 LEAST_EXTENT, LAW_REACH = 0.05, 0.6

@@ -57,7 +57,7 @@ def judge(problem, solution, members):
     def control(t):
         return solution.control(t, x0, given_p)
 
-    if len(members) > 1 and hasattr(solution, "atlas") and any(s.mesh.junctions for s in solution.atlas.sheets):
+    if len(members) > 1 and hasattr(solution, "atlas") and any(s.mesh.junctions for s in solution.atlas.branches):
         # Each member switches at times of its own.
         alone = [judge(problem, solution, [member]) for member in members]
         gaps = np.array([gap for gap, _ in alone]) * np.abs(optimal) / np.abs(optimal).mean()

@@ -14,14 +14,14 @@ from judge import DATA
 
 import fourier_ocp
 from fourier_ocp import Problem, Solution, error_bounds, load, solve
-from fourier_ocp.analysis.evaluation import MEASURES
 from fourier_ocp.cli.schema import EvaluateConfig, TrainConfig
 from fourier_ocp.graph.arrays import KINDS
 from fourier_ocp.optim.native.build import SOURCES
+from fourier_ocp.report.evaluation import MEASURES
 from fourier_ocp.solution.coefficients import PaperCoefficients
-from fourier_ocp.solution.flying import Simulated
 from fourier_ocp.solution.refine import Refined
 from fourier_ocp.training.checkpoint import Checkpoint
+from fourier_ocp.verify.flying import Simulated
 
 PAGES = {str(path.relative_to(ROOT)): path for path in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")))}
 BLOCK = re.compile(r"(?:Save this as `([^`]+)`:\n\n)?^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)

@@ -11,7 +11,7 @@ from fourier_ocp.cli.hydra_app import BAD_INPUT, fail, log, run_app, terminal
 from fourier_ocp.cli.run_folder import CONFIG, stored_config
 from fourier_ocp.cli.schema import EvaluateConfig, register_schemas
 from fourier_ocp.errors import InputError
-from fourier_ocp.files.atomic import atomic_writer, refuse_existing, write_text
+from fourier_ocp.files.atomic import atomic_writer, new_file, write_text
 from fourier_ocp.problems.base import finite_number
 from fourier_ocp.problems.catalogue import build_problem, split_source
 from fourier_ocp.settings import require_above, require_whole
@@ -43,13 +43,9 @@ def _times(value: Any) -> int | list[float]:
 
 def _target(name: str, config: EvaluateConfig, *inputs: str | None) -> Path:
     path = Path(name).expanduser()
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Give a file's name.")
-    if any(source and path.resolve() == Path(source).expanduser().resolve() for source in inputs):
+    if path.is_file() and any(source and path.resolve() == Path(source).expanduser().resolve() for source in inputs):
         raise InputError(f"{path} is also an input. Write to another file.")
-    if not config.overwrite:
-        refuse_existing(path, "add overwrite=true")
-    return path
+    return new_file(path, config.overwrite, "add overwrite=true")
 
 
 def evaluate(config: EvaluateConfig) -> None:
@@ -85,7 +81,7 @@ def evaluate(config: EvaluateConfig) -> None:
         write_text(export, source_for(solution, export))
         log.info("Wrote %s", export)
     if out and config.points:
-        from fourier_ocp.analysis.answers import write_answers
+        from fourier_ocp.cli.answers import write_answers
 
         log.info("Wrote %d members to %s", write_answers(solution, Path(config.points), times, out), out)
 
@@ -115,10 +111,11 @@ def _print_rows(title: str, rows: list[tuple[str, str]]) -> None:
 
 
 def _judge(solution: "Solution", run: Path, config: EvaluateConfig) -> None:
-    from fourier_ocp.analysis.evaluation import Evaluation
-    from fourier_ocp.analysis.report import report_page
-    from fourier_ocp.solution.solution import is_first_guess
+    from fourier_ocp.report.evaluation import Evaluation
+    from fourier_ocp.report.page import report_page
+    from fourier_ocp.solution.solution import subject_of
     from fourier_ocp.solution.storage import json_ready
+    from fourier_ocp.verify.described import is_first_guess
 
     if not all(map(math.isfinite, config.at.values())):
         raise InputError(f"Each value of at must be finite, not {config.at}.")
@@ -127,7 +124,7 @@ def _judge(solution: "Solution", run: Path, config: EvaluateConfig) -> None:
         raise InputError("slices needs a family with two axes or more. Use at.NAME=VALUE to pick a member.")
     folder = run if run.is_dir() else run.with_name(f"{run.name}.evaluation")
     _find_problem(solution, run, config.source)
-    evaluation = Evaluation.of(solution, config.members, config.seed, config.target_mse)
+    evaluation = Evaluation.of(subject_of(solution), config.members, config.seed, config.target_mse)
     pictures = evaluation.pictures(config.at, slices) if config.figures else {}
 
     log.info("%s: %s. %s", solution.record["name"], solution.status, solution.message)
@@ -151,9 +148,9 @@ def _judge(solution: "Solution", run: Path, config: EvaluateConfig) -> None:
 
 
 def _sum_up(folder: Path) -> None:
-    from fourier_ocp.analysis import sweep
-    from fourier_ocp.analysis.canvas import png
     from fourier_ocp.files.output import write_rows
+    from fourier_ocp.report import sweep
+    from fourier_ocp.report.canvas import png
 
     if not (rows := [sweep.job_row(job) for job in sweep.job_folders(folder)]):
         raise InputError(f"{folder} holds no solution and no jobs of a sweep.")

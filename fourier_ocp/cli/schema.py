@@ -6,7 +6,7 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 
 from fourier_ocp.problems import catalogue
-from fourier_ocp.settings import Settings
+from fourier_ocp.settings import EVALUATION_SEED, TARGET_MSE, Settings
 
 
 @dataclass
@@ -25,7 +25,7 @@ class TrainConfig(Settings):
 class EvaluateConfig:
     run: str | None = None
     members: int = 64
-    seed: int = 1
+    seed: int = EVALUATION_SEED
     points: str | None = None
     times: Any = 11
     out: str | None = None
@@ -34,7 +34,7 @@ class EvaluateConfig:
     figures: bool = True
     at: dict[str, float] = field(default_factory=dict)
     slices: dict[str, Any] = field(default_factory=dict)
-    target_mse: float = 1e-3
+    target_mse: float = TARGET_MSE
     source: str | None = None
     overwrite: bool = False
 

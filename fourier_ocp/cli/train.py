@@ -157,7 +157,7 @@ def train(config: TrainConfig, folder: Path, overrides: list[str]) -> "Solution"
 
 
 def _summarise(solution: "Solution", folder: Path) -> None:
-    from fourier_ocp.solution.solution import orders_text
+    from fourier_ocp.verify.described import orders_text
 
     metrics = solution.metrics
     violations = ", ".join(f"{name} {size:.1e}" for name, size in metrics["violations"].items() if size is not None)

@@ -14,7 +14,7 @@ from fourier_ocp.errors import InputError
 from fourier_ocp.export import c_text
 from fourier_ocp.optim.native.tables import atlas_record, law_record
 from fourier_ocp.problems.inputs import SLACK, margins
-from fourier_ocp.solution.solution import Solution, is_first_guess
+from fourier_ocp.verify.described import Described, is_first_guess
 
 EXPORTED = "drive", "state", "horizon", "choice", "shifts", "cost"
 HEADERS = "answers.h", "lanes.h", "series.h", "atlas.h"
@@ -22,27 +22,27 @@ HEADERS = "answers.h", "lanes.h", "series.h", "atlas.h"
 SPARE = 4
 
 
-def _sheet_data(sheet: Surfaces) -> dict[str, Any]:
-    region = sheet.basis.family
+def _branch_data(branch: Surfaces) -> dict[str, Any]:
+    region = branch.basis.family
     return {
         "axis_column": region.axes,
         "axis_low": [region.low[axis] for axis in region.axes],
         "axis_high": [region.high[axis] for axis in region.axes],
-        "knot_shares": list(sheet.mesh.shares),
-        "knot_offsets": list(sheet.mesh.offsets),
-        "junctions": list(sheet.mesh.junctions),
-        **{name: sheet.coefficients[name].tolist() for name in EXPORTED},
+        "knot_shares": list(branch.mesh.shares),
+        "knot_offsets": list(branch.mesh.offsets),
+        "junctions": list(branch.mesh.junctions),
+        **{name: branch.coefficients[name].tolist() for name in EXPORTED},
     }
 
 
-def _title(solution: Solution) -> str:
+def _title(solution: Described) -> str:
     return f"{solution.record['name']}, solved by fourier_ocp: {solution.status} at tol={solution.metrics['tol']:g}"
 
 
-def portable_data(solution: Solution) -> dict[str, Any]:
+def portable_data(solution: Described) -> dict[str, Any]:
     """Everything that evaluating the surfaces takes, as plain lists."""
     atlas, family = solution.atlas, solution.family
-    first, saturation, tree = atlas.sheets[0], atlas.saturation, atlas.tree
+    first, saturation, tree = atlas.branches[0], atlas.saturation, atlas.tree
     return {
         "title": _title(solution),
         "states": list(solution.states),
@@ -61,7 +61,7 @@ def portable_data(solution: Solution) -> dict[str, Any]:
         "period": first.basis.period,
         "time_period": first.mesh.period,
         "simplex_axes": first.basis.simplex_axes,
-        "horizon_limits": [min(sheet.shortest_horizon for sheet in atlas.sheets), first.horizon_limits[1]],
+        "horizon_limits": [min(branch.shortest_horizon for branch in atlas.branches), first.horizon_limits[1]],
         "control_low": list(saturation.low),
         "control_high": list(saturation.high),
         "control_width": list(saturation.width),
@@ -70,8 +70,8 @@ def portable_data(solution: Solution) -> dict[str, Any]:
         "cut_column": tree.columns.tolist(),
         "cuts": tree.cuts.tolist(),
         "children": tree.children.tolist(),
-        "first_sheets": atlas.first_sheets.tolist(),
-        "sheets": [_sheet_data(sheet) for sheet in atlas.sheets],
+        "first_branches": atlas.first_branches.tolist(),
+        "branches": [_branch_data(branch) for branch in atlas.branches],
     }
 
 
@@ -91,7 +91,7 @@ def _template(name: str) -> Template:
     return Template((Path(__file__).parent / name).read_text(encoding="utf-8"))
 
 
-def numpy_source(solution: Solution) -> str:
+def numpy_source(solution: Described) -> str:
     source, law = _template("solution.py.txt").substitute(data=repr(json.dumps(portable_data(solution)))), solution.law
     if law is None:
         return source
@@ -103,10 +103,10 @@ def _c_comment(text: str) -> str:
     return re.sub(r"[^\w ,.:=+()\[\]-]", "_", text)
 
 
-def _c_code(solution: Solution, prefix: str) -> str:
+def _c_code(solution: Described, prefix: str) -> str:
     """The queries, on the same C that answers them in Python."""
-    atlas, law, sheets = atlas_record(solution.atlas, EXPORTED, SPARE), solution.law, solution.atlas.sheets
-    limits = torch.tensor(sheets[0].choice_limits, dtype=torch.float64)
+    atlas, law, branches = atlas_record(solution.atlas, EXPORTED, SPARE), solution.law, solution.atlas.branches
+    limits = torch.tensor(branches[0].choice_limits, dtype=torch.float64)
     code = _template("queries.c.txt").safe_substitute(
         n=len(solution.states),
         m=len(solution.controls),
@@ -115,7 +115,7 @@ def _c_code(solution: Solution, prefix: str) -> str:
         first_guess=int(is_first_guess(solution)),
         entries=max(atlas[key]["functions"] + atlas[key]["degrees"] for key in ("basis", "cost_basis")),
         most_terms=max(
-            sheet.coefficients[key].shape[-1] // len(sheet.mesh) for sheet in sheets for key in ("drive", "state")
+            branch.coefficients[key].shape[-1] // len(branch.mesh) for branch in branches for key in ("drive", "state")
         ),
         state_width=int(atlas["state"]["width"].max()),
         tables=c_text.constant("ATLAS", atlas) + c_text.array("CHOICE_LIMITS", "double", limits),
@@ -128,7 +128,7 @@ def _c_code(solution: Solution, prefix: str) -> str:
     return Template(code).substitute(prefix=prefix, PREFIX=prefix.upper())
 
 
-def c_source(solution: Solution, name: str) -> str:
+def c_source(solution: Described, name: str) -> str:
     """The functions' names start with `name`, made a C identifier."""
     prefix, notes, declaration = re.sub(r"[^A-Za-z0-9_]", "_", name), "", ""
     prefix = prefix if prefix[:1].isalpha() else f"ocp_{prefix}"
@@ -141,7 +141,7 @@ def c_source(solution: Solution, name: str) -> str:
     if is_first_guess(solution):
         notes += "\n *\n * The functions of x0 are only a first guess here, and not within tol, so they never return 0."
     names = {"prefix": prefix, "PREFIX": prefix.upper(), "n": len(solution.states), "m": len(solution.controls)}
-    terms = max(sheet.coefficients["drive"].shape[-1] for sheet in solution.atlas.sheets)
+    terms = max(branch.coefficients["drive"].shape[-1] for branch in solution.atlas.branches)
     listed = {key: getattr(solution, key) for key in ("states", "controls", "parameters")}
     listed["chosen"] = solution.family.free_names
     return _template("solution.c.txt").substitute(
@@ -158,7 +158,7 @@ def c_source(solution: Solution, name: str) -> str:
     )
 
 
-def source_for(solution: Solution, path: Path) -> str:
+def source_for(solution: Described, path: Path) -> str:
     if path.suffix not in (".c", ".py"):
         raise InputError(f"export must name a file that ends in .c or .py, not {path}.")
     return c_source(solution, path.stem) if path.suffix == ".c" else numpy_source(solution)

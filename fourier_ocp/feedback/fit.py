@@ -16,7 +16,7 @@ from fourier_ocp.bases.law import TERMS, Law, at_places
 from fourier_ocp.bases.monomials import Monomials
 from fourier_ocp.bases.saturation import Saturation
 from fourier_ocp.feedback.mesh import shares, to_series
-from fourier_ocp.lagrangian.scales import Scales
+from fourier_ocp.members.facts import Facts
 from fourier_ocp.optim.marching import Cloud, left_over, marching_fit, promise
 from fourier_ocp.optim.riccati import Samples
 from fourier_ocp.problems.model import Model
@@ -43,6 +43,7 @@ from fourier_ocp.tuning import (
     WELL_FITTED,
     WORST_TIMES,
 )
+from fourier_ocp.verify.status import SAFETY
 
 Time = tuple[int, int]  # a segment, and a place on it
 
@@ -55,9 +56,8 @@ class Fitted(NamedTuple):
 class LawFit:
     """The first member's path is the centre of the polynomials. `knots` are fractions of the horizon."""
 
-    def __init__(
-        self, model: Model, scales: Scales, typical_cost: float, target: float, knots: Tensor, samples: Samples
-    ) -> None:
+    def __init__(self, model: Model, facts: Facts, aim: float, knots: Tensor, samples: Samples) -> None:
+        scales, typical_cost, target = facts.scales, facts.typical_cost, aim / SAFETY
         self.model, self.scales, self.target, self.knots, self.samples = model, scales, target, knots, samples
         family, n = model.family, len(model.states)
         offsets = samples.inputs - samples.inputs[0]

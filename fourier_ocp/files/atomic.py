@@ -10,6 +10,15 @@ from typing import BinaryIO
 from fourier_ocp.errors import InputError
 
 
+def new_file(name: str | os.PathLike[str], overwrite: bool, remedy: str) -> Path:
+    path = Path(name).expanduser()
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give a file's name.")
+    if not overwrite:
+        refuse_existing(path, remedy)
+    return path
+
+
 def refuse_existing(path: Path, remedy: str) -> None:
     if path.exists():
         raise InputError(f"{path} already exists. Choose another name, or {remedy} to replace it.")

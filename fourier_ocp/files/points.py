@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from fourier_ocp.errors import InputError
-from fourier_ocp.files.headings import are_units, match, places, plain
 from fourier_ocp.files.text import fraction_value, read_bytes, read_text
+from fourier_ocp.problems.headings import are_units, match, places, plain
 
 if TYPE_CHECKING:
     from fourier_ocp.problems.family import Family

@@ -139,8 +139,10 @@ def local_gain(model: Model, scales: Scales, points: Points) -> Tensor:
     most = torch.minimum(model.control_high - points.u, scales.control)
 
     shape, (m, count) = slope.shape[:-1], (slope.shape[-1], path.shape[-1])
-    parts = [part.reshape(shape.numel(), m) for part in (slope, curvature, least, most)]
-    problem = _Moves(*parts, path.reshape(shape.numel(), count), path_slopes.reshape(shape.numel(), count, m))
+    slope, curvature, least, most = (part.reshape(shape.numel(), m) for part in (slope, curvature, least, most))
+    problem = _Moves(
+        slope, curvature, least, most, path.reshape(shape.numel(), count), path_slopes.reshape(shape.numel(), count, m)
+    )
     multipliers = torch.zeros_like(problem.path)
     mixed = [index for index, row in enumerate(path_slopes.unbind(-2)) if row.any()]
     for index in mixed * min(len(mixed), 3):

@@ -1,4 +1,4 @@
-"""A run's first rough solutions, for a few members, the *scouts*. They give its scales, its breaks and its first mesh."""
+"""A run's first rough solutions, for a few members, the *scouts*. They give its scales, breaks and first mesh."""
 
 import math
 from dataclasses import dataclass, replace

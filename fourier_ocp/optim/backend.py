@@ -103,7 +103,7 @@ class Engine:
         )
 
     def polisher(self, barrier: Barrier, rule: UpdateRule, budget: Budget, outset: Outset, atlas: Atlas) -> Polisher:
-        """From an atlas of one sheet, on its own mesh."""
+        """From an atlas of one branch, on its own mesh."""
 
         def polish(members: Tensor) -> tuple[Curves, bool]:
             iterate = self.start(barrier, atlas.curves(members), outset)

@@ -6,9 +6,9 @@ paths were far apart. Between the times of a segment all its polynomials are mix
 the paths are at the other times.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache, reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -22,6 +22,8 @@ JITTER = 1e-13
 # The weights of the other times' points. The next is tried unless a step leaves this share of the sum of squares.
 TIES, STALLED = (0.3, 0.03, 3e-3, 3e-4), 0.85
 BLOCK, PIECE_POINTS = 160, 256
+
+Item = TypeVar("Item")
 
 
 class Cloud(NamedTuple):
@@ -111,12 +113,20 @@ class _Reduced(NamedTuple):
         return torch.cat([self.offset - self.tied @ own, own])
 
 
-def _least_squares(monomials: Monomials, clouds: Sequence[Cloud], ridge: float) -> list[Tensor]:
+def _in_time(items: Iterable[Item], keep_time: Callable[[], None]) -> Iterator[Item]:
+    for item in items:
+        keep_time()
+        yield item
+
+
+def _least_squares(
+    monomials: Monomials, clouds: Sequence[Cloud], ridge: float, keep_time: Callable[[], None]
+) -> list[Tensor]:
     """For each of neighbouring times, from the polynomial that suits them all but for its affine terms."""
-    times = [_Reduced.of(monomials, cloud) for cloud in clouds]
+    times = [_Reduced.of(monomials, cloud) for cloud in _in_time(clouds, keep_time)]
     pooled, right = (reduce(torch.add, parts) / len(times) for parts in zip(*(time[:2] for time in times), strict=True))
     common = torch.cholesky_solve(right, _factor(pooled.clone(), ridge / len(times)))
-    return [time.released(common, pooled, ridge) for time in times]
+    return [time.released(common, pooled, ridge) for time in _in_time(times, keep_time)]
 
 
 def _worst_square(coefficients: Tensor, cloud: Cloud) -> float:
@@ -146,9 +156,8 @@ def marching_fit(
             if _curved(monomials, inherited) < _curved(monomials, whole):
                 start, clouds = found[-1], inherited
         for part in monomials.ladder:
-            keep_time()
             with dense_algebra(len(part) ** 2 * (len(part) + len(clouds[0].weights))):
-                changes = _least_squares(part, clouds, ridge)
+                changes = _least_squares(part, clouds, ridge, keep_time)
             if len(part) == len(monomials) or all(worst <= enough for worst in map(_worst_square, changes, clouds)):
                 break
         for change, cloud in zip(changes, whole, strict=True):

@@ -1,6 +1,7 @@
 """Checks of the numbers and the members that a caller passes."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -8,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fourier_ocp.errors import InputError
-from fourier_ocp.files.headings import places
+from fourier_ocp.errors import ExtrapolationWarning, InputError
 from fourier_ocp.problems.family import Family
+from fourier_ocp.problems.headings import places
 
 # Relative slack for rounding. It covers float32, and shares written with six decimals.
 SLACK = 5e-6
@@ -111,3 +112,18 @@ def require_meaningful(family: Family, members: Tensor, noun: str = "Member", fi
             f"{name}={family.low[column]:.8g}. Train with a range for {name}."
         )
     return outside.any(1)
+
+
+def warn_outside(family: Family, members: Tensor, outside: Tensor) -> None:
+    if outside.any():
+        ranges = ", ".join(
+            f"{name} in [{low:g}, {high:g}]"
+            for name, low, high in zip(family.names, family.low, family.high, strict=True)
+            if low < high
+        )
+        warnings.warn(
+            f"{int(outside.sum())} of {len(members)} members lie outside the trained family ({ranges}), such as "
+            f"{family.describe(members[outside][0])}. The answer there is an extrapolation, and is not checked.",
+            ExtrapolationWarning,
+            stacklevel=5,
+        )

@@ -1,6 +1,6 @@
 """A patch's branches: adds one, tells two apart, drops those that win nowhere, and carries each on past its end."""
 
-from collections.abc import Iterator
+import math
 from dataclasses import replace
 from functools import partial
 from itertools import permutations
@@ -15,6 +15,7 @@ from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.members.meshing import coarse_grid, given_grid, grid_with_breaks, plain_mesh
 from fourier_ocp.members.nearness import from_nearest, paths, separation
 from fourier_ocp.members.oscillation import holding, segments_to_hold, turnings
+from fourier_ocp.members.scaling import solved_scales
 from fourier_ocp.members.simulation import simulate
 from fourier_ocp.members.trials import rows_of
 from fourier_ocp.optim.members import MOVED, WARM
@@ -22,6 +23,15 @@ from fourier_ocp.problems.model import Model
 from fourier_ocp.search.context import Context
 from fourier_ocp.search.state import Branch, Patch
 from fourier_ocp.tuning import CLUSTER_GAP, LOSER_WEIGHTS, OTHER_PATH, RIDGES, SAME_PATH, TERM_DECAY
+
+
+def with_rival(context: Context, patch: Patch) -> Patch:
+    assert patch.rival is not None
+    own = solved_scales(context.model, patch.rival, context.facts.guessed)
+    context.learn(scales=context.scales.at_least(own), rugged=True)
+    return replace(
+        patch, branches=(*patch.branches, from_rival(context, patch.rival, patch.branches[0].curves.members))
+    )
 
 
 def from_rival(context: Context, rival: Curves, members: Tensor) -> Branch:
@@ -56,19 +66,27 @@ def two_kinds(context: Context, branch: Branch) -> Tensor | None:
     return solved.masked_scatter(solved, (places > ranked[before]) != (places[0] > ranked[before]))
 
 
-def parted(context: Context, patch: Patch) -> Iterator[Branch]:
-    """A start at all members for each kind of path."""
+def with_kinds_parted(context: Context, patch: Patch) -> Patch:
+    """Each kind of path gets a start at all members."""
+    branches = []
     for branch in patch.branches:
-        if (second := two_kinds(context, branch)) is None:
-            yield branch
-            continue
-        for kind in (branch.last.solved & ~second, second):
-            start = from_nearest(patch.region, branch.curves[kind], branch.curves.members)
-            yield Branch(start, branch.grid, WARM, arcs_read=True, parted=True)
+        second = two_kinds(context, branch)
+        kinds = [] if second is None else [branch.last.solved & ~second, second]
+        starts = [from_nearest(patch.region, branch.curves[kind], branch.curves.members) for kind in kinds]
+        branches += [Branch(start, branch.grid, WARM, arcs_read=True, parted=True) for start in starts] or [branch]
+    context.learn(rugged=True)
+    return replace(patch, branches=tuple(branches))
 
 
-def settled(context: Context, patch: Patch) -> Patch:
-    """Once all are fitted: each branch where it exists, and only those that are somewhere the cheapest.
+def with_surfaces(context: Context, patch: Patch) -> Patch:
+    """For the branch that has just been trained. With the last one, the branches are compared."""
+    assert context.trained is not None
+    patch = patch.with_open(replace(patch.open_branch, surfaces=context.trained.answer()))
+    return _settled(context, patch) if patch.fitted else patch
+
+
+def _settled(context: Context, patch: Patch) -> Patch:
+    """Each branch where it exists, and only those that are somewhere the cheapest.
 
     Beyond its end, a branch's start falls onto another. Such an answer belongs to the one that started nearer to it.
     """
@@ -79,23 +97,22 @@ def settled(context: Context, patch: Patch) -> Patch:
         exists[first] &= ~(
             other.last.solved & farther & (separation(family, one.curves, other.curves, context.scales) < SAME_PATH)
         )
-    kept = [
-        replace(branch, solve=replace(branch.last, solved=own)) for branch, own in zip(branches, exists, strict=True)
-    ]
-    margin = context.target(patch) / 10 * context.facts.typical_cost
-    for branch in sorted(kept, key=lambda branch: int(branch.last.solved.sum())):
-        others = [other.optima for other in kept if other is not branch]
-        if others and not (branch.optima < torch.stack(others).amin(0) - margin).any():
-            kept.remove(branch)
+    optima = torch.stack([torch.where(own, each.optima, math.inf) for each, own in zip(branches, exists, strict=True)])
+    kept, margin = list(range(len(branches))), context.target(patch) / 10 * context.facts.typical_cost
+    for index in sorted(kept, key=lambda index: int(exists[index].sum())):
+        others = [other for other in kept if other != index]
+        kept = others if others and not (optima[index] < optima[others].amin(0) - margin).any() else kept
     if len(kept) == 1 or not context.settings.may_split:
         # What it shared with the others is its own again.
-        costs = [(int((~branch.last.solved).sum()), float(branch.curves.cost.mean())) for branch in branches]
-        survivors = [
-            index for index, branch in enumerate(branches) if any(branch.curves is each.curves for each in kept)
-        ]
-        kept = [branches[min(survivors, key=costs.__getitem__)]]
-    patch = replace(patch, branches=tuple(kept))
-    return patch if patch.whole else replace(patch, branches=tuple(_carried_on(context, patch, each) for each in kept))
+        left = [min((branches[index] for index in kept), key=_failures_and_cost)]
+    else:
+        left = [replace(branches[index], solve=replace(branches[index].last, solved=exists[index])) for index in kept]
+    patch = replace(patch, branches=tuple(left))
+    return patch if patch.whole else replace(patch, branches=tuple(_carried_on(context, patch, each) for each in left))
+
+
+def _failures_and_cost(branch: Branch) -> tuple[int, float]:
+    return int((~branch.last.solved).sum()), float(branch.curves.cost.mean())
 
 
 def merged(branches: tuple[Branch, ...]) -> tuple[Branch, ...]:

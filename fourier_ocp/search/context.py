@@ -1,6 +1,7 @@
 """What every step of the search works with: the problem, the settings, and the facts as they stand."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from torch import Tensor
 
@@ -12,6 +13,7 @@ from fourier_ocp.errors import InputError
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.members.facts import Facts
 from fourier_ocp.members.plan import Orders, Plan, require_room
+from fourier_ocp.members.stage import Trained
 from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.model import Model
@@ -32,11 +34,15 @@ from fourier_ocp.verify.reference import Examiner
 from fourier_ocp.verify.status import SAFETY
 
 
-@dataclass(frozen=True)
+@dataclass
 class Context:
+    """A step that learns something sets `facts`, which the search keeps once the step is done."""
+
     plan: Plan
     settings: Settings
     facts: Facts
+    checks: int = 0  # so far, which gives the next its own random draws
+    trained: Trained | None = None  # the stage that has just ended
 
     @property
     def model(self) -> Model:
@@ -90,6 +96,9 @@ class Context:
         except InputError:
             raise Barred("the next stage would not fit in memory") from None
 
-    def examiner(self, patch: Patch, atlas: Atlas, number: int) -> Examiner:
+    def examiner(self, patch: Patch, atlas: Atlas) -> Examiner:
         solver = self.facts.solver(self.model, patch.branches[0].grid, self.settings.aim)
-        return Examiner.of_run(solver, self.settings, self.facts, atlas, None, number)
+        return Examiner.of_run(solver, self.settings, self.facts, atlas, None, self.checks)
+
+    def learn(self, **facts: Any) -> None:
+        self.facts = replace(self.facts, **facts)

@@ -48,7 +48,7 @@ class CheckEvidence:
     time_error: float = 0.0  # at its training members, where it is due to the mesh
     passed: bool = False  # whether it is within `tol`, if not within the aim
     hopeless: bool = False  # whether the cause lies in the problem
-    rivals: bool = False  # whether there is a better optimum than any branch has
+    rival: bool = False  # whether there is a better optimum than any branch has
     two_kinds: bool = False  # whether a branch's paths fall into two clusters
     other_arcs: bool = False  # whether some members need other junctions
     last: Action = Action.SOLVE  # what was last done about a failed check
@@ -106,13 +106,13 @@ def _after_check(evidence: Evidence, check: CheckEvidence) -> Iterator[Action]:
         gains = falls(errors, CHECK_PATIENCE if evidence.whole and not evidence.kinked else 1)
         in_time = error < 2 * check.time_error
         # Against jumps, and where the last step gained little, a higher order is wasted.
-        rough = evidence.branches > 1 or check.rivals or check.other_arcs or error == math.inf
+        rough = evidence.branches > 1 or check.rival or check.other_arcs or error == math.inf
         slow = len(errors) > 1 and error > max(errors[-2] / GAIN, POOR * evidence.whole)
         if evidence.whole:
             splits = evidence.axes > 0 and not (check.passed or evidence.kinked) and (rough or not in_time)
         else:
             splits = falls([*check.ancestors, error], SPLIT_PATIENCE)
-        yield from [Action.ADD_BRANCH] * (check.rivals and (check.last != Action.ADD_BRANCH or falls(errors, 1)))
+        yield from [Action.ADD_BRANCH] * (check.rival and (check.last != Action.ADD_BRANCH or falls(errors, 1)))
         yield from [Action.PART_BRANCHES] * check.two_kinds
         yield from [Action.REFINE_MESH] * (
             in_time and not check.other_arcs and (gains or check.last != Action.REFINE_MESH)

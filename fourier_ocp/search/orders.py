@@ -1,6 +1,7 @@
 """Raises a patch's orders across the family, and starts its branches at other members."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -13,7 +14,6 @@ from fourier_ocp.members.nearness import from_nearest
 from fourier_ocp.members.plan import Orders, with_family_orders
 from fourier_ocp.optim.members import CLOSE, MOVED, WARM
 from fourier_ocp.search.context import Context
-from fourier_ocp.search.decision import Action
 from fourier_ocp.search.state import Barred, Branch, Patch
 from fourier_ocp.tuning import AXIS_SHARE, FEW_AXES, ORDER_GROWTHS, ORDER_SPARE, PATCH_MEMBERS, POOR
 
@@ -46,7 +46,7 @@ def with_higher_orders(context: Context, patch: Patch) -> Patch:
     )
     context.require_room(branch.grid, orders)
     members = context.members(context.basis(patch.region, orders))
-    return patch.reworked(Action.RAISE_ORDER, [started_at(context, branch, members)], orders=orders)
+    return replace(patch, branches=(started_at(context, branch, members),), orders=orders)
 
 
 def _wider(context: Context, patch: Patch) -> Orders:

@@ -1,6 +1,8 @@
 """Puts the patches' answers and verdicts together as one result."""
 
+import math
 from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 import torch
@@ -21,37 +23,29 @@ from fourier_ocp.verify.verdict import UNFINISHED, Verdict
 def result_of(context: Context, state: SearchState) -> Result:
     """Only an answer that has passed the last check is `converged`."""
     model, settings, answers = context.model, context.settings, state.answers
-    atlas, own = atlas_of(model, answers), [answer.verdict for answer in answers]
-    errors, short = [each.error for each in own], [index for index, each in enumerate(own) if not each.passed]
-    if exam := state.exam:
-        errors = list(map(max, errors, exam.sample["patch_errors"]))
-        own.append(exam)
-    verdict, place, proof = Verdict.together(own), state.proof * bool(short), state.proof * (not short)
-    if not (short or exam):
+    atlas, verdict = atlas_of(model, answers), Verdict.together(state.verdicts)
+    short = [index for index, answer in enumerate(answers) if not answer.verdict.passed]
+    metrics, place, remark = dict(answers[0].metrics), state.failing_part, state.proof
+    if not (short or state.exam):
         verdict = replace(verdict, status=Status.NOT_CONVERGED.value, cause=Cause(UNFINISHED))
-    metrics = dict(answers[0].metrics)
     if len(answers) > 1:
         survey = model.tensor(model.family.sample(SURVEYED, torch.Generator().manual_seed(0)))
-        violations = {
-            name: max(answer.metrics["violations"].get(name, 0.0) for answer in answers)
-            for name in metrics["violations"]
-        }
-        members = sum(answer.metrics["members"] for answer in answers)
-        metrics = {"members": members, "cost": float(atlas.at(survey, "cost").mean()), "violations": violations}
+        each = [answer.metrics["violations"] for answer in answers]
+        metrics["violations"] = {name: max(one.get(name, 0.0) for one in each) for name in max(each, key=len)}
+        metrics["members"] = sum(answer.metrics["members"] for answer in answers)
+        metrics["cost"] = float(atlas.at(survey, "cost").mean())
         if short:
-            place, proof = place or _ranges(atlas, short), _share(atlas, short, survey)
+            place, remark = place or _ranges(atlas, short), _share(atlas, short, survey)
         if 0 < len(short) < len(answers):
             # With a part that is good, there is an answer, if not everywhere.
             verdict = replace(verdict, status=Status.INACCURATE.value)
-    verdict = replace(
-        verdict,
-        figures=verdict.figures
-        | ({"typical_cost": state.facts.typical_cost} if verdict.figures["checked_members"] else {}),
-    )
-    message = verdict.message(model.family, verdict.summary(settings.tol), place, proof)
+    if math.isfinite(verdict.figures["typical_cost"]):
+        metrics["typical_cost"] = state.facts.typical_cost
+    metrics["message"] = verdict.message(model.family, verdict.summary(settings.tol), place, remark)
     grid = max((answer.grid for answer in answers), key=lambda grid: grid.order)
-    result = Result.of(model, settings, state.facts, atlas, grid, verdict, message, **metrics)
-    result.record["patch_errors"], result.record["check"]["proof"] = errors, proof * (not short)
+    result = Result.of(model, settings, state.facts, atlas, grid, verdict, **metrics)
+    errors = zip_longest((answer.verdict.error for answer in answers), state.exam_errors, fillvalue=0.0)
+    result.record["patch_errors"], result.record["check"]["proof"] = [*map(max, errors)], state.proof
     return result
 
 

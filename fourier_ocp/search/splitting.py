@@ -46,7 +46,7 @@ def parts_of(context: Context, patch: Patch) -> list[Patch]:
             )
             if len(branches) == 1 or (branch.optima <= patch.optima)[nearest].any():
                 kept.append(replace(started_at(context, branch, members), arcs_read=not unread))
-        kept += [from_rival(context, rival, members) for rival in patch.rivals[:1]]
+        kept += [] if patch.rival is None else [from_rival(context, patch.rival, members)]
         suspects = None if patch.suspects is None else patch.suspects[region.holds(patch.suspects)]
         # The family is split only as far as `tol` needs.
         goal = patch.goal * (settings.tol / settings.aim if patch.whole else 1)

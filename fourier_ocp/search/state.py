@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -52,6 +52,11 @@ class Branch:
         return self.surfaces
 
     @property
+    def known_curves(self) -> Curves:
+        """The start, and then those that are solved."""
+        return self.curves if self.solve is None else self.curves[self.solve.solved]
+
+    @property
     def bent(self) -> bool:
         """Whether it meets limits that no junction follows, which put kinks across the family."""
         return not (self.last.smooth or self.grid.mesh.junctions)
@@ -82,14 +87,14 @@ class Solve:
 class Answer:
     """A patch's surfaces, one for each branch, with their verdict."""
 
-    sheets: tuple[Surfaces, ...]
+    fits: tuple[Surfaces, ...]
     grid: Grid  # that of the highest order
     metrics: dict[str, Any]  # of its training members
     verdict: Verdict
 
     @property
     def region(self) -> Family:
-        return self.sheets[0].basis.family
+        return self.fits[0].basis.family
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +107,7 @@ class Patch:
     errors: tuple[float, ...] = ()  # of its own checks
     verdict: Verdict | None = None  # on its branches as they stand
     suspects: Tensor | None = None  # the worst members of earlier checks, which no later one may pass over
-    rivals: tuple[Curves, ...] = ()  # better optima than any branch has
+    rival: Curves | None = None  # one member's better optimum than any branch has
     last: str = Action.SOLVE.value  # what was last done about a failed check
     answer: Answer | None = None  # its best; until it has one, that of the patch that it came from
     limit: str = ""  # why it was given up
@@ -121,16 +126,17 @@ class Patch:
         return torch.stack([branch.optima for branch in self.branches]).amin(0)
 
     @property
-    def open_branch(self) -> Branch | None:
+    def fitted(self) -> bool:
+        return all(branch.surfaces for branch in self.branches)
+
+    @property
+    def open_branch(self) -> Branch:
         """The first that has no surfaces."""
-        return next((branch for branch in self.branches if branch.surfaces is None), None)
+        return next(branch for branch in self.branches if branch.surfaces is None)
 
     def with_open(self, branch: Branch) -> "Patch":
         old = self.open_branch
         return replace(self, branches=tuple(branch if each is old else each for each in self.branches))
-
-    def reworked(self, action: Action, branches: Iterable[Branch], **changes: Any) -> "Patch":
-        return replace(self, branches=tuple(branches), verdict=None, rivals=(), last=action.value, **changes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +147,9 @@ class SearchState:
     checks: int = 0
     records: tuple[dict[str, Any], ...] = ()  # of each check of the whole family
     exam: Verdict | None = None  # once the last check is passed
-    proof: str = ""  # what that shows; or where in the family the answer fails
+    exam_errors: Sequence[float] = ()  # its worst in each patch
+    proof: str = ""  # what it shows
+    failing_part: str = ""  # where in the family the answer fails, if it does
 
     @property
     def patches(self) -> tuple[Patch, ...]:
@@ -150,18 +158,17 @@ class SearchState:
     @property
     def answers(self) -> list[Answer]:
         """That cover the family once. A patch that was split answers until all its parts do."""
-        found = {(answer.region.low, answer.region.high): answer for patch in self.patches if (answer := patch.answer)}
-        borrowed = [patch.answer.region for patch in self.queue if patch.answer and patch.answer.region != patch.region]
-        wider = {(region.low, region.high): region for region in borrowed}
-        return [
-            answer
-            for key, answer in found.items()
-            if not any(other != key and _inside(answer.region, region) for other, region in wider.items())
-        ]
+        found = {answer.region: answer for patch in self.patches if (answer := patch.answer)}
+        split = found.keys() - {patch.region for patch in self.patches}
+        return [answer for region, answer in found.items() if not any(_inside(region, other) for other in split)]
+
+    @property
+    def verdicts(self) -> list[Verdict]:
+        return [answer.verdict for answer in self.answers] + ([self.exam] if self.exam else [])
 
 
 def _inside(inner: Family, outer: Family) -> bool:
-    return all(map(operator.le, outer.low, inner.low)) and all(map(operator.le, inner.high, outer.high))
+    return inner != outer and all(map(operator.le, (*outer.low, *inner.high), (*inner.low, *outer.high)))
 
 
 class Barred(Exception):

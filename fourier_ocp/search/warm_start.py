@@ -15,7 +15,6 @@ from fourier_ocp.search.context import Context
 from fourier_ocp.search.state import Answer, Branch, Patch
 from fourier_ocp.settings import Settings
 from fourier_ocp.verify.result import Result
-from fourier_ocp.verify.status import Status
 from fourier_ocp.verify.verdict import Verdict
 
 
@@ -41,29 +40,27 @@ def warm_orders(earlier: Result, orders: Orders, family: Family, settings: Setti
 def warm_patches(context: Context, earlier: Result) -> list[Patch]:
     """The earlier patches and branches, if there are any and they fit this problem's ranges and times."""
     atlas, model, settings = earlier.atlas, context.model, context.settings
-    same = (atlas.family, atlas.sheets[0].horizon_limits, earlier.record.get("breaks")) == (
+    same = (atlas.family, atlas.branches[0].horizon_limits, earlier.record.get("breaks")) == (
         model.family,
         model.horizon_limits,
         model.breaks,
     )
-    if len(atlas.sheets) == 1 or not (same and settings.may_split and settings.chooses_mesh):
+    if len(atlas.branches) == 1 or not (same and settings.may_split and settings.chooses_mesh):
         return []
     patches, unchecked = (
         [],
-        Verdict.unchecked(
-            model, Status.NOT_CONVERGED, "A part of this answer is the earlier one, and has not been checked."
-        ),
+        Verdict.unchecked(model, "A part of this answer is the earlier one, and has not been checked."),
     )
-    for sheets, old in zip(atlas.patches, atlas.regions, strict=True):
-        degree = int(sheets[0].basis.indices[sheets[0].used_functions - 1].sum())
+    for known, old in zip(atlas.patches, atlas.regions, strict=True):
+        degree = int(known[0].basis.indices[known[0].used_functions - 1].sum())
         region, orders = (
             Region.of(model.family, old.low, old.high),
             Orders((max(1, (degree + 1) // 2),) * len(old.axes), False),
         )
         members, branches = context.members(basis := context.basis(region, orders)), []
-        for sheet in sheets:
+        for surfaces in known:
             curves = replace(
-                with_own_multipliers(sheet.curves(members), model), saturation=Saturation.plain(model.control_limits)
+                with_own_multipliers(surfaces.curves(members), model), saturation=Saturation.plain(model.control_limits)
             )
             order = curves.drive.shape[-1] // len(curves.mesh) // 2
             branches.append(Branch(curves, Grid(curves.mesh, order, order), WARM, arcs_read=True))

@@ -60,7 +60,7 @@ def _to_exponentials(order: int) -> np.ndarray:
 def _as_one_series(atlas: Atlas, basis: FamilyBasis, name: str) -> tuple[torch.Tensor, float]:
     """The least-squares fit, and the most that it misses at the members of that fit, over the largest value."""
     members = matched_members(basis)
-    if len(atlas.sheets) > 1:
+    if len(atlas.branches) > 1:
         members = torch.cat([members, basis.family.sample(4 * len(basis), torch.Generator().manual_seed(0), True)])
     curves, across = atlas.curves(members), basis(members)
     fractions = (torch.arange(PROJECTED_TIMES, dtype=torch.float64) + 0.5) / PROJECTED_TIMES
@@ -72,7 +72,7 @@ def _as_one_series(atlas: Atlas, basis: FamilyBasis, name: str) -> tuple[torch.T
 
 
 def paper_coefficients(atlas: Atlas, name: str) -> PaperCoefficients:
-    surfaces, family, refit_error = atlas.sheets[0], atlas.family, 0.0
+    surfaces, family, refit_error = atlas.branches[0], atlas.family, 0.0
     basis, coefficients, period = surfaces.basis, surfaces.coefficients[name], surfaces.basis.period
     if surfaces.mesh != Mesh(period=period) or basis.family != family:
         basis = basis if basis.family == family else FamilyBasis.of(family, basis.degrees)

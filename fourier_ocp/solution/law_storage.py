@@ -35,7 +35,7 @@ def read_law(atlas: Atlas, arrays: Mapping[str, np.ndarray]) -> Law:
         )
         and (powers.dtype, powers.shape[1:]) == (np.int64, (d,))
         and ((powers >= 0) & (powers < len(powers))).all()
-        and (knots[0], knots[-1]) == (0, atlas.sheets[0].horizon_limits[0])
+        and (knots[0], knots[-1]) == (0, atlas.branches[0].horizon_limits[0])
         and (np.diff(knots) > 0).all()
         and (parts["extent"] > 0).all()
     ):

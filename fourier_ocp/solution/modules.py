@@ -22,7 +22,7 @@ from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.inputs import as_float64
 from fourier_ocp.solution.queries import member_parts
 
-# Each member gets a copy of its sheet's coefficients for this many functions at a time, which bounds the memory.
+# Each member gets a copy of its branch's coefficients for this many functions at a time, which bounds the memory.
 GATHERED_FUNCTIONS = 16
 
 
@@ -55,12 +55,12 @@ def _arguments(
     return times, members if leading else members[None], not leading
 
 
-def _summed(table: Tensor, sheets: Tensor, values: Tensor) -> Tensor:
-    """Each member's sheet of `table` [sheets, functions, ...], summed against its `values` [members, functions]."""
+def _summed(table: Tensor, branches: Tensor, values: Tensor) -> Tensor:
+    """Each member's branch of `table` [branches, functions, ...], summed against its `values` [members, functions]."""
     if table.shape[0] == 1:
         return torch.tensordot(values, table[0], 1)
     pieces = zip(table.split(GATHERED_FUNCTIONS, 1), values.split(GATHERED_FUNCTIONS, 1), strict=True)
-    terms = (torch.einsum("mf,mf...->m...", weights, rows.index_select(0, sheets)) for rows, weights in pieces)
+    terms = (torch.einsum("mf,mf...->m...", weights, rows.index_select(0, branches)) for rows, weights in pieces)
     return sum(terms, next(terms))
 
 
@@ -73,44 +73,50 @@ def _stacked(rows: Sequence[Tensor]) -> Tensor:
 class ControlModule(nn.Module):
     """`forward(t, x0, p=None)` is `Solution.control`.
 
-    The parameters are `coefficients` [sheets, family functions, controls, time functions], where a sheet is one branch
-    of one patch; `horizon` if that is free; and `shifts` if there are switches that move.
+    The parameters are `coefficients` [branches, family functions, controls, time functions], patch by patch;
+    `horizon` if that is free; and `shifts` if there are switches that move.
     """
 
     tree_columns: Tensor
     tree_cuts: Tensor
     tree_children: Tensor
-    branches: Tensor  # [patches, branches]: their sheets, the last one repeated
-    costs: Tensor | None  # [sheets, functions]: they only pick the branch, and so have no gradient
-    axes: Tensor  # [sheets, axes]
-    ends: Tensor  # [sheets, low and high, axes]
-    knots: Tensor  # [sheets, shares and offsets, knots]
-    horizon_limits: Tensor  # [sheets, low and high]
+    branches: Tensor  # [patches, most branches]: their numbers, the last one repeated
+    costs: Tensor | None  # [branches, functions]: they only pick the branch, and so have no gradient
+    axes: Tensor  # [branches, axes]
+    ends: Tensor  # [branches, low and high, axes]
+    knots: Tensor  # [branches, shares and offsets, knots]
+    horizon_limits: Tensor  # [branches, low and high]
 
     def __init__(self, atlas: Atlas) -> None:
         super().__init__()
-        sheets, first, tree = atlas.sheets, atlas.sheets[0], atlas.tree
+        branches, first, tree = atlas.branches, atlas.branches[0], atlas.tree
         self.family, self.basis, self.saturation = atlas.family, first.basis, atlas.saturation
         self.period, self.depth = first.mesh.period, tree.depth
         # It prepares its tables on first use, which must not happen while a graph is traced.
         self.basis(self.family.centre())
 
-        drives = padded_series([sheet.coefficients["drive"] for sheet in sheets], [len(sheet.mesh) for sheet in sheets])
+        drives = padded_series(
+            [branch.coefficients["drive"] for branch in branches], [len(branch.mesh) for branch in branches]
+        )
         self.coefficients = nn.Parameter(torch.stack(drives))
-        horizon, shifts = (_stacked([sheet.coefficients[name] for sheet in sheets]) for name in ("horizon", "shifts"))
-        knots = _stacked([horizon.new_tensor([sheet.mesh.shares, sheet.mesh.offsets]) for sheet in sheets])
+        horizon, shifts = (
+            _stacked([branch.coefficients[name] for branch in branches]) for name in ("horizon", "shifts")
+        )
+        knots = _stacked([horizon.new_tensor([branch.mesh.shares, branch.mesh.offsets]) for branch in branches])
         self.horizon = nn.Parameter(horizon) if atlas.free else None
         self.shifts = nn.Parameter(pad(shifts, (knots.shape[-1] - shifts.shape[-1], 0))) if shifts.numel() else None
         buffers = {
             "tree_columns": tree.columns,
             "tree_cuts": tree.cuts,
             "tree_children": tree.children,
-            "branches": atlas.branches,
+            "branches": atlas.by_patch,
             "costs": atlas.costs if atlas.most_branches > 1 else None,
             "axes": atlas.axes,
             "ends": atlas.ends,
             "knots": knots,
-            "horizon_limits": knots.new_tensor([(sheet.shortest_horizon, sheet.horizon_limits[1]) for sheet in sheets]),
+            "horizon_limits": knots.new_tensor(
+                [(branch.shortest_horizon, branch.horizon_limits[1]) for branch in branches]
+            ),
         }
         for name, buffer in buffers.items():
             self.register_buffer(name, None if buffer is None else buffer.clone())
@@ -118,33 +124,33 @@ class ControlModule(nn.Module):
     def forward(self, t: Any, x0: Any = None, p: Any = None) -> Tensor:
         """`[members, times, controls]`. A time outside the horizon gets the value at its nearer end."""
         times, members, single = _arguments(self.family, t, x0, p, self.coefficients, "x0", time_axes=2)
-        sheets, values = self._functions(members)
-        shortest, horizon = self.horizon_limits[sheets, :, None].unbind(1)
+        branches, values = self._functions(members)
+        shortest, horizon = self.horizon_limits[branches, :, None].unbind(1)
         if self.horizon is not None:
-            horizon = _summed(self.horizon, sheets, values)[:, None].clamp(shortest, horizon)
-        shares, offsets = self.knots[sheets].unbind(1)
+            horizon = _summed(self.horizon, branches, values)[:, None].clamp(shortest, horizon)
+        shares, offsets = self.knots[branches].unbind(1)
         knots = shares + offsets / horizon
         if self.shifts is not None:
-            knots = (knots + _summed(self.shifts, sheets, values)).clamp(0, 1)
+            knots = (knots + _summed(self.shifts, branches, values)).clamp(0, 1)
             # `vmap` has no rule for the gradient of the running maximum itself.
             knots = knots.gather(1, knots.detach().cummax(1).indices)
         fractions = ((times - self.family.start_time) / horizon).clamp(0, 1)
-        drive = piecewise(_summed(self.coefficients, sheets, values), knots, fractions, self.period, bisected)
+        drive = piecewise(_summed(self.coefficients, branches, values), knots, fractions, self.period, bisected)
         control = self.saturation(drive)
         control = control if times.dim() else control[:, 0]
         return control[0] if single else control
 
     def _functions(self, members: Tensor) -> tuple[Tensor, Tensor]:
-        """Each member's sheet, and that sheet's family functions there."""
+        """Each member's branch, and that branch's family functions there."""
         patches = Tree(self.tree_columns, self.tree_cuts, self.tree_children, self.depth).locate(members)
-        branches = self.branches[patches]
-        sheets = branches[:, 0]
-        low, high = self.ends[sheets].unbind(1)
-        values = self.basis.on((2 * members.gather(1, self.axes[sheets]) - (low + high)) / (high - low))
+        own = self.branches[patches]
+        branches = own[:, 0]
+        low, high = self.ends[branches].unbind(1)
+        values = self.basis.on((2 * members.gather(1, self.axes[branches]) - (low + high)) / (high - low))
         if self.costs is not None:
-            costs = (self.costs[branches] * values.detach()[:, None]).sum(-1)
-            sheets = branches.gather(1, costs.argmin(1, keepdim=True))[:, 0]
-        return sheets, values
+            costs = (self.costs[own] * values.detach()[:, None]).sum(-1)
+            branches = own.gather(1, costs.argmin(1, keepdim=True))[:, 0]
+        return branches, values
 
 
 class FeedbackModule(nn.Module):

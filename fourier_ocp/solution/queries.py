@@ -99,21 +99,6 @@ def read_members(family: Family, x0: Any, p: Any, *others: Any, state_label: str
     return members, Reply(as_tensor, not counts)
 
 
-def warn_outside(family: Family, members: Tensor, outside: Tensor) -> None:
-    if outside.any():
-        ranges = ", ".join(
-            f"{name} in [{low:g}, {high:g}]"
-            for name, low, high in zip(family.names, family.low, family.high, strict=True)
-            if low < high
-        )
-        warnings.warn(
-            f"{int(outside.sum())} of {len(members)} members lie outside the trained family ({ranges}), such as "
-            f"{family.describe(members[outside][0])}. The answer there is an extrapolation, and is not checked.",
-            ExtrapolationWarning,
-            stacklevel=5,
-        )
-
-
 def outside_parameters(family: Family, members: Tensor) -> Tensor:
     """`require_meaningful` for a feedback law, which takes any state."""
     if not family.parameters:

@@ -29,9 +29,11 @@ from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.inputs import require_meaningful
 from fourier_ocp.settings import require_above
 from fourier_ocp.solution.queries import Reply, read_fractions, read_members
-from fourier_ocp.solution.solver import KeptSolvers, stored_typical_cost
+from fourier_ocp.solution.solver import KeptSolvers
+from fourier_ocp.verify.described import stored_typical_cost
 from fourier_ocp.verify.jumps import crossed_jumps
 from fourier_ocp.verify.reference import Examiner
+from fourier_ocp.verify.result import Result
 from fourier_ocp.verify.rivals import challenged
 from fourier_ocp.verify.status import Status
 
@@ -117,7 +119,7 @@ def _refined(
         solver, iterate, _ = Solved.of(solver, iterate).refined(typical, share * tol, rounds)
         accurate = iterate.converged
         if checked:
-            examiner = Examiner(solver, atlas, None, tol, typical, each=True)
+            examiner = Examiner.of_answer(solver, Result(atlas, record), tol)
             evidence = examiner.of(solver.curves(iterate))
             evidence = challenged(examiner, evidence, None).check if record["rugged"] else evidence
             gap, miss, accurate = evidence.gap, evidence.miss, evidence.within(tol)
@@ -135,12 +137,12 @@ def _for_tolerance(solver: MemberSolver, grid: Grid, record: dict[str, Any], tol
 
 
 def _polisher(kept: KeptSolvers, solver: MemberSolver, tol: float) -> Polisher | None:
-    """For an answer of one sheet, whose mesh suits all its members as it is."""
+    """For an answer of one branch, whose mesh suits all its members as it is."""
     model = solver.model
     # A check may have replaced the engine since the last call.
     key, (last_key, polisher) = (model, model.engine, tol), kept.last_polisher
     if key != last_key:
-        plain = len(kept.atlas.sheets) == 1 and not kept.atlas.sheets[0].mesh.held
+        plain = len(kept.atlas.branches) == 1 and not kept.atlas.branches[0].mesh.held
         plain &= not (model.breaks and model.free) and not reads_tables(model)
         plain = plain and grid_with_breaks(model, solver.grid, model.tensor([model.horizon])) == solver.grid
         solver = _for_tolerance(solver, solver.grid, kept.record, tol)

@@ -16,35 +16,35 @@ from torch import Tensor
 
 from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.law import Law
-from fourier_ocp.bases.surfaces import Surfaces
 from fourier_ocp.errors import ConvergenceWarning, InputError
-from fourier_ocp.files.atomic import refuse_existing, write_text
+from fourier_ocp.files.atomic import new_file, write_text
 from fourier_ocp.modes import own_torch_modes, solver_mode
 from fourier_ocp.optim.native import library
 from fourier_ocp.optim.native.queries import Queries
 from fourier_ocp.problems.base import Problem
 from fourier_ocp.problems.catalogue import build_problem
-from fourier_ocp.problems.family import Family
-from fourier_ocp.problems.inputs import as_float64, require_meaningful
+from fourier_ocp.problems.inputs import as_float64, require_meaningful, warn_outside
 from fourier_ocp.problems.stored import stored_problem
 from fourier_ocp.problems.traced import Traced
 from fourier_ocp.settings import require_whole
 from fourier_ocp.solution import storage
 from fourier_ocp.solution.coefficients import PaperCoefficients, paper_coefficients
 from fourier_ocp.solution.modules import ControlModule, FeedbackModule
-from fourier_ocp.solution.queries import Reply, outside_parameters, read_fractions, read_members, warn_far, warn_outside
-from fourier_ocp.verify.status import SAFETY, Status
+from fourier_ocp.solution.queries import Reply, outside_parameters, read_fractions, read_members, warn_far
+from fourier_ocp.verify.described import Described, orders_text, patch_errors, warn_first_guess
+from fourier_ocp.verify.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from fourier_ocp.solution.flying import Simulated
+    from fourier_ocp.report.subject import Subject
     from fourier_ocp.solution.refine import Refined
     from fourier_ocp.solution.solver import KeptSolvers
+    from fourier_ocp.verify.flying import Simulated
 
 
 @dataclass(eq=False, repr=False)
-class Solution:
+class Solution(Described):
     """Optimal controls for a whole family, with the evidence for them. Made by `solve` and `load`.
 
     In the queries `t` is `[times]` or `[members, times]`, `x0` is `[members, states]` and `p` is
@@ -59,51 +59,6 @@ class Solution:
     problem: Problem | None = field(default=None)
     law: Law | None = None  # from `feedback=true`
     traced: Traced | None = None  # the problem's methods as a graph, if they could be traced
-
-    @property
-    def status(self) -> Status:
-        """`converged`, `inaccurate`, `not_converged` or `diverged`. It compares equal to those strings."""
-        return Status(self.metrics["status"])
-
-    @property
-    def message(self) -> str:
-        """What the status rests on and, unless it is `converged`, the cause and what to try."""
-        return self.metrics["message"]
-
-    @property
-    def metrics(self) -> dict[str, Any]:
-        """The run's figures, as in its metrics.json."""
-        return self.record["metrics"]
-
-    @property
-    def family(self) -> Family:
-        """The names and ranges of the initial states and the parameters."""
-        return self.atlas.family
-
-    @property
-    def surfaces(self) -> Surfaces:
-        """Those that answer for the family's centre, which most solutions have as their only ones."""
-        return self.atlas.central
-
-    @property
-    def states(self) -> tuple[str, ...]:
-        """Their names, in the order of `x0`."""
-        return self.family.states
-
-    @property
-    def controls(self) -> tuple[str, ...]:
-        """Their names, in the order of a control's last axis."""
-        return tuple(self.record["controls"])
-
-    @property
-    def parameters(self) -> tuple[str, ...]:
-        """Their names, in the order of `p`."""
-        return self.family.parameters
-
-    @property
-    def start_time(self) -> float:
-        """The first `t`."""
-        return self.family.start_time
 
     def control(self, t: Any, x0: Any = None, p: Any = None) -> Any:
         """`[members, times, controls]`, always within the bounds."""
@@ -157,7 +112,7 @@ class Solution:
 
         The result has `t`, `state`, `control`, `cost` and `miss`, and is not differentiable.
         """
-        from fourier_ocp.solution.flying import Simulated, fly
+        from fourier_ocp.verify.flying import Simulated, fly
 
         require_whole("times", times, least=2)
         if self.law is None:
@@ -167,7 +122,7 @@ class Solution:
             raise InputError("There are no members to simulate.")
         family, law = self.family, self.law and self.law.on(members.device)
         outside = outside_parameters(family, members)
-        found = fly(solvers_of(self), law, members.detach(), times)
+        found = fly(solvers_of(self).on(members.device), self, law, members.detach(), times)
         if law is not None:
             t = found.t.expand(len(members), -1)
             held = members.detach()[:, None, len(self.states) :].expand(-1, times, -1)
@@ -186,12 +141,7 @@ class Solution:
     def switch_times(self, x0: Any = None, p: Any = None) -> Any:
         """`[members, switches]`: the moving times at which a control meets or leaves a limit, filled up with NaN."""
         members, reply = self._members(x0, p)
-        times = members.new_full(
-            (len(members), max(len(sheet.mesh.junctions) for sheet in self.atlas.sheets)), math.nan
-        )
-        for rows, curves in self.atlas.groups(members):
-            times[rows, : len(curves.mesh.junctions)] = self.start_time + curves.junction_times
-        return reply(times)
+        return reply(self.start_time + self.atlas.switch_times(members))
 
     def error(self, x0: Any = None, p: Any = None) -> Any:
         """`[members]`: the worst cost gap or scaled miss that the check found in each member's patch.
@@ -229,7 +179,7 @@ class Solution:
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write one file, at exactly `path`; into a folder, as its solution.npz."""
         target = Path(path).expanduser()
-        target = _new_file(target / storage.FILE_NAME if target.is_dir() else target, overwrite)
+        target = new_file(target / storage.FILE_NAME if target.is_dir() else target, overwrite, "pass overwrite=True")
         storage.write(target, self.atlas, self.record, self.law, self.traced)
         return target
 
@@ -237,7 +187,7 @@ class Solution:
         """Write the solution as one file of C (`.c`) or of NumPy (`.py`), which needs nothing of this package."""
         from fourier_ocp.export.sources import source_for
 
-        target = _new_file(path, overwrite)
+        target = new_file(path, overwrite, "pass overwrite=True")
         write_text(target, source_for(self, target))
         if self.status != Status.CONVERGED:
             warnings.warn(f"The exported solution is {self.status}. {self.message}", ConvergenceWarning, stacklevel=2)
@@ -245,11 +195,11 @@ class Solution:
 
     def report(self, path: str | os.PathLike[str], *, members: int = 64, overwrite: bool = False) -> Path:
         """Test the solution on that many new `members`, and write the findings as one HTML page that opens offline."""
-        from fourier_ocp.analysis.report import solution_report
+        from fourier_ocp.report.page import solution_report
 
         require_whole("members", members, least=2)
-        target = _new_file(path, overwrite)
-        write_text(target, solution_report(self, members))
+        target = new_file(path, overwrite, "pass overwrite=True")
+        write_text(target, solution_report(subject_of(self), members))
         return target
 
     def plot(self, x0: Any = None, p: Any = None) -> "Figure":
@@ -257,12 +207,12 @@ class Solution:
 
         Without members it shows a few from all over the family. A feedback law is shown in closed loop.
         """
-        from fourier_ocp.analysis.paths import plot
+        from fourier_ocp.report.paths import plot
 
         if x0 is None and p is None:
-            return plot(self, None)
+            return plot(subject_of(self), None)
         members = (self._members(x0, p) if self.law is None else read_members(self.family, x0, p))[0]
-        return plot(self, members.detach().cpu())
+        return plot(subject_of(self), members.detach().cpu())
 
     def module(self) -> "ControlModule":
         """`control` as an `nn.Module`, whose parameters are a copy of the coefficients. It does not check values."""
@@ -343,7 +293,7 @@ class Solution:
             parts = [
                 like.mesh.along(
                     series,
-                    fractions[rows] if fractions.dim() > 1 and len(atlas.sheets) > 1 else fractions,
+                    fractions[rows] if fractions.dim() > 1 and len(atlas.branches) > 1 else fractions,
                     horizon,
                     shifts if like.mesh.junctions else None,
                 )
@@ -357,18 +307,9 @@ class Solution:
         return f"<Solution of {self.record['name']}: {self.status}, {orders_text(self)}>"
 
     def _repr_html_(self) -> str:
-        from fourier_ocp.analysis.card import card
+        from fourier_ocp.report.card import card
 
-        return card(self)
-
-
-def _new_file(path: str | os.PathLike[str], overwrite: bool) -> Path:
-    target = Path(path).expanduser()
-    if target.is_dir():
-        raise InputError(f"{target} is a folder. Give a file's name.")
-    if not overwrite:
-        refuse_existing(target, "pass overwrite=True")
-    return target
+        return card(subject_of(self, solves=False))
 
 
 def has_built_in_problem(solution: Solution) -> bool:
@@ -389,37 +330,12 @@ def solvers_of(solution: Solution) -> "KeptSolvers":
     return kept
 
 
-def is_first_guess(solution: Solution) -> bool:
-    """Whether the surfaces over the initial state are a by-product of a feedback law, and miss `tol`."""
-    metrics = solution.metrics
-    gap = metrics.get("open_loop_gap")
-    return bool(metrics.get("feedback")) and (gap is None or SAFETY * gap > metrics["tol"])
+def subject_of(solution: Solution, solves: bool = True) -> "Subject":
+    """For a report or a figure, which gets a solver if it `solves` and the problem is known."""
+    from fourier_ocp.report.subject import Subject
 
-
-def warn_first_guess(solution: Solution, stacklevel: int = 3) -> None:
-    if is_first_guess(solution):
-        warnings.warn(
-            "This solution's status is about its feedback law. Its open-loop surfaces are only a first guess, and are "
-            "not within tol. Use `feedback` or `simulate`, or `refine` for an open-loop optimum.",
-            ConvergenceWarning,
-            stacklevel=stacklevel,
-        )
-
-
-def patch_errors(solution: Solution) -> list[float | None]:
-    """An earlier format has only the whole family's figures."""
-    figures = [solution.metrics[key] for key in ("gap", "miss")]
-    return solution.record.get("patch_errors", [None if None in figures else max(figures)])
-
-
-def orders_text(solution: Solution) -> str:
-    metrics, atlas = solution.metrics, solution.atlas
-    if (law := solution.law) is not None:
-        return f"a feedback law of {law.size_text}"
-    segments, patches, branches = atlas.most_segments, len(atlas.patches), atlas.most_branches
-    in_time = f"M={metrics['M']}" + f" on {'up to ' * (patches > 1)}{segments} segments" * (segments > 1)
-    across = f"N={metrics['N']}" + f" on {patches} patches" * (patches > 1)
-    return f"{in_time}, {across}" + f" with up to {branches} branches" * (branches > 1)
+    solver = solvers_of(solution).on(torch.device("cpu")) if solves and knows_problem(solution) else None
+    return Subject(solution.atlas, solution.record, solution.law, solver)
 
 
 def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Solution:

@@ -1,6 +1,5 @@
 """The solver behind a solution's `refine` and `simulate`."""
 
-import math
 import operator
 import pickle
 from collections.abc import Mapping
@@ -49,14 +48,8 @@ def stored_solver(problem: Problem, atlas: Atlas, record: dict[str, Any], device
     else:
         with torch.no_grad():
             model.breaks = with_found_breaks(model, scales, atlas.curves(model.tensor(model.family.centre())))
-    grid = Grid(atlas.sheets[0].mesh, metrics["M"], metrics["M_cos"])
+    grid = Grid(atlas.branches[0].mesh, metrics["M"], metrics["M_cos"])
     return MemberSolver(model, grid, scales, UpdateRule.aiming_at(record["aim"]))
-
-
-def stored_typical_cost(record: dict[str, Any]) -> float:
-    """A solution that was never checked has none, and its cost's size stands in."""
-    typical = record["metrics"]["typical_cost"]
-    return typical if typical is not None and math.isfinite(typical) else record["scales"]["cost"]
 
 
 class KeptSolvers:

@@ -61,20 +61,20 @@ def _mesh_header(mesh: Mesh) -> dict[str, Any]:
 
 
 def _side_by_side(atlas: Atlas) -> tuple[list[dict[str, Any]], dict[str, Any]]:
-    """The header's patches, and the sheets' arrays joined along their last axes."""
+    """The header's patches, and the branches' arrays joined along their last axes."""
 
-    def wide(sheet: Surfaces, name: str) -> np.ndarray:
-        array = sheet.coefficients[name].cpu().numpy()
+    def wide(branch: Surfaces, name: str) -> np.ndarray:
+        array = branch.coefficients[name].cpu().numpy()
         return array[:, None] if name in SCALARS else array
 
-    def branch(sheet: Surfaces) -> dict[str, Any]:
-        return _mesh_header(sheet.mesh) | {"widths": {name: wide(sheet, name).shape[-1] for name in QUANTITIES}}
+    def entry(branch: Surfaces) -> dict[str, Any]:
+        return _mesh_header(branch.mesh) | {"widths": {name: wide(branch, name).shape[-1] for name in QUANTITIES}}
 
     patches = [
-        {"low": region.low, "high": region.high, "branches": [branch(sheet) for sheet in patch]}
+        {"low": region.low, "high": region.high, "branches": [entry(branch) for branch in patch]}
         for region, patch in zip(atlas.regions, atlas.patches, strict=True)
     ]
-    return patches, {name: np.concatenate([wide(sheet, name) for sheet in atlas.sheets], -1) for name in QUANTITIES}
+    return patches, {name: np.concatenate([wide(branch, name) for branch in atlas.branches], -1) for name in QUANTITIES}
 
 
 def _digest(described: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> str:
@@ -105,7 +105,7 @@ def _traced(atlas: Atlas, record: dict[str, Any], described: dict[str, Any], arc
     if (model.family, list(model.controls), ends) != (
         family,
         record["controls"],
-        atlas.sheets[0].coefficients["terminal_multipliers"].shape[-1],
+        atlas.branches[0].coefficients["terminal_multipliers"].shape[-1],
     ):
         raise ValueError("its graph is of another problem")
     return traced
@@ -124,7 +124,7 @@ def _require_intact(archive: zipfile.ZipFile, size: int) -> None:
 
 
 def encode(atlas: Atlas, record: dict[str, Any], law: Law | None, traced: Traced | None = None) -> bytes:
-    family, surfaces, saturation = atlas.family, atlas.sheets[0], atlas.saturation
+    family, surfaces, saturation = atlas.family, atlas.branches[0], atlas.saturation
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -202,7 +202,7 @@ def decode(data: bytes, label: str) -> Stored:
             arrays = {name: archive[name] for name in ("indices", "cost_indices", *QUANTITIES) if name in archive}
             atlas, record = _atlas(header, arrays), header["record"]
             # These refuse functions that do not build on each other.
-            _ = atlas.sheets[0].basis.steps, atlas.sheets[0].cost_basis.steps
+            _ = atlas.branches[0].basis.steps, atlas.branches[0].cost_basis.steps
             law = law_storage.read_law(atlas, archive) if "law_functions" in record["metrics"] else None
             return atlas, record, law, _traced(atlas, record, header["graph"], archive) if "graph" in header else None
     except InputError:
@@ -236,7 +236,7 @@ def _atlas(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Atlas:
         for piece in np.split(arrays[name], np.cumsum([branch["widths"][name] for branch in branches])[:-1], -1):
             yield np.ascontiguousarray(piece.squeeze(1) if name in SCALARS else piece)
 
-    def sheets(patch: dict[str, Any]) -> Iterator[Surfaces]:
+    def surfaces_of(patch: dict[str, Any]) -> Iterator[Surfaces]:
         region = Region.of(family, _limits(patch["low"], math.nan), _limits(patch["high"], math.nan))
         if not min(region.widths) > 0:
             raise ValueError("a patch is empty")
@@ -244,7 +244,7 @@ def _atlas(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Atlas:
             yield _surfaces(region, header | branch, arrays | {name: next(left[name]) for name in QUANTITIES})
 
     left = {name: pieces(name) for name in QUANTITIES}
-    atlas = Atlas(family, tuple(tuple(sheets(patch)) for patch in header["patches"]))
+    atlas = Atlas(family, tuple(tuple(surfaces_of(patch)) for patch in header["patches"]))
     # Building the tree also finds patches that overlap.
     if len(atlas.tree.cuts) != 2 * len(header["record"]["patch_errors"]) - 1:
         raise ValueError("its patches do not fit their errors")

@@ -25,9 +25,9 @@ from fourier_ocp.problems.model import Model
 from fourier_ocp.search.context import Context
 from fourier_ocp.search.state import Branch, Patch, SearchState
 from fourier_ocp.settings import Settings
+from fourier_ocp.solution import storage
 from fourier_ocp.training.checkpoint import Checkpoint
 from fourier_ocp.training.objectives import SAVED
-from fourier_ocp.training.plain import stored_result
 from fourier_ocp.verify.result import Result
 
 
@@ -73,7 +73,7 @@ def as_warm_start(saved: Checkpoint, model: Model, settings: Settings, source: s
         )
     else:
         kept = (data for data in (saved.best, saved.pending, saved.coarser) if data is not None)
-        return next((stored_result(data, source, model.device) for data in kept), None)
+        return next((Result(*storage.decode(data.cpu().numpy().tobytes(), source)[:2]) for data in kept), None)
     surfaces = Surfaces.through(orders.basis(model.family, settings.basis.period), curves, model.horizon_limits)
     record = {
         "controls": list(model.controls),

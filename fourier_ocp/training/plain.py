@@ -3,15 +3,18 @@
 from dataclasses import fields
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from fourier_ocp.bases.curves import Curves
+from fourier_ocp.bases.curves import Curves, named
 from fourier_ocp.bases.family import FamilyBasis
+from fourier_ocp.bases.law import BUFFERS, Law
 from fourier_ocp.bases.mesh import Mesh
+from fourier_ocp.bases.monomials import Monomials
 from fourier_ocp.bases.saturation import Saturation
 from fourier_ocp.bases.segment import Grid
 from fourier_ocp.bases.surfaces import Surfaces
+from fourier_ocp.feedback.checking import LawAnswer
+from fourier_ocp.feedback.lessons import Learnt
 from fourier_ocp.feedback.search import LawState
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.members.facts import Facts
@@ -21,22 +24,20 @@ from fourier_ocp.optim.riccati import Samples
 from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.region import Region
 from fourier_ocp.search.state import Answer, Branch, Patch, SearchState, Solve
-from fourier_ocp.solution import storage
 from fourier_ocp.verify.causes import Cause
-from fourier_ocp.verify.result import Result
 from fourier_ocp.verify.verdict import Verdict
 
 KINDS = (
-    SearchState, LawState, Facts, Scales, Patch, Branch, Solve, Answer, Verdict, Cause, Orders, Family, Region, Grid,
-    Mesh, Curves, Saturation, Surfaces, FamilyBasis, Residuals, Samples,
+    SearchState, Patch, Branch, Solve, Answer, LawState, LawAnswer, Learnt, Facts, Scales, Verdict, Cause, Orders,
+    Family, Region, Grid, Mesh, Curves, Saturation, Surfaces, FamilyBasis, Residuals, Samples, Monomials,
 )  # fmt: skip
 KIND = "kind of record"
 
 
 def to_plain(value: Any) -> Any:
-    if isinstance(value, Result):
-        data = bytearray(storage.encode(value.atlas, value.record, value.law))
-        return {KIND: "Result", "file": torch.frombuffer(data, dtype=torch.uint8)}
+    if isinstance(value, Law):
+        parts = named(value, ("family", "saturation", "monomials", *BUFFERS))
+        return {KIND: "Law", "coefficients": value.surface.coefficients.detach()} | to_plain(parts)
     if isinstance(value, KINDS):
         return {KIND: type(value).__name__} | {each.name: to_plain(getattr(value, each.name)) for each in fields(value)}
     if isinstance(value, dict):
@@ -47,20 +48,12 @@ def to_plain(value: Any) -> Any:
     return value.clone() if isinstance(value, Tensor) and value.untyped_storage().nbytes() > value.nbytes else value
 
 
-def from_plain(value: Any, source: str, device: torch.device) -> Any:
+def from_plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
-        return type(value)(from_plain(entry, source, device) for entry in value)
+        return type(value)(map(from_plain, value))
     if not isinstance(value, dict):
         return value
-    if value.get(KIND) == "Result":
-        return stored_result(value["file"], source, device)
-    entries = {key: from_plain(entry, source, device) for key, entry in value.items() if key != KIND}
+    entries = {key: from_plain(entry) for key, entry in value.items() if key != KIND}
     if value.get(KIND) == "FamilyBasis":
         entries["indices"] = entries["indices"].cpu()
-    return {kind.__name__: kind for kind in KINDS}[value[KIND]](**entries) if KIND in value else entries
-
-
-def stored_result(data: Tensor, source: str, device: torch.device) -> Result:
-    """From the bytes of a solution file."""
-    atlas, record, law, _ = storage.decode(data.cpu().numpy().tobytes(), source)
-    return Result(atlas, record, law and law.on(device))
+    return {kind.__name__: kind for kind in (*KINDS, Law)}[value[KIND]](**entries) if KIND in value else entries

@@ -12,7 +12,7 @@ from fourier_ocp.files.atomic import write_text
 from fourier_ocp.members.facts import Facts
 from fourier_ocp.members.stage import Stage
 from fourier_ocp.optim.native.library import why_missing
-from fourier_ocp.solution.solution import Solution
+from fourier_ocp.solution.solution import Solution, subject_of
 from fourier_ocp.solution.storage import FILE_NAME, json_ready
 from fourier_ocp.training.display import Display
 from fourier_ocp.verify.causes import kinks
@@ -86,13 +86,16 @@ class Recorder:
     def finish(self, solution: Solution, hyperparameters: dict[str, Any], overrides: list[str]) -> None:
         if self.folder is None or self.board is None:
             return
-        from fourier_ocp.analysis.figures import control_picture
+        from fourier_ocp.report.figures import control_picture
 
         metrics = json_ready(solution.metrics)
         if solution.status != Status.DIVERGED:
             solution.save(self.folder / FILE_NAME, overwrite=True)
             self.board.experiment.add_image(
-                "control", control_picture(solution), metrics["outer_iterations"], dataformats="HWC"
+                "control",
+                control_picture(subject_of(solution, solves=False)),
+                metrics["outer_iterations"],
+                dataformats="HWC",
             )
         write_text(self.folder / "metrics.json", json.dumps(metrics | {"overrides": overrides}, indent=2) + "\n")
         final = {f"final/{key}": metrics[key] for key in FINAL_METRICS if metrics[key] is not None}

@@ -33,7 +33,7 @@ from fourier_ocp.training.optimizers import make_objective
 from fourier_ocp.training.plain import from_plain, to_plain
 from fourier_ocp.training.recorder import Recorder, scalars
 from fourier_ocp.training.trainer import Listeners, make_trainer, quiet_lightning, run_trainer
-from fourier_ocp.verify.result import Result
+from fourier_ocp.verify.result import Result, unstarted
 from fourier_ocp.verify.status import Status
 
 # Patches are saved only this often, and so that saving takes at most this share of the time.
@@ -70,7 +70,7 @@ class Run:
 
     @property
     def records(self) -> tuple[dict[str, Any], ...]:
-        return () if self.search.state is None else self.search.state.records
+        return self.search.state.records if hasattr(self.search, "state") else ()
 
     @property
     def seconds(self) -> float:
@@ -94,7 +94,7 @@ class Run:
                 return self._finished(None, halted=True)
             if self.trainer.is_global_zero:
                 self.recorder.engine(self.model.engine_reason)
-                self.recorder.kinks(self.search.known.facts)
+                self.recorder.kinks(self.search.state.facts)
             if module is None:
                 self.concluded = True
                 return self._finished(None, halted=False)
@@ -106,11 +106,8 @@ class Run:
             stopped = None
             if not (self.concluded or module.halted):
                 self.fit_seconds = self.seconds
-                stopped = module.attempt(
-                    lambda: with_true_methods(
-                        self.model, self.settings.engine, partial(self._cut_short, module.objective)
-                    )
-                )
+                checked = partial(self.search.result, module.objective, checks=True)
+                stopped = module.attempt(partial(with_true_methods, self.model, self.settings.engine, checked))
             return self._finished(module.objective, module.halted, stopped)
 
     def _begun(self, earlier: Result | None) -> SurfaceModule | None:
@@ -129,13 +126,9 @@ class Run:
             stage = self.search.first(self.earlier)
         return None if stage is None else make_objective(stage, self.settings)
 
-    def _cut_short(self, objective: Objective) -> Result:
-        self.search.cut_short()
-        return self.search.result(objective, checks=True)
-
     def _advance(self, module: SurfaceModule) -> bool:
         """Move on from a finished stage. Returns whether there is another."""
-        fitted, before, display = self.seconds, len(self.records), self.recorder.display
+        before, display = len(self.records), self.recorder.display
         display.stage = f"Checking | {display.stage}"
         following = module.attempt(lambda: self._after(module.objective))
         halted = module.agree()
@@ -144,7 +137,7 @@ class Run:
         if halted or (following is not None and module.is_stopped):
             return False
         if following is None:
-            self.concluded, self.fit_seconds = True, fitted
+            self.concluded, self.fit_seconds = True, max(self.search.fitted_at - self.started, 0.0)
             return False
         module.begin_stage(following)
         self._announce(module)
@@ -215,9 +208,7 @@ class Run:
     def _restored(self, saved: checkpoint.Checkpoint, source: str) -> SurfaceModule | None:
         model, settings = self.model, self.settings
         state = (
-            from_plain(saved.search, source, model.device)
-            if saved.version == checkpoint.VERSION
-            else exact_state(saved, self.plan, settings)
+            from_plain(saved.search) if saved.version == checkpoint.VERSION else exact_state(saved, self.plan, settings)
         )
         if state is None:
             return self._begun(as_warm_start(saved, model, settings, source))
@@ -232,7 +223,10 @@ class Run:
 
     def _finished(self, objective: Objective | None, halted: bool, result: Result | None = None) -> Solution:
         self.model.deadline = math.inf
-        result, history = result or self.search.result(objective), self.history
+        # The deadline may fall before the first stage, also of a search that has started again.
+        begun = hasattr(self.search, "state") and (objective is not None or self.concluded)
+        result = result or (self.search.result(objective) if begun else unstarted(self.model, self.settings))
+        history = self.history
         limit = self.search.limit if self.concluded else "a callback stopped it, or the trainer's limit was reached"
         limit = f"search.seconds={self.allowed:g} was reached" if halted else limit
         limit = (

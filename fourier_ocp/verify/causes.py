@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 
@@ -12,13 +11,13 @@ from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.transcription import ROUNDING
 from fourier_ocp.members.rollout import even_grid
 from fourier_ocp.members.scan import methods_with_kinks
-from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.problems.differences import end_slopes
 from fourier_ocp.problems.methods import END, METHODS, PATH
 from fourier_ocp.problems.model import Model, bound_name
 from fourier_ocp.settings import Settings
 from fourier_ocp.tuning import DEGENERATE, SUSPECTS, UNSTABLE
 from fourier_ocp.verify.evidence import Check
+from fourier_ocp.verify.reference import Examiner
 from fourier_ocp.verify.status import SAFETY
 
 # Stands for the part of the family that a sentence is about.
@@ -27,19 +26,6 @@ RAN_AWAY = (
     "The values became infinite or ran away. The cost may be unbounded, with no lower limit, or a method may be "
     "undefined where the solver went. Add bounds or a cost on the control, or give a `guess`."
 )
-
-
-@dataclass(frozen=True)
-class Diagnosis:
-    """What the solver saw on its way."""
-
-    outcome: Outcome
-    unbounded: bool = False
-    false_minimum: bool = False
-
-    @property
-    def finished(self) -> bool:
-        return self.outcome != Outcome.RUNNING and not self.unbounded
 
 
 @dataclass(frozen=True)
@@ -52,13 +38,11 @@ class Cause:
         return WHERE in self.text
 
 
-def cause_of(
-    solver: MemberSolver, settings: Settings, diagnosis: Diagnosis, check: Check, measured: dict[str, Any]
-) -> Cause:
-    """The first that holds. Those in the problem come before those in the answer, which they would explain."""
-    model, scales = solver.model, solver.scales
+def cause_of(examiner: Examiner, settings: Settings, outcome: Outcome, check: Check, across: bool) -> Cause:
+    """The first that holds. `across` says that the error lies in the fit over the family, and not in the mesh."""
+    model, scales = examiner.model, examiner.solver.scales
     worst = check[check.error.topk(min(SUSPECTS, len(check))).indices]
-    if diagnosis.outcome == Outcome.RUNNING:
+    if outcome == Outcome.RUNNING:
         more = "." if settings.newton else ", or use the default method and optimizer."
         limit = f"The limit on outer iterations, al.ell={settings.al.ell} or the trainer's, was reached."
         return Cause(f"{limit} Raise al.ell or optimizer.max_iter{more}", hopeless=True)
@@ -69,7 +53,7 @@ def cause_of(
             "Round the jump, as with tanh(z/ε).",
             hopeless=True,
         )
-    if diagnosis.unbounded:
+    if examiner.facts.unbounded:
         return Cause(_unbounded(model, scales, check.curves), hopeless=True)
     narrow = "Narrow the family to leave that part out. Or " if model.family.axes else "To mend that, "
     on_controls = {bound_name(name, upper) for name in model.controls for upper in (0, 1)}
@@ -93,13 +77,13 @@ def cause_of(
             f"has no minimum. {narrow}check the constraints and bounds, shorten the horizon, or give a `guess`.",
             hopeless=not check.reference.trusted.any(),
         )
-    if diagnosis.false_minimum:
+    if worst.reference.false_minimum[0]:
         return Cause(
             "The answer is no minimum: at some times a quite different control would lower the Hamiltonian, and "
             "restarts from there did not settle. The best control may chatter. Give a `guess` or more `starts`, or "
             "make the Hamiltonian convex in the control."
         )
-    return Cause((_in_the_law if model.closed_loop else _in_the_surfaces)(model, settings, worst, measured))
+    return Cause(_in_the_law(settings, worst) if examiner.law else _in_the_surfaces(model, settings, worst, across))
 
 
 def kinks(methods: Sequence[str]) -> str:
@@ -126,9 +110,10 @@ def _undefined(model: Model, worst: Check) -> Cause | None:
         if len(places := (~model.call(name, point).isfinite().all(-1))[0].nonzero()[:, 0]):
             values = [model.family.start_time + point["t"][0, places[0]], *x[0, places[0]], *u[0, places[0]]]
             pairs = zip(("t", *model.states, *model.controls), values, strict=True)
+            place = ", ".join(f"{key}={value:.6g}" for key, value in pairs)
             return Cause(
-                f"{name} is NaN or infinite on the solution's path, at {', '.join(f'{key}={value:.6g}' for key, value in pairs)}. "
-                "Define it there, as with sqrt(z.clamp(min=0)), or keep the path away with a bound.",
+                f"{name} is NaN or infinite on the solution's path, at {place}. Define it there, as with "
+                "sqrt(z.clamp(min=0)), or keep the path away with a bound.",
                 hopeless=True,
             )
     return None
@@ -190,36 +175,36 @@ def _unbounded(model: Model, scales: Scales, curves: Curves) -> str:
     )
 
 
-def _in_the_surfaces(model: Model, settings: Settings, worst: Check, measured: dict[str, Any]) -> str:
+def _in_the_surfaces(model: Model, settings: Settings, worst: Check, across: bool) -> str:
     finer = (
         "Raise search.max_segments" if settings.chooses_mesh else "Raise basis.M or basis.segments, or leave both out"
     )
-    across = "Raise basis.N, or leave out basis.N and the members so that the family can be split into patches"
-    across = "Raise search.max_members and search.seconds" if settings.may_split else across
+    wider = "Raise basis.N, or leave out basis.N and the members so that the family can be split into patches"
+    wider = "Raise search.max_members and search.seconds" if settings.may_split else wider
     if not worst.simulation.cost[0].isfinite():
         return (
             f"The control cannot be simulated beyond {float(worst.simulation.reached[0]):.0%} of the horizon{WHERE}: "
-            f"the state blows up, or leaves the range in which the methods are defined. {finer}, or shorten the horizon."
+            f"the state blows up, or leaves the range in which the methods are defined. {finer}."
         )
     if worst.error[0] <= settings.tol:
         return f"To vouch for other members, the error must be {SAFETY:g} times below tol. Raise the orders."
     if worst.reference.other_branch[0] and model.family.axes:
         return (
             f"A better optimum lies on another branch{WHERE}, so the best control may jump within the family. "
-            f"{across}, or raise `starts`."
+            f"{wider}, or raise `starts`."
         )
     if worst.reference.other_branch[0]:
         return f"There is a better optimum, which this mesh or optimizer did not hold. {finer}, or give a `guess`."
-    if model.family.axes and measured["family_error"] > 3 * measured["time_error"]:
+    if model.family.axes and across:
         return (
             f"The fit across the family is too rough{WHERE}, where the best control may change steeply, bend or jump. "
-            f"{across}, narrow the family, or use `refine`."
+            f"{wider}, narrow the family, or use `refine`."
         )
     what = "control is" if model.controls else "states are"
     return f"The {what} too coarse in time{WHERE}. {finer}, or shorten the horizon."
 
 
-def _in_the_law(model: Model, settings: Settings, worst: Check, measured: dict[str, Any]) -> str:
+def _in_the_law(settings: Settings, worst: Check) -> str:
     if worst.reference.other_branch[0]:
         return (
             f"A better optimum lies on another branch{WHERE}, so the best control may jump within the family, which a "
@@ -232,6 +217,6 @@ def _in_the_law(model: Model, settings: Settings, worst: Check, measured: dict[s
             f"To vouch for other starts, the gap must be {SAFETY:g} times below tol. Raise the limit that was reached."
         )
     return (
-        f"The law is too rough{WHERE}, where the best control may change steeply or jump. Narrow the family, raise tol, "
-        "or raise the limit that was reached."
+        f"The law is too rough{WHERE}, where the best control may change steeply or jump. Narrow the family, "
+        "raise tol, or raise the limit that was reached."
     )

@@ -12,7 +12,6 @@ from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.members.scaling import typical_cost
 from fourier_ocp.members.simulation import Simulation
 from fourier_ocp.tuning import MOST_RIVALS
-from fourier_ocp.verify.status import SAFETY
 
 
 @dataclass
@@ -24,7 +23,9 @@ class Reference(Rows):
     doubt: Tensor  # its own estimated gap
     trusted: Tensor  # whether it converged
     saddle: Tensor  # whether the Lagrangian seemed to bend downwards there
+    false_minimum: Tensor  # whether it fails Pontryagin's test, for all the restarts
     other_branch: Tensor  # whether `cost` is that of a better optimum than `curves`
+    spare: Tensor  # how many times within `tol` its error must be
     typical_cost: float
 
 
@@ -57,6 +58,10 @@ class Check:
             [rival for part in parts for rival in part.rivals],
         )
 
+    def with_rows(self, rows: Tensor, other: "Check") -> "Check":
+        places = torch.arange(len(self), device=rows.device)
+        return Check.join([self, other])[places.index_put((rows,), len(self) + places[: len(rows)])]
+
     @property
     def members(self) -> Tensor:
         return self.curves.members
@@ -77,7 +82,7 @@ class Check:
         return torch.where(self.reference.trusted, torch.maximum(self.gap, self.miss), math.inf)
 
     def within(self, tol: float) -> Tensor:
-        return (SAFETY * self.error <= tol) & (not self.jumps)
+        return (self.reference.spare * self.error <= tol) & (not self.jumps)
 
     def relative_to(self, uniform: slice, scales: Scales) -> "Check":
         """With the mean optimal cost of the rows `uniform` as the typical one."""

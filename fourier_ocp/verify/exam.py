@@ -1,14 +1,16 @@
 """The last check, which an answer must pass to be `converged`, and what its sample proves."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from fourier_ocp.members.rollout import even_grid
 from fourier_ocp.members.scan import require_true_gradients_along
-from fourier_ocp.problems.family import Family
+from fourier_ocp.settings import Settings
 from fourier_ocp.tuning import (
     CLIMB_SHARE,
     CLIMBERS,
@@ -29,9 +31,10 @@ from fourier_ocp.verify.reference import Examiner
 from fourier_ocp.verify.rivals import challenged
 from fourier_ocp.verify.samples import climbed, corner_members, inwards, member_work, varying
 
+NO_BETTER = "No other first guess led to a better optimum."
 
-@dataclass(frozen=True)
-class Exam:
+
+class Exam(NamedTuple):
     check: Check
     uniform: int  # its first members are a fresh uniform sample of this many
     proof: str  # if it is passed
@@ -44,78 +47,87 @@ def sample_size(work: float) -> int:
     return next(fitting, SAMPLE_SIZES[-1])
 
 
-def examined(examiner: Examiner, known: Tensor, tol: float, starts: int | None) -> Exam:
-    """`known` members have been hard before. An answer of one piece is not examined further once it has failed."""
-    model, atlas, seed = examiner.solver.model, examiner.atlas, examiner.seed
-    family, known = model.family, model.tensor(known)
-    plans = next(examiner.plans(model.tensor(family.centre())))[1]
-    require_true_gradients_along(model, examiner.solver.scales, plans)
-    work = member_work(examiner.finer_solver(plans))
-    count = max(sample_size(work), USUAL_SAMPLE * (examiner.law is not None)) if family.axes else 1
-    listed = 0 < len(family.axes) <= LISTED_AXES and 2 ** len(family.axes) * work <= MOST_CORNER_WORK
-    corners = model.tensor(corner_members(family, 2**LISTED_AXES if listed else count // 8, seed))
-    uniform = model.tensor(family.sample(count, torch.Generator().manual_seed(seed + 3)))
-
-    def goes_on() -> bool:
-        return bool(found.within(tol).all()) or (len(atlas.patches) > 1 and not (found.jumps or found.conflicts))
-
+def examined(examiner: Examiner, settings: Settings, known: Check) -> Exam:
+    """It goes on from the check of some `known` members. An answer of one piece is left once it has failed."""
+    model, family, scales = examiner.model, examiner.model.family, examiner.solver.scales
+    central = next(examiner.plans(model.tensor(family.centre())))[1]
+    require_true_gradients_along(model, scales, central)
+    guesses = "With starts=1, no other first guess was tried." if settings.starts == 1 else NO_BETTER
     if not family.axes:
-        found = examiner(uniform)
-    else:
-        # A jump that has crossed a border takes a corner of the patch beyond it.
-        regions = atlas.regions if examiner.rugged and len(atlas.patches) > 1 else []
-        borders = [model.tensor(inwards(region, corner_members(region, PATCH_CORNERS, seed))) for region in regions]
-        found = replace(examiner, closely=examiner.law is None)(
-            torch.cat([known, corners, _extremes(examiner, uniform, count), *borders]).unique(dim=0)
-        )
-        if not goes_on():
-            return Exam(found, 0, "", False)
-        found = Check.join([examiner(uniform), found])
-    found = found.relative_to(slice(count), examiner.solver.scales)
-    examiner = replace(examiner, typical_cost=found.reference.typical_cost, closely=False)
-    for reach in ((1.0,) * (0 if listed else CORNER_CLIMBS) + CLIMBS) if family.axes else ():
-        found = _uphill(examiner, found, reach, count) if goes_on() else found
-    found, rugged = challenged(examiner, found, starts) if goes_on() else (found, False)
-    return Exam(found, count, _proof(family, count, listed, starts), rugged)
+        found = known[torch.arange(1, device=model.device)].relative_to(slice(1), scales)
+        found, rugged = challenged(examiner.relative_to(found), found, settings.starts)
+        return Exam(found, 1, guesses, rugged)
+
+    def goes_on(found: Check) -> bool:
+        patched = len(examiner.atlas.patches) > 1
+        return bool(found.within(settings.tol).all()) or (patched and not (found.jumps or found.conflicts))
+
+    work = member_work(examiner.finer_solver(central))
+    count = max(sample_size(work), USUAL_SAMPLE if examiner.law else 0)
+    listed = len(family.axes) <= LISTED_AXES and 2 ** len(family.axes) * work <= MOST_CORNER_WORK
+    uniform = model.tensor(family.sample(count, torch.Generator().manual_seed(examiner.seed + 3)))
+    corners = model.tensor(corner_members(family, 2**LISTED_AXES if listed else count // 8, examiner.seed))
+    likely = torch.cat([corners, _extremes(examiner, uniform), *_borders(examiner)]).unique(dim=0)
+    if not goes_on(found := Check.join([known, replace(examiner, closely=examiner.law is None)(likely)])):
+        return Exam(found, 0, "", False)
+    found = Check.join([examiner(uniform), found]).relative_to(slice(count), scales)
+    examiner = replace(examiner.relative_to(found), closely=False, sought=True)
+    for reach in (1.0,) * (0 if listed else CORNER_CLIMBS) + CLIMBS:
+        found = _uphill(examiner, found, reach, count) if goes_on(found) else found
+    found, rugged = challenged(examiner, found, settings.starts) if goes_on(found) else (found, False)
+    # No miss among n uniform members leaves a share of 3/n at most, at 95% confidence.
+    proof = (
+        f"None of {count:,} new random starts missed, so fewer than {300 / count:g}% of all starts miss tol, at 95% "
+        f"confidence. Nor did {'any corner' if listed else 'the worst corners'}, or a climb to larger errors. {guesses}"
+    )
+    return Exam(found, count, proof, rugged)
 
 
-def _extremes(examiner: Examiner, uniform: Tensor, most: int) -> Tensor:
+def _borders(examiner: Examiner) -> list[Tensor]:
+    """A jump that has crossed a border takes a corner of the patch beyond it."""
+    regions = examiner.atlas.regions if examiner.facts.rugged and len(examiner.atlas.patches) > 1 else []
+    corners = (inwards(region, corner_members(region, PATCH_CORNERS, examiner.seed)) for region in regions)
+    return [*map(examiner.model.tensor, corners)]
+
+
+def _extremes(examiner: Examiner, uniform: Tensor) -> Tensor:
     """Where the answer's states and controls, and then its nearness to each limit, are largest.
 
     A limit may be reached only there, and no error nearby shows the way.
     """
-    model, family = examiner.solver.model, examiner.solver.model.family
-    fractions, limits = even_grid(model, EXTREME_TIMES), len(model.inequality_names()) + model.terminal_inequality_count
-
-    def peaks(members: Tensor) -> Tensor:
-        """[members, peaks], of which the limits are the last."""
-        rows, found = [], []
-        for own, curves in examiner.plans(members):
-            x, u, _ = curves.at(fractions)
-            t, (x0, p) = curves.horizon[:, None] * fractions, model.split(curves.members)
-            path = model.inequalities(t, x, u, p[:, None].expand(*t.shape, -1), t[:, -1:].expand_as(t))
-            ends = model.end_constraints(curves.horizon, x0, x[:, -1], p)[:, : model.terminal_inequality_count]
-            rows.append(own)
-            found.append(
-                torch.cat([torch.cat([x[:, 1:], -x[:, 1:], u[:, 1:], -u[:, 1:], path[:, 1:]], -1).amax(1), ends], 1)
-            )
-        return torch.cat(found)[torch.cat(rows).argsort()]
-
-    places = even_grid(model, EXTREME_PLACES).expand(1, len(varying(family)), -1)
-    tops = climbed(family, uniform[:1], places, peaks)
+    model, family, most = examiner.model, examiner.model.family, len(uniform)
+    places = even_grid(model, EXTREME_PLACES).expand(CLIMBERS, len(varying(family)), -1)
+    tops = climbed(family, uniform[:1], places[:1], partial(_peaks, examiner))
     tops = tops[:: math.ceil(len(tops) / most)]
-    if not limits:
+    if not (limits := len(model.inequality_names()) + model.terminal_inequality_count):
         return tops
+
+    def nearness(members: Tensor) -> Tensor:
+        return _peaks(examiner, members)[:, -limits:]
+
     # The axes need not add, so the climb goes on from the members that come nearest to a limit.
     tried = torch.cat([tops, uniform])
-    seeds = tried[peaks(tried)[:, -limits:].argmax(0).unique()[:CLIMBERS]]
-    nearer = climbed(family, seeds, places.expand(len(seeds), -1, -1), lambda members: peaks(members)[:, -limits:])
+    seeds = tried[nearness(tried).argmax(0).unique()[:CLIMBERS]]
+    nearer = climbed(family, seeds, places[: len(seeds)], nearness)
     return torch.cat([tops, seeds, nearer[:: math.ceil(len(nearer) / most)]])
+
+
+def _peaks(examiner: Examiner, members: Tensor) -> Tensor:
+    """[members, peaks]: both ways of each state and control, and then of each inequality."""
+    model, rows, found = examiner.model, [], []
+    fractions = even_grid(model, EXTREME_TIMES)[1:]
+    for own, curves in examiner.plans(members):
+        (x, u, _), (x0, p), t = curves.at(fractions), model.split(curves.members), curves.horizon[:, None] * fractions
+        path = model.inequalities(t, x, u, p[:, None].expand(*t.shape, -1), t[:, -1:].expand_as(t))
+        ends = model.end_constraints(curves.horizon, x0, x[:, -1], p)[:, : model.terminal_inequality_count]
+        rows.append(own)
+        found.append(torch.cat([torch.cat([x, -x, u, -u, path], -1).amax(1), ends], 1))
+    return torch.cat(found)[torch.cat(rows).argsort()]
 
 
 def _uphill(examiner: Examiner, found: Check, reach: float, count: int) -> Check:
     """The worst members move by `reach` of each range, axis by axis, and then along all axes that raised the error."""
-    family, parts = examiner.solver.model.family, [found]
+    family, parts = examiner.model.family, [found]
     axes = varying(family)
     worst = found.error.topk(min(max(count // (CLIMB_SHARE * len(axes)), 1), CLIMBERS, len(found))).indices
     seeds = family.with_guesses(found.members[worst])
@@ -128,18 +140,3 @@ def _uphill(examiner: Examiner, found: Check, reach: float, count: int) -> Check
 
     tops = climbed(family, seeds, places.clamp(0, 1), errors)
     return Check.join(parts + [examiner(tops) for _ in range(len(axes) > 1)])
-
-
-def _proof(family: Family, count: int, listed: bool, starts: int | None) -> str:
-    """No miss among n uniform members leaves a share of 3/n at most, at 95% confidence."""
-    guesses = (
-        "With starts=1, no other first guess was tried."
-        if starts == 1
-        else "No other first guess led to a better optimum."
-    )
-    if not family.axes:
-        return guesses
-    return (
-        f"None of {count:,} new random starts missed, so fewer than {300 / count:g}% of all starts miss tol, at 95% "
-        f"confidence. Nor did {'any corner' if listed else 'the worst corners'}, or a climb to larger errors. {guesses}"
-    )

@@ -29,7 +29,7 @@ def ranges_text(family: Family, low: Sequence[float], high: Sequence[float]) -> 
 
 def failing_part(examiner: Examiner, suspect: Tensor, tol: float) -> str:
     """Around the member `suspect`: those without an optimum if it has none, and else those that miss `tol`."""
-    model, examiner = examiner.solver.model, replace(examiner, closely=False, guesses=0)
+    model, examiner = examiner.model, replace(examiner, closely=False, guesses=0)
     family, axes = model.family, varying(model.family)
     members = torch.cat(
         [suspect[None], model.tensor(torch.cat([family.centre(), unseen_members(family, PART_PLACES, 0)]))]

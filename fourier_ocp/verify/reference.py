@@ -26,6 +26,7 @@ from fourier_ocp.members.rollout import standing_still, steered
 from fourier_ocp.members.simulation import Simulation, simulate
 from fourier_ocp.members.trials import trials
 from fourier_ocp.optim.members import MemberSolver
+from fourier_ocp.problems.model import Model
 from fourier_ocp.settings import Settings
 from fourier_ocp.tuning import (
     BORDER_NUDGE,
@@ -42,8 +43,10 @@ from fourier_ocp.tuning import (
     RANDOM_GUESSES,
     SAME_PATH,
     SHARING_MEMBERS,
+    SHARPER,
     STRAIN,
 )
+from fourier_ocp.verify.described import Described, stored_typical_cost
 from fourier_ocp.verify.evidence import Check, Reference
 from fourier_ocp.verify.jumps import crossed_jumps
 from fourier_ocp.verify.status import SAFETY
@@ -57,13 +60,13 @@ class Examiner:
     atlas: Atlas
     law: Law | None  # which is flown in place of the atlas
     aim: float
-    typical_cost: float
+    facts: Facts
     guesses: int = RANDOM_GUESSES  # random ones, for a member that fails
     seed: int = 0
-    chatters: bool = False  # see `past_false_minima`
-    rugged: bool = False  # whether there are several optima
     brief: bool = False  # after a failure, which the reference only has to describe
     closely: bool = True  # whether it looks for narrow features and for jumps, and tests the graph
+    sought: bool = False  # whether the members were picked for their large errors, and so stand for no others
+    sharpness: float = 1.0  # how many times more exactly than usual it measures
     each: bool = False  # whether every member's figure must be sharp, and not only the worst
 
     @classmethod
@@ -71,23 +74,44 @@ class Examiner:
         cls, solver: MemberSolver, settings: Settings, facts: Facts, atlas: Atlas, law: Law | None, number: int
     ) -> "Examiner":
         """For the run's check with that `number`, whose random draws are its own."""
-        seed = 100_003 * (settings.seed + 1) + 1000 * number
-        known = facts.random_guesses(settings), seed, facts.chatters, facts.rugged
-        return cls(solver, atlas, law, settings.aim, facts.typical_cost, *known, brief=facts.unbounded or facts.network)
+        guesses, seed = facts.random_guesses(settings), 100_003 * (settings.seed + 1) + 1000 * number
+        return cls(solver, atlas, law, settings.aim, facts, guesses, seed, brief=facts.unbounded or facts.network)
+
+    @classmethod
+    def of_answer(cls, solver: MemberSolver, answer: Described, aim: float) -> "Examiner":
+        """For members that a user asks about."""
+        facts = Facts(solver.scales, solver.scales, stored_typical_cost(answer.record), solver.model.horizon)
+        return cls(solver, answer.atlas, answer.law, aim, facts, each=True)
+
+    @property
+    def model(self) -> Model:
+        return self.solver.model
+
+    @property
+    def typical_cost(self) -> float:
+        return self.facts.typical_cost
+
+    def relative_to(self, found: Check) -> "Examiner":
+        return replace(self, facts=replace(self.facts, typical_cost=found.reference.typical_cost))
 
     def __call__(self, members: Tensor) -> Check:
+        found = self._of_members(members)
+        # Where only the check's own doubt stands between a member and its bar, it is measured more sharply.
+        doubtful, known = ~found.within(self.aim), found.reference
+        clear = known.spare * (found.error - known.doubt) > self.aim
+        if self.each or self.brief or found.jumps or clear.any() or not doubtful.any():
+            return found
+        rows = doubtful.nonzero()[:, 0]
+        return found.with_rows(rows, replace(self, sharpness=SHARPER)._of_members(members[rows]))
+
+    def _of_members(self, members: Tensor) -> Check:
         rows, parts = zip(*self.plans(members), strict=True)
-        pieces = (piece for part in parts for piece in part.split(self._at_once(part)))
-        found = Check.join([self.of(piece) for piece in pieces])
-        return (
-            found
-            if len(rows) == 1 and len(self.atlas.sheets) == 1
-            else self._with_other_branches(found[torch.cat(rows).argsort()])
-        )
+        found = Check.join([self.of(piece) for part in parts for piece in part.split(self._at_once(part))])
+        return found if len(self.atlas.branches) == 1 else self._with_other_branches(found[torch.cat(rows).argsort()])
 
     def plans(self, members: Tensor) -> Iterator[tuple[Tensor, Curves]]:
         """The rows that share a mesh, and the answer there. A law's is a rough flight."""
-        model, mesh, sizes = self.solver.model, self.solver.grid.mesh, self.solver.scales.state
+        model, mesh, sizes = self.model, self.solver.grid.mesh, self.solver.scales.state
         if self.law is None:
             yield from self.atlas.groups(members)
         else:
@@ -98,7 +122,7 @@ class Examiner:
 
     def finer_solver(self, curves: Curves, junctions: bool = True) -> MemberSolver:
         """A law has no mesh of its own to be finer than, so that of its lessons serves."""
-        solver, model, horizon = self.solver, self.solver.model, curves.horizon
+        solver, model, horizon = self.solver, self.model, curves.horizon
         if self.law is not None and not self.each:
             return solver
         solver = solver if self.law else solver.on(curves)
@@ -119,8 +143,8 @@ class Examiner:
     def flown(self, curves: Curves, scales: Scales) -> Simulation:
         """A law that fails may blow up, which takes very long to follow."""
         rough = self.law is not None and not self.each
-        tolerance = min(self.aim, 1e-2 if rough else 1e-4) / FLIGHT_EXACTNESS
-        model = self.solver.model
+        tolerance = min(self.aim, 1e-2 if rough else 1e-4) / FLIGHT_EXACTNESS / self.sharpness
+        model = self.model
         dense = min(DENSE_INTERVALS, math.ceil(DENSE_WORK / len(model.states) ** 2)) * self.closely
         return simulate(model, scales, curves, tolerance, self.typical_cost, dense, self.law, brief=rough)
 
@@ -129,18 +153,14 @@ class Examiner:
         found = self._solved(curves, self.finer_solver(curves), rescues=not curves.mesh.junctions)
         if not curves.mesh.junctions or not len(lost := (~found.reference.trusted).nonzero()[:, 0]):
             return found
-        rows, plain = (
-            torch.arange(len(found), device=lost.device),
-            self._solved(curves[lost], self.finer_solver(curves, junctions=False)),
-        )
-        return Check.join([found, plain])[rows.index_put((lost,), len(found) + rows[: len(lost)])]
+        return found.with_rows(lost, self._solved(curves[lost], self.finer_solver(curves, junctions=False)))
 
     def _solved(self, curves: Curves, solver: MemberSolver, rescues: bool = True) -> Check:
-        model, scales, aim, typical = self.solver.model, self.solver.scales, self.aim, self.typical_cost
+        model, scales, aim, typical = self.model, self.solver.scales, self.aim, self.typical_cost
         simulation, brief = self.flown(curves, scales), self.brief
         solver, iterate = solved_freely(solver.with_steps(BRIEF_STEPS) if brief else solver, curves, typical, aim / 10)
         nearest = Solved.of(solver, iterate if brief else rescued(solver, iterate, self.guesses * rescues, self.seed))
-        solved = past_false_minima(nearest, typical, aim if self.chatters else aim / 10, self.chatters)
+        solved = past_false_minima(nearest, typical, aim if self.facts.chatters else aim / 10, self.facts.chatters)
         iterate, optima = solved.iterate, solved.curves
         paths = optima if iterate.converged.all() or self.law else curves
         jumps = crossed_jumps(model, scales, paths) if self.closely or self.law else []
@@ -148,8 +168,16 @@ class Examiner:
         gained = solver.ranking(iterate) < solver.ranking(nearest.iterate) - solver.margin
         # No solve or simulation sees what float64 loses of a state far from zero.
         unfinished = torch.where(iterate.converged, iterate.gain.abs() * iterate.cost_size / typical, 0)
-        doubt = doubt + unfinished + iterate.rounding + (self.law is not None) * min(aim, 1e-2) / FLIGHT_EXACTNESS
-        reference = Reference(optima, cost, doubt, iterate.converged, solver.on_saddles(iterate), gained, typical)
+        doubt = (
+            doubt
+            + unfinished
+            + iterate.rounding
+            + (self.law is not None) * min(aim, 1e-2) / FLIGHT_EXACTNESS / self.sharpness
+        )
+        false = solved.residuals.far_excess(typical, chatters=True) > aim / SAFETY
+        # A law's worst members are what it is fitted to, so their errors are level with each other.
+        spare, saddles = torch.full_like(cost, 1 if self.sought and self.law else SAFETY), solver.on_saddles(iterate)
+        reference = Reference(optima, cost, doubt, iterate.converged, saddles, false, gained, spare, typical)
         # A control that nearly keeps the constraints shows that they can be kept.
         conflicts = self._conflicts(solver, iterate[~iterate.converged & ~(simulation.miss < aim) & rescues])
         return Check(curves, simulation, reference, jumps, conflicts, optima[gained][:MOST_RIVALS].split(1))
@@ -177,7 +205,7 @@ class Examiner:
             found = torch.maximum((simulation.cost - cost).abs() / typical + margin, simulation.miss)
             return torch.where(iterate.converged, found, 0).nan_to_num(nan=math.inf)
 
-        goal, bounds = max(self.aim / 10, float(errors(-doubt).max()) / 5), errors(doubt)
+        goal, bounds = max(self.aim / 10, float(errors(-doubt).max()) / 5) / self.sharpness, errors(doubt)
         unsure = (doubt > goal).nonzero()[:, 0]
         # Each member's corners want knots of their own, so only a few share a refined mesh.
         size = len(cost) if solved.solver.is_smooth(iterate) else SHARING_MEMBERS
@@ -195,12 +223,12 @@ class Examiner:
 
     def _with_other_branches(self, found: Check) -> Check:
         """Each member is also solved from its patch's other branches, and on a border from the answer beyond it."""
-        atlas, family, scales = self.atlas, self.solver.model.family, self.solver.scales
+        atlas, family, scales = self.atlas, self.model.family, self.solver.scales
         members = family.with_guesses(found.members)
-        own, beyond = atlas.sheet_of(members), torch.lerp(members, _centres(atlas, members), -2 * BORDER_NUDGE)
-        for sheets in torch.cat([atlas.branches_at(members)[0], atlas.sheet_of(beyond)[:, None]], 1).T:
-            others = (sheets != own).nonzero()[:, 0]
-            for rows, starts in atlas.groups(members[others], sheets[others]):
+        own, beyond = atlas.branch_of(members), torch.lerp(members, _centres(atlas, members), -2 * BORDER_NUDGE)
+        for branches in torch.cat([atlas.branches_at(members)[0], atlas.branch_of(beyond)[:, None]], 1).T:
+            others = (branches != own).nonzero()[:, 0]
+            for rows, starts in atlas.groups(members[others], branches[others]):
                 if (apart := separation(family, starts, found.curves[others[rows]], scales) > SAME_PATH).any():
                     rows, solver = others[rows[apart]], self.solver.on(starts).with_steps(BRANCH_STEPS)
                     iterate = solver.solve(starts[apart])

@@ -21,35 +21,25 @@ from fourier_ocp.members.stage import Trained
 from fourier_ocp.problems.model import Model
 from fourier_ocp.settings import Settings
 from fourier_ocp.tuning import FEW_UNSEEN, HIGHEST_FITTED_DEGREE
-from fourier_ocp.verify.causes import RAN_AWAY, Cause, Diagnosis, kinks
+from fourier_ocp.verify.causes import RAN_AWAY, Cause, kinks
+from fourier_ocp.verify.described import Described
 from fourier_ocp.verify.reference import Examiner
 from fourier_ocp.verify.samples import unseen_members
 from fourier_ocp.verify.status import Status
-from fourier_ocp.verify.verdict import UNFINISHED, Verdict
+from fourier_ocp.verify.verdict import UNCHECKED, UNFINISHED, Verdict
 
 
 @dataclass(frozen=True)
-class Result:
+class Result(Described):
     atlas: Atlas
     record: dict[str, Any]
     law: Law | None = None
 
-    @property
-    def metrics(self) -> dict[str, Any]:
-        return self.record["metrics"]
-
     @classmethod
     def of(
-        cls,
-        model: Model,
-        settings: Settings,
-        facts: Facts,
-        atlas: Atlas,
-        grid: Grid,
-        verdict: Verdict,
-        message: str,
-        **metrics: Any,
+        cls, model: Model, settings: Settings, facts: Facts, atlas: Atlas, grid: Grid, verdict: Verdict, **metrics: Any
     ) -> "Result":
+        """`metrics` are those that the search knows better."""
         described = {
             "tol": settings.tol,
             "method": settings.method,
@@ -61,12 +51,12 @@ class Result:
             "segments": atlas.most_segments,
             "patches": len(atlas.patches),
             "branches": atlas.most_branches,
-            "N": [(degree + 1) // 2 for degree in atlas.sheets[0].basis.degrees],
+            "N": [(degree + 1) // 2 for degree in atlas.branches[0].basis.degrees],
             "members": 1,
             "cost": math.inf,
             "violations": {},
             "status": verdict.status,
-            "message": message,
+            "message": verdict.message(model.family, verdict.summary(settings.tol)),
         }
         record = {
             "name": model.name,
@@ -83,46 +73,35 @@ class Result:
         return cls(atlas, record)
 
 
-def unfinished(model: Model, settings: Settings, facts: Facts | None, trained: Trained | None, checks: bool) -> Result:
-    """What a run has before its first check, which `checks` measures roughly. Before any stage, that is to stand still."""
-    if facts is None or trained is None:
-        ones = [model.tensor([1.0] * len(names)) for names in (model.states, model.controls)]
-        facts = Facts.of(model, Scales(ones[0], ones[1], model.tensor(1.0), ones[1], model.choice_sizes))
-        curves = standing_still(model, model.tensor(model.family.centre()))
-        surfaces, grid, metrics = surfaces_through(model, curves), Grid(Mesh(), 1, 1), {}
-    else:
-        surfaces, grid, (cost, named) = trained.answer(), trained.stage.solver.grid, trained.report()
-        violations = {name: constraint.violation for name, constraint in named.items()}
-        # Before its first iteration, a stage has evaluated nothing.
-        metrics = {"members": len(trained.stage.start)} | (
-            {"cost": cost, "violations": violations} if trained.outer_iterations else {}
-        )
-    atlas, unchecked = Atlas.of(surfaces.finite()), f"This answer has not been checked. {kinks(facts.kinked)}".strip()
-    verdict = Verdict.unchecked(model, Status.NOT_CONVERGED, unchecked)
-    if trained is not None and ran_away(trained.outcome(), surfaces):
-        verdict = Verdict.unchecked(model, Status.DIVERGED, RAN_AWAY)
-    elif trained is not None and checks:
-        verdict = glanced(Examiner.of_run(trained.stage.solver, settings, facts, atlas, None, 0), settings)
-    return Result.of(
-        model,
-        settings,
-        facts,
-        atlas,
-        grid,
-        verdict,
-        verdict.message(model.family, verdict.summary(settings.tol)),
-        **metrics,
-    )
+def unstarted(model: Model, settings: Settings) -> Result:
+    """What a run has before its first stage: to stand still."""
+    state, control = (model.tensor([1.0] * len(names)) for names in (model.states, model.controls))
+    facts = Facts.of(model, Scales(state, control, model.tensor(1.0), control, model.choice_sizes))
+    atlas = Atlas.of(surfaces_through(model, standing_still(model, model.tensor(model.family.centre()))))
+    return Result.of(model, settings, facts, atlas, Grid(Mesh(), 1, 1), Verdict.unchecked(model, UNCHECKED))
+
+
+def unfinished(settings: Settings, facts: Facts, trained: Trained, checks: bool) -> Result:
+    """What a run has before its first check, which `checks` measures roughly."""
+    solver, surfaces, (cost, named) = trained.stage.solver, trained.answer(), trained.report()
+    model, atlas = solver.model, Atlas.of(surfaces.finite())
+    metrics: dict[str, Any] = {"members": len(trained.stage.start)}
+    # Before its first iteration, a stage has evaluated nothing.
+    if trained.outer_iterations:
+        metrics |= {"cost": cost, "violations": {name: constraint.violation for name, constraint in named.items()}}
+    verdict = Verdict.unchecked(model, f"{UNCHECKED} {kinks(facts.kinked)}".strip())
+    if ran_away(trained.outcome(), surfaces):
+        verdict = Verdict.unchecked(model, RAN_AWAY, Status.DIVERGED)
+    elif checks:
+        verdict = glanced(Examiner.of_run(solver, settings, facts, atlas, None, 0), settings)
+    return Result.of(model, settings, facts, atlas, solver.grid, verdict, **metrics)
 
 
 def glanced(examiner: Examiner, settings: Settings) -> Verdict:
     """The figures of an answer that the solver meant to go on from."""
-    solver = examiner.solver
-    found = replace(examiner, brief=True)(
-        solver.model.tensor(unseen_members(solver.model.family, 2 * FEW_UNSEEN, examiner.seed))
-    )
-    found = found.relative_to(slice(FEW_UNSEEN), solver.scales)
-    verdict = Verdict.of(solver, settings, Diagnosis(Outcome.RUNNING), found, float(found.error.max()))
+    members = examiner.model.tensor(unseen_members(examiner.model.family, 2 * FEW_UNSEEN, examiner.seed))
+    found = replace(examiner, brief=True)(members).relative_to(slice(FEW_UNSEEN), examiner.solver.scales)
+    verdict = Verdict.of(examiner, settings, found, Outcome.RUNNING, float(found.error.max()))
     return replace(verdict, cause=Cause(UNFINISHED))
 
 

@@ -75,7 +75,7 @@ def challenged(examiner: Examiner, found: Check, starts: int | None) -> Challeng
 
 def _below_saddles(examiner: Examiner, found: Check, rows: Tensor) -> Check:
     """The test of second order, on a mesh that holds the plant's oscillations and those of its coefficients."""
-    solver, optima, model = examiner.solver, found.reference.curves[rows], examiner.solver.model
+    solver, optima, model = examiner.solver, found.reference.curves[rows], examiner.model
     grid, needed = coarse_grid(model, optima.horizon), segments_to_hold(turnings(model, solver.scales, optima))
     if model.traced is None or model.traced.reads_time:
         affordable = len(grid.mesh) * SADDLE_WORK / len(rows) / member_work(solver.with_grid(grid))

@@ -35,12 +35,12 @@ def inwards(region: Family, members: Tensor) -> Tensor:
 
 def at_jumps(atlas: Atlas, members: Tensor) -> Tensor:
     """Both sides of some places between `members` of one patch at which another branch takes over."""
-    sheets = atlas.sheet_of(members)
-    pairs = (sheets != sheets.roll(1)).nonzero()[:CHECKED_JUMPS, 0]
+    branches = atlas.branch_of(members)
+    pairs = (branches != branches.roll(1)).nonzero()[:CHECKED_JUMPS, 0]
     first, last = members[pairs], members[pairs - 1]
     for _ in range(JUMP_BISECTIONS if len(pairs) else 0):
         middle = (first + last) / 2
-        same = (atlas.sheet_of(middle) == sheets[pairs])[:, None]
+        same = (atlas.branch_of(middle) == branches[pairs])[:, None]
         first, last = torch.where(same, middle, first), torch.where(same, last, middle)
     return torch.cat([first, last])
 

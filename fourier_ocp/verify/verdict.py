@@ -12,17 +12,19 @@ from fourier_ocp.lagrangian.iterate import Outcome
 from fourier_ocp.members.breaches import end_names
 from fourier_ocp.members.nearness import far_apart
 from fourier_ocp.members.tables import extrapolations, reads_tables
-from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.model import Model
 from fourier_ocp.settings import Settings
 from fourier_ocp.tuning import FAR_READERS, KEPT_MEMBERS, SUSPECTS
-from fourier_ocp.verify.causes import WHERE, Cause, Diagnosis, cause_of
+from fourier_ocp.verify.causes import WHERE, Cause, cause_of
 from fourier_ocp.verify.evidence import Check
+from fourier_ocp.verify.reference import Examiner
 from fourier_ocp.verify.status import Status
 
 LISTED = 5
 FIGURES = ("gap", "miss", "path_miss", "time_error", "family_error", "cost_error", "state_error", "typical_cost")
+SAMPLE = ("members", "gap", "miss")
+UNCHECKED = "This answer has not been checked."
 UNFINISHED = "The solver had not finished, so nothing vouches for this answer. Let it run for longer."
 
 
@@ -36,56 +38,30 @@ class Verdict:
     sample: dict[str, list[Any]]  # some `members`, with each one's `gap` and `miss`
 
     @classmethod
-    def unchecked(cls, model: Model, status: Status, cause: str) -> "Verdict":
-        lists: dict[str, list[Any]] = {"worst_violations": [], "extrapolations": []}
-        figures = dict.fromkeys(FIGURES, math.inf) | {"checked_members": 0} | lists
-        nobody, sample = model.tensor(model.family.centre()[:0]), {"members": [], "gap": [], "miss": []}
-        return cls(status.value, figures, math.inf, Cause(cause, hopeless=True), nobody, sample)
+    def unchecked(cls, model: Model, cause: str, status: Status = Status.NOT_CONVERGED) -> "Verdict":
+        figures: dict[str, Any] = {"checked_members": 0, "worst_violations": [], "extrapolations": []}
+        nobody, unknown = model.tensor(model.family.centre()[:0]), dict.fromkeys(FIGURES, math.inf)
+        return cls(status.value, unknown | figures, math.inf, Cause(cause, True), nobody, {key: [] for key in SAMPLE})
 
     @classmethod
     def of(
-        cls,
-        solver: MemberSolver,
-        settings: Settings,
-        diagnosis: Diagnosis,
-        check: Check,
-        time_error: float,
-        trained: int = 0,
+        cls, examiner: Examiner, settings: Settings, check: Check, outcome: Outcome, in_time: float, trained: int = 0
     ) -> "Verdict":
-        """The last `trained` members of the check were trained on. `time_error` is the error that is due to the mesh."""
-        model, trusted, finished = solver.model, check.reference.trusted, diagnosis.finished
-        measured = figures(model, check, max(len(check) - trained, 1)) | {"time_error": time_error}
-        worst = check.error.argsort(descending=True, stable=True)
-        solved = worst[trusted[worst]]
-        # Few members leave a table's grid that are not extreme in some way.
-        read = (
-            torch.cat([solved[:SUSPECTS], solved[far_apart(model.family, check.members[solved], FAR_READERS)]])
-            if len(solved) and reads_tables(model)
-            else solved[:0]
-        )
-        measured["extrapolations"] = extrapolations(model, check.curves[read], settings.tol) if len(read) else []
-        status, cause = Status.CONVERGED, Cause("")
+        """`in_time` is the error that is due to the mesh. The last `trained` members of the check were trained on."""
+        model, unbounded = examiner.model, examiner.facts.unbounded
+        measured = _figures(model, check, max(len(check) - trained, 1), settings.tol) | {"time_error": in_time}
+        status, cause, finished = Status.CONVERGED, Cause(""), outcome != Outcome.RUNNING and not unbounded
         if not (finished and check.within(settings.tol).all()):
-            cause = cause_of(solver, settings, diagnosis, check, measured)
-            lost = not trusted.all() and (
-                check.conflicts or diagnosis.outcome != Outcome.CONVERGED or model.closed_loop
-            )
+            cause = cause_of(examiner, settings, outcome, check, measured["family_error"] > 3 * in_time)
+            # Where the training has solved all its members, a reference that fails may be at fault itself.
+            lost = not check.reference.trusted.all() and (check.conflicts or examiner.law or outcome == Outcome.STUCK)
             status = Status.INACCURATE if finished and not lost else Status.NOT_CONVERGED
-        kept = torch.cat(
-            [
-                torch.arange(min(len(check), KEPT_MEMBERS), device=worst.device),
-                worst[:KEPT_MEMBERS][worst[:KEPT_MEMBERS] >= KEPT_MEMBERS],
-            ]
-        )
-        sample = {
-            "members": check.members[kept].tolist(),
-            "gap": check.gap[kept].tolist(),
-            "miss": check.miss[kept].tolist(),
-        }
-        error = math.inf if check.jumps or diagnosis.unbounded else float(check.error.max())
-        return cls(
-            status.value, measured, error, cause, model.family.with_guesses(check.members[worst[:SUSPECTS]]), sample
-        )
+        worst = check.error.argsort(descending=True, stable=True)
+        kept = torch.cat([worst[:KEPT_MEMBERS], worst[worst < KEPT_MEMBERS]]).unique()
+        sample = {key: getattr(check, key)[kept].tolist() for key in SAMPLE}
+        error = math.inf if check.jumps or unbounded else float(check.error.max())
+        suspects = model.family.with_guesses(check.members[worst[:SUSPECTS]])
+        return cls(status.value, measured, error, cause, suspects, sample)
 
     @property
     def passed(self) -> bool:
@@ -104,7 +80,7 @@ class Verdict:
         measured["checked_members"] = sum(entry["checked_members"] for entry in each)
         measured["worst_violations"] = _worst_of_each([one for entry in each for one in entry["worst_violations"]])
         measured["extrapolations"] = max((entry["extrapolations"] for entry in each), key=len)
-        sample = {key: [value for part in parts for value in part.sample[key]] for key in ("members", "gap", "miss")}
+        sample = {key: [value for part in parts for value in part.sample[key]] for key in SAMPLE}
         return replace(worst, figures=measured, sample=sample)
 
     def record(self) -> dict[str, Any]:
@@ -120,11 +96,11 @@ class Verdict:
         )
         return found * math.isfinite(self.error)
 
-    def message(self, family: Family, summary: str, place: str = "", proof: str = "") -> str:
+    def message(self, family: Family, summary: str, place: str = "", remark: str = "") -> str:
         """`place` says where in the family the cause holds. Without it, the worst member is named."""
         if not place and family.axes and len(self.suspects) and not self.passed and self.cause.local:
             place = f"at {family.describe(self.suspects[0], fixed=False)}"
-        sentences = [self.cause.text.replace(WHERE, f" {place}" * bool(place)), summary, proof]
+        sentences = [self.cause.text.replace(WHERE, f" {place}" * bool(place)), summary, remark]
         broken = [one for one in self.figures["worst_violations"] if one["name"] != "dynamics" and not self.passed]
         listed = [f"  {one['name']}: {one['size']:.2g} at t={one['time']:.4g}" for one in broken[:LISTED]]
         lines = [" ".join(filter(None, [*sentences, "The worst violations:" * bool(listed)])), *listed]
@@ -158,11 +134,15 @@ def worst_violations(model: Model, check: Check) -> list[dict[str, Any]]:
     return _worst_of_each(found)
 
 
-def figures(model: Model, check: Check, unseen: int) -> dict[str, Any]:
+def _figures(model: Model, check: Check, unseen: int, tol: float) -> dict[str, Any]:
     """The first `unseen` members of the check were not trained on."""
     reference, error = check.reference, torch.maximum(check.gap, check.miss)
     path_misses = check.simulation.scaled[:, len(end_names(model)) :]
+    # A path that leaves a table's grid most likely starts far out.
+    solved = check.curves[reference.trusted] if reference.trusted.any() else check.curves
+    readers = solved[far_apart(model.family, solved.members, FAR_READERS)] if reads_tables(model) else None
     return {
+        "extrapolations": [] if readers is None else extrapolations(model, readers, tol),
         "gap": float(check.gap.max()),
         "miss": float(check.miss.max()),
         "path_miss": float(path_misses.max()) if path_misses.numel() else 0.0,

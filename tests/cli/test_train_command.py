@@ -47,7 +47,7 @@ def metrics(folder):
 
 
 def assert_same(first, second, tolerance):
-    for one, other in zip(load(first).atlas.sheets, load(second).atlas.sheets, strict=True):
+    for one, other in zip(load(first).atlas.branches, load(second).atlas.branches, strict=True):
         torch.testing.assert_close(one.coefficients, other.coefficients, atol=tolerance, rtol=0)
     if (law := load(first).law) is not None:
         torch.testing.assert_close(law.state_dict(), load(second).law.state_dict(), atol=100 * tolerance, rtol=0)
@@ -226,7 +226,8 @@ def test_a_run_resumes_from_every_stage(command, trained, batches, tmp_path, mon
         patch.setattr("fourier_ocp.training.run.SAVING_SHARE", np.inf)
         command("train", *MESHED, "hydra.run.dir=run")
     # At the end of each stage's first epoch, and at the start of those that follow a check.
-    assert len(chosen := [(done, data) for (done, epochs), data in kept.items() if epochs < 2]) > 2
+    chosen = [(done, data) for (done, epochs), data in kept.items() if epochs < 2]
+    assert len(chosen) > 2
     for done, data in chosen:
         batches.clear()
         (tmp_path / "run" / "checkpoint.ckpt").write_bytes(data)

@@ -23,7 +23,7 @@ from fourier_ocp.training import checkpoint  # noqa: E402
 
 # Each one's source and settings, and what the search must hold when its checkpoint is taken.
 SAMPLES = {
-    "feedback": ("tests/stored_problems.py:Steered", ["tol=0.01", "feedback=true"], "samples"),
+    "feedback": ("tests/stored_problems.py:Steered", ["tol=0.01", "feedback=true"], "learnt"),
     "choices": ("tests/stored_problems.py:Launch", [], "queue"),
     "branches": ("examples/switches_and_jumps.py:TwoBerths", [], "closed"),
 }

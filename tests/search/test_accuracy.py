@@ -8,9 +8,9 @@ from field_problems import FIELD_PROBLEMS
 from judge import BARS, judge, references
 
 from fourier_ocp import load, solve
-from fourier_ocp.analysis.exact import game_optimum, particle_optimum
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.particle import Particle
+from fourier_ocp.report.exact import game_optimum, particle_optimum
 
 T = np.linspace(0, 1, 11)
 

@@ -18,7 +18,6 @@ from switching_problems import Docking, Fishery, Lift, TwoBerths
 from watchers import WATCHED, Batches
 
 from fourier_ocp import Box, ConvergenceWarning, InputError, Problem, load, solve
-from fourier_ocp.analysis.truncation import decay
 from fourier_ocp.bases.tree import Tree
 from fourier_ocp.export.sources import c_source, numpy_source
 from fourier_ocp.members.arcs import _arcs
@@ -26,6 +25,7 @@ from fourier_ocp.problems.classics import MinimumTime
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.model import Model
 from fourier_ocp.problems.region import Region
+from fourier_ocp.report.truncation import decay
 from fourier_ocp.training import checkpoint
 from fourier_ocp.tuning import ARC_SAMPLES
 
@@ -109,7 +109,7 @@ def test_families_with_switches_and_jumps_agree_with_casadi(name, make):
 
 def test_patches_have_arcs_of_their_own():
     solution = solved(Fishery)
-    assert len({sheet.mesh.held for sheet in solution.atlas.sheets}) > 1
+    assert len({branch.mesh.held for branch in solution.atlas.branches}) > 1
     # A low stock is left to grow, and a high one fished down, to the same level.
     assert solution.control(0.01, [[0.25], [0.85]])[:, 0] == pytest.approx([0, 1], abs=1e-5)
     assert solution.state(4.0, [[0.25], [0.85]])[:, 0] == pytest.approx([0.55, 0.55], abs=1e-2)

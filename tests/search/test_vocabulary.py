@@ -207,7 +207,7 @@ def test_the_wrong_branch_of_a_path_equality_is_left():
         bounds={"force": (-2.5, 2)},
     )
     assert solve(problem).cost() == pytest.approx(4, rel=1e-4)
-    with pytest.warns(ConvergenceWarning, match="no minimum"):
+    with pytest.warns(ConvergenceWarning, match="better optimum"):
         solve(problem, starts=1, search={"stages": 1})
 
 

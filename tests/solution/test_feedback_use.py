@@ -18,7 +18,8 @@ from stored_problems import Steered
 from watchers import WATCHED
 
 from fourier_ocp import Box, ConvergenceWarning, ExtrapolationWarning, InputError, Problem, load, solve
-from fourier_ocp.analysis.closed_loop import push_figure
+from fourier_ocp.report.closed_loop import push_figure
+from fourier_ocp.solution.solution import subject_of
 from fourier_ocp.training import checkpoint
 
 SOURCE = f"problem.source={ROOT}/tests/stored_problems.py:Steered"
@@ -228,7 +229,10 @@ def test_the_report_judges_and_shows_the_closed_loop(trained, command, tmp_path)
 
 
 def test_the_pushed_path_starts_off_the_calm_one_and_is_flown_from_there(solution):
-    lines = [axes.lines[:2] for axes in push_figure(solution, torch.tensor([[0.3, -0.1, 1.2, 1]]).double()).axes[1:]]
+    lines = [
+        axes.lines[:2]
+        for axes in push_figure(subject_of(solution), torch.tensor([[0.3, -0.1, 1.2, 1]]).double()).axes[1:]
+    ]
     t, (calm, pushed) = (
         lines[0][1].get_xdata(),
         np.array([[line.get_ydata() for line in pair] for pair in lines]).transpose(1, 2, 0),

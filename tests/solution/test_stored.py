@@ -146,4 +146,5 @@ def test_a_stored_checkpoint_of_each_kind_resumes_to_its_answer(sample, command,
     assert (after.status, after.record["history"][0]["cost"]) == (before.status, 123.0)
     # A law's open-loop surfaces are only a first guess.
     answer = {"feedback": after.feedback}.get if before.law else after.__getattribute__
-    assert_answers(answer, folder / "answers.json", 1e-2 if before.law else 1e-4)
+    # An earlier solver's checkpoint is a warm start, from which this one comes to an answer of its own.
+    assert_answers(answer, folder / "answers.json", 1e-2 if before.law else 1e-4 if saved["version"] == 3 else 1e-3)

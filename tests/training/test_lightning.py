@@ -19,9 +19,9 @@ from stored_problems import Shuttle, Steered, Toll
 from watchers import Watch
 
 from fourier_ocp import ConvergenceWarning, InputError, load, solve
-from fourier_ocp.analysis.exact import particle_optimum
 from fourier_ocp.cli.score import LAW_METRICS, METRICS, score
 from fourier_ocp.problems.particle import Particle
+from fourier_ocp.report.exact import particle_optimum
 from fourier_ocp.training import display
 
 

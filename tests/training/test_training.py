@@ -12,9 +12,10 @@ from lightning.pytorch.callbacks import LambdaCallback
 from watchers import Batches
 
 from fourier_ocp import ConvergenceWarning, InputError, load, solve
-from fourier_ocp.analysis.measures import compare
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.particle import Particle
+from fourier_ocp.report.measures import compare
+from fourier_ocp.solution.solution import subject_of
 from fourier_ocp.training.paper import PaperObjective
 from fourier_ocp.verify.samples import unseen_members
 
@@ -23,7 +24,7 @@ X0, T = [0.2, 0.3, 0.5], np.linspace(0, 4, 9)
 
 
 def measures(solution):
-    return compare(solution, unseen_members(solution.family, 32, seed=3)[:16]).measures
+    return compare(subject_of(solution), unseen_members(solution.family, 32, seed=3)[:16]).measures
 
 
 def test_the_batch_size_does_not_change_the_answer(batches):

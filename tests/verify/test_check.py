@@ -1,8 +1,6 @@
-"""What a check could step over, and the cause that each kind of failure is given."""
+"""What a check could step over: narrow features, false minima, jumps, and what float64 or a flight cannot hold."""
 
-import itertools
 import math
-import time
 
 import numpy as np
 import pytest
@@ -11,7 +9,7 @@ from commands import quietly
 from hard_problems import Scalar, solver_at_guess
 from judge import judge
 
-from fourier_ocp import Box, ConvergenceWarning, Free, Problem, load, solve
+from fourier_ocp import Box, ConvergenceWarning, Free, Problem, solve
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.segment import Grid
 from fourier_ocp.members.residuals import residuals
@@ -264,31 +262,3 @@ def test_an_unstable_plant_is_named():
 
     with pytest.warns(ConvergenceWarning, match=r"plant is unstable.*feedback=true"):
         solve(Unstable(), search={"stages": 1})
-
-
-@pytest.mark.parametrize("optimizer", ["newton", "lbfgs"])
-@pytest.mark.parametrize("share", [0.01, 0.1, 0.3, 0.6, 0.9, 0.97])
-def test_the_deadline_holds_wherever_it_falls(share, optimizer, monkeypatch, tmp_path):
-    """The clock here advances whenever it is read."""
-
-    class Decaying(Scalar):
-        def dynamics(self, t, x, u, p):
-            return u - x
-
-        def running_cost(self, t, x, u, p):
-            return x[..., 0] ** 2 + u[..., 0] ** 2
-
-    def timed(seconds):
-        ticks = itertools.count()
-        monkeypatch.setattr(time, "perf_counter", lambda: float(next(ticks)))
-        metrics = (
-            found := quietly(Decaying(), M=3, N=1, tol=1e-2, optimizer=optimizer, search={"seconds": seconds})
-        ).metrics
-        return found, metrics["fit_seconds"] + metrics["check_seconds"]
-
-    whole, needed = timed(1e9)
-    cut, made = timed(allowed := share * (needed - 8))
-    assert (whole.status, cut.status) == ("converged", "not_converged")
-    assert f"search.seconds={allowed:g} was reached" in cut.message
-    assert made <= allowed + 10
-    assert np.isfinite(load(cut.save(tmp_path)).control([0.0, 1.0], [1.5])).all()

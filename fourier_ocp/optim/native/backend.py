@@ -174,11 +174,11 @@ class NativeEngine(Engine):
         return layout.curves(curves)
 
     def polisher(self, barrier: Barrier, rule: UpdateRule, budget: Budget, outset: Outset, atlas: Atlas) -> Polisher:
-        model, layout, (sheet,) = self.model, self._layout(barrier), atlas.sheets
-        counts = sheet.coefficients["terminal_multipliers"].shape[1], len(atlas.saturation.low)
+        model, layout, (branch,) = self.model, self._layout(barrier), atlas.branches
+        counts = branch.coefficients["terminal_multipliers"].shape[1], len(atlas.saturation.low)
         if atlas.family != model.family or counts != (model.terminal_count, len(model.controls)):
             raise ValueError("this atlas belongs to another problem")
-        if sheet.mesh != layout.mesh:
+        if branch.mesh != layout.mesh:
             raise ValueError("this atlas has another mesh")
         shared = {"atlas": atlas_record(atlas), "equations": layout.equations, "conversion": layout.conversion}
         shared |= {"outset": self._outset(outset), "rule": _rule(rule, budget)}

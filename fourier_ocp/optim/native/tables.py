@@ -63,19 +63,19 @@ def _basis(basis: FamilyBasis) -> Record:
     )
 
 
-def _table(sheet: Surfaces, name: str, functions: int) -> Tensor:
+def _table(branch: Surfaces, name: str, functions: int) -> Tensor:
     """[functions, width]. The C leaves the simplex's scales to the coefficients."""
-    basis, table = sheet.cost_basis if name == "cost" else sheet.basis, sheet.coefficients[name].detach().cpu()
+    basis, table = branch.cost_basis if name == "cost" else branch.basis, branch.coefficients[name].detach().cpu()
     table = table.reshape(len(table), math.prod(table.shape[1:]))
     table = table * basis.simplex_functions.scales[:, None] if basis.simplex_axes else table
-    return table[:functions, : 0 if sheet.is_constant(name) else None]
+    return table[:functions, : 0 if branch.is_constant(name) else None]
 
 
 def _quantity(tables: Sequence[Tensor], spare: int) -> Record:
     starts = np.cumsum([0, *(table.numel() for table in tables)])
     return Record(
         "Quantity",
-        sheets=len(tables),
+        branches=len(tables),
         numbers=int(starts[-1]) + spare,
         start=starts[:-1],
         functions=[len(table) for table in tables],
@@ -86,16 +86,16 @@ def _quantity(tables: Sequence[Tensor], spare: int) -> Record:
 
 def atlas_record(atlas: Atlas, names: Sequence[str] = QUANTITIES, spare: int = SPARE) -> Record:
     """Quantities other than `names` are left empty."""
-    sheets, first, tree = atlas.sheets, atlas.sheets[0], atlas.tree
+    branches, first, tree = atlas.branches, atlas.branches[0], atlas.tree
     used = (
-        [sheet.used_functions for sheet in sheets]
-        if len(sheets) > 1
+        [branch.used_functions for branch in branches]
+        if len(branches) > 1
         else [max(len(first.basis), len(first.cost_basis))]
     )
-    knots = np.cumsum([0, *(len(sheet.mesh) + 1 for sheet in sheets)])
+    knots = np.cumsum([0, *(len(branch.mesh) + 1 for branch in branches)])
     quantities = {
         name: _quantity(
-            [_table(sheet, name, count * (name in names)) for sheet, count in zip(sheets, used, strict=True)], spare
+            [_table(branch, name, count * (name in names)) for branch, count in zip(branches, used, strict=True)], spare
         )
         for name in QUANTITIES
     }
@@ -103,7 +103,7 @@ def atlas_record(atlas: Atlas, names: Sequence[str] = QUANTITIES, spare: int = S
         "Atlas",
         **quantities,
         patches=len(atlas.patches),
-        sheets=len(sheets),
+        branches=len(branches),
         axes=len(atlas.family.axes),
         columns=len(atlas.family.names),
         knots=int(knots[-1]),
@@ -117,14 +117,14 @@ def atlas_record(atlas: Atlas, names: Sequence[str] = QUANTITIES, spare: int = S
         cut_column=tree.columns,
         cuts=tree.cuts,
         children=tree.children,
-        first_sheet=atlas.first_sheets,
+        first_branch=atlas.first_branches,
         axis_column=atlas.axes,
         axis_low=atlas.ends[:, 0],
         axis_high=atlas.ends[:, 1],
-        shortest_horizon=[sheet.shortest_horizon for sheet in sheets],
+        shortest_horizon=[branch.shortest_horizon for branch in branches],
         first_knot=knots,
-        knot_shares=[share for sheet in sheets for share in sheet.mesh.shares],
-        knot_offsets=[offset for sheet in sheets for offset in sheet.mesh.offsets],
+        knot_shares=[share for branch in branches for share in branch.mesh.shares],
+        knot_offsets=[offset for branch in branches for offset in branch.mesh.offsets],
     )
 
 

@@ -43,19 +43,19 @@ typedef struct {
     const double *recurrence; /* [simplex_steps, 2] */
 } Basis;
 
-/* Each sheet's coefficients are [its functions, its width], and some spare numbers follow the last. */
+/* Each branch's coefficients are [its functions, its width], and some spare numbers follow the last. */
 typedef struct {
-    int sheets;
+    int branches;
     long numbers;
-    const long *start;          /* [sheets] < numbers */
-    const int *functions;       /* [sheets] */
-    const int *width;           /* [sheets] */
+    const long *start;          /* [branches] < numbers */
+    const int *functions;       /* [branches] */
+    const int *width;           /* [branches] */
     const double *coefficients; /* [numbers] */
 } Quantity;
 
-/* A sheet is one branch of one patch. The tree's first nodes are the patches, and its last is the root. */
+/* Branches are numbered patch by patch. The tree's first nodes are the patches, and its last is the root. */
 typedef struct {
-    int patches, sheets, axes, columns, knots, most_segments;
+    int patches, branches, axes, columns, knots, most_segments;
     double longest_horizon;
     Family family;
     Basis basis, cost_basis;
@@ -65,12 +65,12 @@ typedef struct {
     const int *cut_column;          /* [2 * patches - 1] < columns */
     const double *cuts;             /* [2 * patches - 1] */
     const int *children;            /* [2 * patches - 1, 2] < 2 * patches - 1 */
-    const int *first_sheet;         /* [patches + 1] < sheets + 1 */
-    const int *axis_column;         /* [sheets, axes] < columns */
-    const double *axis_low;         /* [sheets, axes] */
-    const double *axis_high;        /* [sheets, axes] */
-    const double *shortest_horizon; /* [sheets] */
-    const int *first_knot;          /* [sheets + 1] < knots + 1 */
+    const int *first_branch;        /* [patches + 1] < branches + 1 */
+    const int *axis_column;         /* [branches, axes] < columns */
+    const double *axis_low;         /* [branches, axes] */
+    const double *axis_high;        /* [branches, axes] */
+    const double *shortest_horizon; /* [branches] */
+    const int *first_knot;          /* [branches + 1] < knots + 1 */
     const double *knot_shares;      /* [knots] */
     const double *knot_offsets;     /* [knots] */
 } Atlas;

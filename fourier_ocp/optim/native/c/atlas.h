@@ -1,4 +1,4 @@
-/* An atlas at some members: their sheets, the family's functions there, and each one's own series in time.
+/* An atlas at some members: their branches, the family's functions there, and each one's own series in time.
  *
  * The functions are worked out with a member in each lane. The sums have a coefficient in each.
  */
@@ -7,7 +7,7 @@
 #include "series.h"
 
 typedef struct {
-    int sheet[LANES];
+    int branch[LANES];
     double *members; /* [LANES, columns] */
     Lanes *values;   /* [functions], and room for `degrees` more */
 } Located;
@@ -70,7 +70,7 @@ static inline void plain_runs(const Basis *basis, int axis, Lanes share, Lanes *
 static inline Lanes share_along(const Atlas *atlas, const Located *at, int axis) {
     Lanes value = splat(0), low = value, high = value;
     for (int i = 0; i < LANES; ++i) {
-        const size_t own = (size_t)at->sheet[i] * atlas->axes + axis;
+        const size_t own = (size_t)at->branch[i] * atlas->axes + axis;
         set_lane(&value, i, at->members[i * atlas->columns + atlas->axis_column[own]]);
         set_lane(&low, i, atlas->axis_low[own]), set_lane(&high, i, atlas->axis_high[own]);
     }
@@ -92,20 +92,20 @@ static inline void family_functions(const Atlas *atlas, const Basis *basis, Loca
 enum { SPARE = MOST_PACKS * LANES };
 
 /* The quantity's sums for the member in lane i. Up to SPARE further numbers are read, and written. */
-static inline void combine(const Quantity *quantity, int sheet, const Lanes *values, int i, double *out) {
-    const int width = quantity->width[sheet];
+static inline void combine(const Quantity *quantity, int branch, const Lanes *values, int i, double *out) {
+    const int width = quantity->width[branch];
     const Shared functions = {(const double *)values + i, 0, LANES};
     for (int first = 0; first < width; first += MOST_PACKS * LANES) {
-        const Shared coefficients = {quantity->coefficients + quantity->start[sheet] + first, (size_t)width, LANES};
+        const Shared coefficients = {quantity->coefficients + quantity->start[branch] + first, (size_t)width, LANES};
         Lanes sums[MOST_PACKS];
-        multiply_tile(functions, coefficients, 1, quantity->functions[sheet], MOST_PACKS, sums);
+        multiply_tile(functions, coefficients, 1, quantity->functions[branch], MOST_PACKS, sums);
         for (int j = 0; j < MOST_PACKS; ++j) store_lanes(out + first + j * LANES, sums[j]);
     }
 }
 
-static inline double one_number(const Quantity *quantity, int sheet, const Lanes *values, int i) {
+static inline double one_number(const Quantity *quantity, int branch, const Lanes *values, int i) {
     double sums[SPARE] = {0};
-    combine(quantity, sheet, values, i, sums);
+    combine(quantity, branch, values, i, sums);
     return sums[0];
 }
 
@@ -118,37 +118,37 @@ static inline int patch_of(const Atlas *atlas, const double *member) {
 
 /* Finds the patch of each of the `members`, and its cheapest branch there. Leaves the values of `basis`. */
 static inline void locate_members(const Atlas *atlas, const Basis *basis, Located *at) {
-    int branches[LANES];
+    int counts[LANES];
     for (int i = 0; i < LANES; ++i) {
         const int patch = patch_of(atlas, at->members + i * atlas->columns);
-        at->sheet[i] = atlas->first_sheet[patch], branches[i] = atlas->first_sheet[patch + 1] - at->sheet[i];
+        at->branch[i] = atlas->first_branch[patch], counts[i] = atlas->first_branch[patch + 1] - at->branch[i];
     }
     /* Where there are several branches, the cost has the same basis as all else. */
     family_functions(atlas, basis, at);
     for (int i = 0; i < LANES; ++i)
-        for (int other = at->sheet[i] + 1, end = at->sheet[i] + branches[i]; other < end; ++other)
-            if (one_number(&atlas->cost, other, at->values, i) < one_number(&atlas->cost, at->sheet[i], at->values, i))
-                at->sheet[i] = other;
+        for (int other = at->branch[i] + 1, end = at->branch[i] + counts[i]; other < end; ++other)
+            if (one_number(&atlas->cost, other, at->values, i) < one_number(&atlas->cost, at->branch[i], at->values, i))
+                at->branch[i] = other;
 }
 
-static inline int segments_of(const Atlas *atlas, int sheet) {
-    return atlas->first_knot[sheet + 1] - atlas->first_knot[sheet] - 1;
+static inline int segments_of(const Atlas *atlas, int branch) {
+    return atlas->first_knot[branch + 1] - atlas->first_knot[branch] - 1;
 }
 
 static inline int has_free_horizon(const Atlas *atlas) { return atlas->horizon.width[0] > 0; }
 
 static inline double horizon_of(const Atlas *atlas, const Located *at, int i) {
     if (!has_free_horizon(atlas)) return atlas->longest_horizon;
-    const double horizon = one_number(&atlas->horizon, at->sheet[i], at->values, i);
-    return limited(horizon, atlas->shortest_horizon[at->sheet[i]], atlas->longest_horizon);
+    const double horizon = one_number(&atlas->horizon, at->branch[i], at->values, i);
+    return limited(horizon, atlas->shortest_horizon[at->branch[i]], atlas->longest_horizon);
 }
 
 /* `knots` needs room for SPARE more. */
 static inline void knots_of(const Atlas *atlas, const Located *at, int i, double horizon, double *knots) {
-    const int sheet = at->sheet[i], first = atlas->first_knot[sheet];
-    combine(&atlas->shifts, sheet, at->values, i, knots);
-    place_knots(atlas->knot_shares + first, atlas->knot_offsets + first, segments_of(atlas, sheet), horizon,
-                atlas->shifts.width[sheet] > 0, knots);
+    const int branch = at->branch[i], first = atlas->first_knot[branch];
+    combine(&atlas->shifts, branch, at->values, i, knots);
+    place_knots(atlas->knot_shares + first, atlas->knot_offsets + first, segments_of(atlas, branch), horizon,
+                atlas->shifts.width[branch] > 0, knots);
 }
 
 /* A time as a fraction of the horizon. Beyond a free horizon it gets the final values. */

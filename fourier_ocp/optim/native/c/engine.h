@@ -221,7 +221,7 @@ typedef struct {
     int64_t *taken; /* [1] */
 } ConvertJob;
 
-/* Engine.polish, from an atlas of one sheet. The curves come with their members. */
+/* Engine.polish, from an atlas of one branch. The curves come with their members. */
 typedef struct {
     int count;
     const Atlas *atlas;

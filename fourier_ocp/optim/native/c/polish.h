@@ -28,7 +28,7 @@ static Iterate take_iterate(Arena *arena, const Equations *eq, int count) {
     return iterate;
 }
 
-/* Room for one member's curves on the atlas's sheet, whose mesh is that of `like`. */
+/* Room for one member's curves on the atlas's branch, whose mesh is that of `like`. */
 static Curves take_answer(Arena *arena, const Atlas *atlas, const Curves *like) {
     Curves curves = *like;
     const int S = like->segments;

@@ -20,24 +20,24 @@ static Located take_located(Arena *arena, const Atlas *atlas) {
     return at;
 }
 
-static int terms_of(const Query *query, int sheet) {
-    const int series = query->components * segments_of(query->atlas, sheet);
-    return series ? query->quantity->width[sheet] / series : 0;
+static int terms_of(const Query *query, int branch) {
+    const int series = query->components * segments_of(query->atlas, branch);
+    return series ? query->quantity->width[branch] / series : 0;
 }
 
 typedef struct {
     Timeline line;
     Lanes *sums; /* [width], and SPARE more: with a member in each lane, or one member's side by side */
     double *knots, *fractions;
-    int sheet; /* whose knots the line is for, if the next member may use it too */
+    int branch; /* whose knots the line is for, if the next member may use it too */
 } Along;
 
 static Along take_along(Arena *arena, const Query *query) {
     const int times = query->times < MOST_TIMES ? (int)query->times : MOST_TIMES;
     int width = 0, terms = 0;
-    for (int sheet = 0; sheet < query->atlas->sheets; ++sheet)
-        width = larger_int(width, query->quantity->width[sheet]), terms = larger_int(terms, terms_of(query, sheet));
-    Along along = {.line = take_timeline(arena, times, terms), .sheet = -1};
+    for (int branch = 0; branch < query->atlas->branches; ++branch)
+        width = larger_int(width, query->quantity->width[branch]), terms = larger_int(terms, terms_of(query, branch));
+    Along along = {.line = take_timeline(arena, times, terms), .branch = -1};
     along.sums = take_lanes(arena, (size_t)width + SPARE);
     along.knots = take_doubles(arena, (size_t)query->atlas->most_segments + 1 + SPARE);
     along.fractions = take_doubles(arena, times);
@@ -48,14 +48,14 @@ static Along take_along(Arena *arena, const Query *query) {
 static int answer_along(const Query *query, const Located *at, int i, const double *t, Along *along, double *out,
                         Watch *watch) {
     const Atlas *atlas = query->atlas;
-    const int sheet = at->sheet[i], segments = segments_of(atlas, sheet), terms = terms_of(query, sheet);
+    const int branch = at->branch[i], segments = segments_of(atlas, branch), terms = terms_of(query, branch);
     const double horizon = horizon_of(atlas, at, i);
     double *sums = (double *)along->sums;
     int unusual = 0;
-    combine(query->quantity, sheet, at->values, i, sums);
-    if (along->sheet != sheet) knots_of(atlas, at, i, horizon, along->knots);
+    combine(query->quantity, branch, at->values, i, sums);
+    if (along->branch != branch) knots_of(atlas, at, i, horizon, along->knots);
     for (long first = 0; first < query->times && !must_stop(watch, 20.0 * along->line.count); first += MOST_TIMES) {
-        if (along->sheet != sheet) {
+        if (along->branch != branch) {
             along->line.count = query->times - first < MOST_TIMES ? (int)(query->times - first) : MOST_TIMES;
             for (int k = 0; k < along->line.count; ++k)
                 unusual |=
@@ -66,26 +66,26 @@ static int answer_along(const Query *query, const Located *at, int i, const doub
                   out + first * query->components);
     }
     const int lasts = !query->t_step && query->times <= MOST_TIMES && !has_free_horizon(atlas);
-    along->sheet = lasts && !atlas->shifts.width[sheet] ? sheet : -1;
+    along->branch = lasts && !atlas->shifts.width[branch] ? branch : -1;
     return unusual;
 }
 
 /* How many of the `count` members, from lane i on, the timeline serves as it stands, in whole groups of MOST_ROWS. */
 static int served(const Along *along, const Located *at, int i, int count) {
     int end = i;
-    while (MOST_ROWS > 1 && end < count && at->sheet[end] == along->sheet) ++end;
+    while (MOST_ROWS > 1 && end < count && at->branch[end] == along->branch) ++end;
     return (end - i) / MOST_ROWS * MOST_ROWS;
 }
 
 /* As `combine`, for the members in all lanes, so that no lane is idle whatever the width. */
-static void combine_lanes(const Quantity *quantity, int sheet, const Lanes *values, Lanes *out) {
+static void combine_lanes(const Quantity *quantity, int branch, const Lanes *values, Lanes *out) {
     enum { ROWS = 7 }; /* enough to hide the wait for each sum, and at most SPARE */
-    const int width = quantity->width[sheet];
+    const int width = quantity->width[branch];
     const Shared functions = {(const double *)values, LANES, 0};
     for (int first = 0; first < width; first += ROWS) {
-        const Shared coefficients = {quantity->coefficients + quantity->start[sheet] + first, 1, (size_t)width};
+        const Shared coefficients = {quantity->coefficients + quantity->start[branch] + first, 1, (size_t)width};
         Lanes sums[ROWS];
-        multiply_tile(coefficients, functions, ROWS, quantity->functions[sheet], 1, sums);
+        multiply_tile(coefficients, functions, ROWS, quantity->functions[branch], 1, sums);
         for (int r = 0; r < ROWS; ++r) out[first + r] = sums[r];
     }
 }
@@ -94,9 +94,9 @@ static void combine_lanes(const Quantity *quantity, int sheet, const Lanes *valu
 static void answer_several(const Query *query, const Located *at, int i, int count, const Along *along,
                            double *const *out, Watch *watch) {
     const Atlas *atlas = query->atlas;
-    const int sheet = along->sheet, segments = segments_of(atlas, sheet), terms = terms_of(query, sheet);
+    const int branch = along->branch, segments = segments_of(atlas, branch), terms = terms_of(query, branch);
     const Clip *clip = query->clipped ? &atlas->clip : NULL;
-    combine_lanes(query->quantity, sheet, at->values, along->sums);
+    combine_lanes(query->quantity, branch, at->values, along->sums);
     for (int first = i; first < i + count; first += MOST_ROWS) {
         const Shared coefficients = {(const double *)along->sums + first, 1, LANES};
         sum_members(&along->line, &(Series){coefficients, out + first, query->components, segments, terms, clip},
@@ -156,7 +156,7 @@ static int answer_pack(const Query *query, Arrays given, const size_t *rows, int
     locate_members(atlas, is_cost ? &atlas->cost_basis : &atlas->basis, at);
     for (int i = 0, several; i < count; i += larger_int(several, 1)) {
         several = served(along, at, i, count);
-        if (is_cost) *out[i] = one_number(&atlas->cost, at->sheet[i], at->values, i);
+        if (is_cost) *out[i] = one_number(&atlas->cost, at->branch[i], at->values, i);
         else if (is_horizon) *out[i] = horizon_of(atlas, at, i);
         else if (several) answer_several(query, at, i, several, along, out, watch);
         else odd_times |= answer_along(query, at, i, given.t + rows[i] * query->t_step, along, out[i], watch);

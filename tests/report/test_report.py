@@ -12,12 +12,13 @@ from judge import DATA
 from matplotlib.collections import LineCollection, QuadMesh
 
 from fourier_ocp import Box, Problem, load, solve
-from fourier_ocp.analysis import evaluation
-from fourier_ocp.analysis.error_map import error_map_figure
-from fourier_ocp.analysis.exact import particle_optimum
-from fourier_ocp.analysis.measures import FRACTIONS
-from fourier_ocp.analysis.report import report_page
 from fourier_ocp.problems.particle import Particle
+from fourier_ocp.report import evaluation
+from fourier_ocp.report.error_map import error_map_figure
+from fourier_ocp.report.exact import particle_optimum
+from fourier_ocp.report.measures import FRACTIONS
+from fourier_ocp.report.page import report_page
+from fourier_ocp.solution.solution import subject_of
 
 
 class Hemmed(Problem):
@@ -37,7 +38,7 @@ class Hemmed(Problem):
 @pytest.fixture(scope="module")
 def hemmed(tmp_path_factory):
     """The evaluation, its matplotlib figures, and the folder of its report."""
-    found, figures, of = evaluation.Evaluation.of(solve(Hemmed(), tol=1e-3), 8), [], evaluation.Drawing.of
+    found, figures, of = evaluation.Evaluation.of(subject_of(solve(Hemmed(), tol=1e-3)), 8), [], evaluation.Drawing.of
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(evaluation.Drawing, "of", lambda figure: figures.append(figure) or of(figure))
         pictures = found.pictures({}, {})
@@ -86,7 +87,7 @@ def test_it_draws_each_path_constraint_and_the_mesh(hemmed):
     knots = next(drawn for drawn in figures["mesh"].axes[0].collections if isinstance(drawn, LineCollection))
     times = tuple(segment[0, 0] / 2 for segment in knots.get_segments())
     assert len(times) > 2
-    assert any(times == sheet.mesh.shares for sheet in found.solution.atlas.sheets)
+    assert any(times == branch.mesh.shares for branch in found.solution.atlas.branches)
 
 
 def test_every_figure_says_whether_it_is_good(hemmed):
@@ -104,7 +105,7 @@ def test_every_figure_says_whether_it_is_good(hemmed):
 
 def test_a_poor_answer_is_called_one_and_its_control_error_is_the_true_one(tmp_path):
     solution = quietly(Particle(), M=1, N=1, basis={"period": 2})
-    found = evaluation.Evaluation.of(solution, 8)
+    found = evaluation.Evaluation.of(subject_of(solution), 8)
     t, members = 4 * FRACTIONS.numpy(), found.comparison.members
     exact = np.array([particle_optimum(Particle(), x0, t).control for x0 in members])
     error = np.sqrt(np.mean((solution.control(t, members) - exact) ** 2, 1)).max() / np.ptp(exact)
@@ -118,7 +119,7 @@ def test_a_poor_answer_is_called_one_and_its_control_error_is_the_true_one(tmp_p
 def test_new_members_that_contradict_the_status_overrule_it():
     solution = quietly(Particle(), M=1, N=1, basis={"period": 2})
     solution.metrics.update(status="converged", gap=0.0, miss=0.0)
-    assert "Do not rely on this answer" in words(report_page(evaluation.Evaluation.of(solution, 4), {}))
+    assert "Do not rely on this answer" in words(report_page(evaluation.Evaluation.of(subject_of(solution), 4), {}))
 
 
 @pytest.mark.parametrize("sample", ["version_1/box", "version_1/simplex", "version_2/segments"])

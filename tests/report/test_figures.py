@@ -2,8 +2,8 @@ import numpy as np
 from judge import DATA
 
 from fourier_ocp import load
-from fourier_ocp.analysis.canvas import pixels
-from fourier_ocp.analysis.figures import surfaces_figure
+from fourier_ocp.report.canvas import pixels
+from fourier_ocp.report.figures import surfaces_figure
 
 
 def test_a_surface_is_drawn_without_reading_stray_memory(monkeypatch):

@@ -11,15 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from fourier_ocp.analysis import findings
-from fourier_ocp.analysis.canvas import NEAR, Drawing, variables
-from fourier_ocp.analysis.captions import captions
-from fourier_ocp.analysis.card import ranges, remarks
-from fourier_ocp.analysis.evaluation import Evaluation
-from fourier_ocp.analysis.findings import BAD, CARE, GOOD, Finding
 from fourier_ocp.export.sources import portable_data
 from fourier_ocp.modes import own_torch_modes
-from fourier_ocp.solution.solution import Solution, is_first_guess, orders_text
+from fourier_ocp.report import findings
+from fourier_ocp.report.canvas import NEAR, Drawing, variables
+from fourier_ocp.report.captions import captions
+from fourier_ocp.report.card import number_text, ranges, remarks
+from fourier_ocp.report.evaluation import Evaluation
+from fourier_ocp.report.findings import BAD, CARE, GOOD, Finding
+from fourier_ocp.report.subject import Subject
+from fourier_ocp.verify.described import is_first_guess, orders_text
 
 ASSETS = Path(__file__).parent
 # With more coefficients than this, the explorer's keep only this many digits of each component's largest.
@@ -33,19 +34,19 @@ NOT_MEASURED = (
 )
 
 
-def _explorer_data(solution: Solution) -> dict[str, Any]:
-    data, sheets = portable_data(solution), solution.atlas.sheets
-    if sum(sheet.coefficients["state"].numel() for sheet in sheets) > MANY:
-        for entry, sheet, name in (
-            (*pair, name) for pair in zip(data["sheets"], sheets, strict=True) for name in ("state", "drive")
+def _explorer_data(solution: Subject) -> dict[str, Any]:
+    data, branches = portable_data(solution), solution.atlas.branches
+    if sum(branch.coefficients["state"].numel() for branch in branches) > MANY:
+        for entry, branch, name in (
+            (*pair, name) for pair in zip(data["branches"], branches, strict=True) for name in ("state", "drive")
         ):
-            if (values := sheet.coefficients[name].numpy()).size:
+            if (values := branch.coefficients[name].numpy()).size:
                 places = [DIGITS - int(np.log10(np.abs(part).max() or 1)) for part in values.swapaxes(0, 1)]
                 entry[name] = np.stack([*map(np.round, values.swapaxes(0, 1), places)], 1).tolist()
     return data | {"bounds": [limits for _, limits in variables(solution)], "near": NEAR}
 
 
-def _script_data(solution: Solution) -> str:
+def _script_data(solution: Subject) -> str:
     """A name must not be able to close the script element."""
     text = json.dumps(_explorer_data(solution), separators=(",", ":"))
     return text.replace("<", "\\u003c").replace(">", "\\u003e").replace("&", "\\u0026")
@@ -53,7 +54,7 @@ def _script_data(solution: Solution) -> str:
 
 def _table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> str:
     def cell(value: object) -> str:
-        return "not known" if value is None else escape(f"{value:.2g}" if isinstance(value, float) else str(value))
+        return number_text(value) if isinstance(value, float | None) else escape(str(value))
 
     head = "<tr>" + "".join(f"<th>{escape(name)}</th>" for name in header) + "</tr>" if header else ""
     body = "".join("<tr>" + "".join(f"<td>{cell(value)}</td>" for value in row) + "</tr>" for row in rows)
@@ -77,7 +78,7 @@ def _section(title: str, introduction: str, content: str) -> str:
     return f"<h3>{title}</h3>{f'<p>{introduction}</p>' * bool(introduction)}{content}" if content else ""
 
 
-def _stages(solution: Solution) -> str:
+def _stages(solution: Subject) -> str:
     columns = {"M": "order in time", "segments": "segments", "N": "orders across the family", "patches": "patches"}
     if solution.law is not None:
         columns = {"law_functions": "the law's functions", "law_degree": "its degree"}
@@ -165,7 +166,7 @@ def _notes(evaluation: Evaluation) -> list[str]:
 
 
 @own_torch_modes()
-def solution_report(solution: Solution, members: int) -> str:
+def solution_report(solution: Subject, members: int) -> str:
     """With the defaults of `evaluate.py`."""
     evaluation = Evaluation.of(solution, members)
     return report_page(evaluation, evaluation.pictures({}, {}))

@@ -9,7 +9,12 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from fourier_ocp.analysis.canvas import (
+from fourier_ocp.bases.curves import Curves
+from fourier_ocp.errors import InputError
+from fourier_ocp.problems.declarations import Limits
+from fourier_ocp.problems.family import Family
+from fourier_ocp.problems.inputs import require_meaningful, warn_outside
+from fourier_ocp.report.canvas import (
     BOUND,
     UNBOUNDED,
     draw_bounds,
@@ -21,16 +26,10 @@ from fourier_ocp.analysis.canvas import (
     polygon,
     variables,
 )
-from fourier_ocp.bases.curves import Curves
-from fourier_ocp.errors import InputError
-from fourier_ocp.problems.declarations import Limits
-from fourier_ocp.problems.family import Family
-from fourier_ocp.problems.inputs import require_meaningful
-from fourier_ocp.solution.queries import warn_outside
-from fourier_ocp.solution.solution import Solution
+from fourier_ocp.report.subject import Subject
 
 if TYPE_CHECKING:
-    from fourier_ocp.analysis.measures import Comparison
+    from fourier_ocp.report.measures import Comparison
 
 LINE_POINTS = 21
 MOST_PANELS = 6
@@ -104,7 +103,7 @@ def _surface(
     axes.set_box_aspect(None, zoom=0.88)
 
 
-def surfaces_figure(solution: Solution, values: Mapping[str, float]) -> Figure:
+def surfaces_figure(solution: Subject, values: Mapping[str, float]) -> Figure:
     """The controls and the states over time and one axis."""
     family = solution.family
     column, members = line_through(family, values)
@@ -123,7 +122,7 @@ def surfaces_figure(solution: Solution, values: Mapping[str, float]) -> Figure:
     return figure
 
 
-def error_surface_figure(solution: Solution, column: int, line: "Comparison") -> Figure:
+def error_surface_figure(solution: Subject, column: int, line: "Comparison") -> Figure:
     curves, error = solution.atlas.curves(torch.from_numpy(line.members)), np.abs(line.control - line.exact_control)
     figure, axes = panels(min(len(solution.controls), MOST_PANELS), solid=True, size=(5.6, 4.2))
     for index, (panel, name) in enumerate(zip(axes, solution.controls, strict=False)):
@@ -134,7 +133,7 @@ def error_surface_figure(solution: Solution, column: int, line: "Comparison") ->
     return figure
 
 
-def control_figure(solution: Solution, one: "Comparison") -> Figure:
+def control_figure(solution: Subject, one: "Comparison") -> Figure:
     """One member's control against the exact one, and the error."""
     member = torch.from_numpy(one.members)
     curves = solution.atlas.curves(member)
@@ -162,7 +161,7 @@ def _draw_path(axes: Any, path: np.ndarray) -> None:
     axes.legend()
 
 
-def path_figure(solution: Solution, member: Tensor) -> Figure:
+def path_figure(solution: Subject, member: Tensor) -> Figure:
     """The path in the plane of the first two states; with one state, that and the control or the time."""
     curves, fine = solution.atlas.curves(member), torch.linspace(0, 1, 801, dtype=torch.float64)
     described, m = variables(solution), len(solution.controls)
@@ -177,7 +176,7 @@ def path_figure(solution: Solution, member: Tensor) -> Figure:
     return figure
 
 
-def simplex_figure(solution: Solution, member: Tensor) -> Figure:
+def simplex_figure(solution: Subject, member: Tensor) -> Figure:
     shares = solution.atlas.curves(member).state_at(torch.linspace(0, 1, 801, dtype=torch.float64))[0].numpy()
     figure, (axes,) = panels(1, size=(5.2, 4.2))
     corners = polygon(axes, solution.states)
@@ -187,7 +186,7 @@ def simplex_figure(solution: Solution, member: Tensor) -> Figure:
     return figure
 
 
-def control_picture(solution: Solution) -> np.ndarray:
+def control_picture(solution: Subject) -> np.ndarray:
     """[height, width, 3]: the first control, or without any the first state, for TensorBoard."""
     family, figure, described = solution.family, Figure((5.6, 4.2)), variables(solution)[0]
     column, members = line_through(family, {}) if family.axes else (0, family.centre())

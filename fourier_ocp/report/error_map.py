@@ -12,9 +12,9 @@ from matplotlib.ticker import MaxNLocator
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from fourier_ocp.analysis.canvas import BOUND, label, panels, polygon
 from fourier_ocp.problems.family import Family
-from fourier_ocp.solution.solution import Solution
+from fourier_ocp.report.canvas import BOUND, label, panels, polygon
+from fourier_ocp.report.subject import Subject
 
 CELLS, MOST_AXES = 160, 3
 # The smallest error that is told from zero, and how many powers of ten the colours cover below and above tol.
@@ -55,6 +55,12 @@ def moved(family: Family, member: Tensor, places: list[Tensor]) -> Tensor:
     return members
 
 
+def in_family(family: Family, members: Tensor) -> Tensor:
+    """Of members that were `moved`, which may leave a simplex."""
+    last = len(family.states) - 1
+    return (members[:, last] >= family.low[last] - 1e-12) | (not family.simplex)
+
+
 def plane(family: Family, member: Tensor, cells: int) -> tuple[Tensor, Tensor]:
     """The members at the corners, and at the centres, of a grid over the first two axes."""
     edges = torch.linspace(0, 1, cells + 1, dtype=torch.float64)
@@ -83,7 +89,7 @@ def _on_a_plane(panel: Any, family: Family, members: np.ndarray, errors: np.ndar
         tree, cells = KDTree(places), first
     # Members that differ only along further axes lie side by side here, and the worst of them counts.
     nearest = tree.query(cells, [*range(1, min(len(members), 1 if len(family.axes) == 2 else 3) + 1)])[1]
-    inside = (first.sum(1) <= 0) | (not family.simplex or len(family.states) < 3)
+    inside = in_family(family, centres).numpy() | (len(family.states) > 3)
     values = np.where(inside, powers(errors)[nearest].max(1), np.nan).reshape(CELLS, CELLS)
     points = (corners.numpy() @ matrix).T.reshape(2, CELLS + 1, CELLS + 1)
     panel.pcolormesh(*points, values, **scale(panel, errors, tol))
@@ -99,7 +105,7 @@ def _along_a_line(panel: Any, family: Family, members: np.ndarray, errors: np.nd
     panel.set(xlabel=label(family.names[column]), yticks=[])
 
 
-def error_map_figure(solution: Solution, members: np.ndarray, errors: np.ndarray) -> Figure:
+def error_map_figure(solution: Subject, members: np.ndarray, errors: np.ndarray) -> Figure:
     """Each place has the colour of the nearest tested member. Beside the map, the errors against the first axes."""
     family, tol = solution.family, solution.metrics["tol"]
     shown = family.axes[: 1 if len(family.axes) == 1 else MOST_AXES * (len(family.axes) > 2)]

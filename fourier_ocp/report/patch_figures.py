@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from torch import Tensor
 
-from fourier_ocp.analysis.canvas import BOUND, label, near_and_far, off_the_plot, panels, variables
-from fourier_ocp.analysis.error_map import moved, plane, powers, projection, scale
-from fourier_ocp.solution.solution import Solution, patch_errors
+from fourier_ocp.report.canvas import BOUND, label, near_and_far, off_the_plot, panels, variables
+from fourier_ocp.report.error_map import in_family, moved, plane, powers, projection, scale
+from fourier_ocp.report.subject import Subject
+from fourier_ocp.verify.described import patch_errors
 
 LINE, PLANE, TIMES = 1200, 320, 301
 MOST_SWITCHES = 2
@@ -19,22 +20,22 @@ EARLY = 0.1
 JUMP = "red"
 
 
-def patches_figure(solution: Solution, member: Tensor) -> Figure:
+def patches_figure(solution: Subject, member: Tensor) -> Figure:
     """Over the first one or two axes. Any others are as in `member`."""
     return _along_a_line(solution, member) if len(solution.family.axes) == 1 else _on_a_plane(solution, member)
 
 
-def _errors(solution: Solution, patches: Tensor) -> np.ndarray:
+def _errors(solution: Subject, patches: Tensor) -> np.ndarray:
     return np.array(patch_errors(solution), float)[patches]
 
 
-def _shown(solution: Solution, members: Tensor, fractions: Tensor) -> np.ndarray:
+def _shown(solution: Subject, members: Tensor, fractions: Tensor) -> np.ndarray:
     """The first control, or without any the first state."""
     pieces = (solution.atlas.curves(piece) for piece in members.split(4096))
     return torch.cat([(c.control_at if solution.controls else c.state_at)(fractions)[..., 0] for c in pieces]).numpy()
 
 
-def _colour(solution: Solution, panel: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, **style: Any) -> str:
+def _colour(solution: Subject, panel: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, **style: Any) -> str:
     """Draw `values` of what is `_shown`, with its bounds on the colour bar. Returns its title."""
     (title, limits), span = variables(solution)[0], [np.nanmin(values), np.nanmax(values)]
     near, far = near_and_far(limits, *span)
@@ -45,11 +46,11 @@ def _colour(solution: Solution, panel: Any, x: np.ndarray, y: np.ndarray, values
     return label(title) + off_the_plot(far)
 
 
-def _switch_times(solution: Solution, members: Tensor) -> np.ndarray:
-    return solution.switch_times(*members.tensor_split([len(solution.states)], 1)).numpy()
+def _switch_times(solution: Subject, members: Tensor) -> np.ndarray:
+    return solution.start_time + solution.atlas.switch_times(members).numpy()
 
 
-def _along_a_line(solution: Solution, member: Tensor) -> Figure:
+def _along_a_line(solution: Subject, member: Tensor) -> Figure:
     family, atlas, column = solution.family, solution.atlas, solution.family.axes[0]
     members = moved(family, member, [torch.linspace(0, 1, LINE, dtype=torch.float64)])
     along, name = members[:, column].numpy(), label(family.names[column])
@@ -69,7 +70,7 @@ def _along_a_line(solution: Solution, member: Tensor) -> Figure:
     if (times := _switch_times(solution, members)).size:
         control.plot(along.repeat(times.shape[1]), times.ravel(), "w.", markersize=1)
         control.plot([], [], "w", label="switch")
-    jumps = (atlas.sheet_of(members).diff() != 0) & (atlas.tree.locate(members).diff() == 0)
+    jumps = (atlas.branch_of(members).diff() != 0) & (atlas.tree.locate(members).diff() == 0)
     for index, place in enumerate(along[1:][jumps]):
         control.axvline(place, color=JUMP, label=None if index else "jump")
     control.set(xlabel=name, ylabel="t", title=title)
@@ -78,10 +79,10 @@ def _along_a_line(solution: Solution, member: Tensor) -> Figure:
     return figure
 
 
-def _on_a_plane(solution: Solution, member: Tensor) -> Figure:
-    family, atlas, n = solution.family, solution.atlas, len(solution.states)
+def _on_a_plane(solution: Subject, member: Tensor) -> Figure:
+    family, atlas = solution.family, solution.atlas
     corners, members = plane(family, member, PLANE)
-    inside = (members[:, n - 1] >= family.low[n - 1]) | (not family.simplex)
+    inside = in_family(family, members)
     members, patches = members[inside], atlas.tree.locate(members[inside])
 
     def spread(values: Any) -> np.ndarray:
@@ -91,7 +92,7 @@ def _on_a_plane(solution: Solution, member: Tensor) -> Figure:
 
     times = _switch_times(solution, members)[:, :MOST_SWITCHES]
     figure, (errors, control, *switches) = panels(2 + times.shape[1], size=(5.4, 4.3))
-    patch, sheet, sizes = spread(patches), spread(atlas.sheet_of(members)), _errors(solution, patches)
+    patch, branch, sizes = spread(patches), spread(atlas.branch_of(members)), _errors(solution, patches)
     matrix, *_ = (projection(panel, family) for panel in (errors, control, *switches))
     x, y = (corners.numpy() @ matrix).T.reshape(2, PLANE + 1, PLANE + 1)
     points = np.stack([x, y], -1)
@@ -104,7 +105,7 @@ def _on_a_plane(solution: Solution, member: Tensor) -> Figure:
     for number, (panel, column) in enumerate(zip(switches, times.T, strict=True), 1):
         panel.figure.colorbar(panel.pcolormesh(x, y, spread(column)), ax=panel)
         panel.set_title(f"time of switch {number}")
-    for panel in (control, *switches) if (jumps := _borders(points, sheet, within=patch)) else ():
+    for panel in (control, *switches) if (jumps := _borders(points, branch, within=patch)) else ():
         panel.add_collection(LineCollection(jumps, colors=JUMP, linewidths=1.5))
         panel.legend([Line2D([], [], color=JUMP)], ["jump"], loc="upper right")
     return figure

@@ -9,12 +9,13 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from fourier_ocp.analysis import closed_loop, diagnostics, figures, patch_figures, paths
-from fourier_ocp.analysis.canvas import Drawing
-from fourier_ocp.analysis.error_map import error_map_figure
-from fourier_ocp.analysis.measures import Comparison, compare
-from fourier_ocp.analysis.truncation import truncation_figures
-from fourier_ocp.solution.solution import Solution, knows_problem
+from fourier_ocp.report import closed_loop, diagnostics, figures, patch_figures, paths
+from fourier_ocp.report.canvas import Drawing
+from fourier_ocp.report.error_map import error_map_figure
+from fourier_ocp.report.measures import Comparison, compare
+from fourier_ocp.report.subject import Subject
+from fourier_ocp.report.truncation import truncation_figures
+from fourier_ocp.settings import EVALUATION_SEED, TARGET_MSE
 from fourier_ocp.verify.samples import unseen_members
 
 MEASURES = {
@@ -49,14 +50,16 @@ DRAWN = 12
 
 @dataclass
 class Evaluation:
-    solution: Solution
+    solution: Subject
     comparison: Comparison | None  # None where the problem's methods are not at hand
     bounds: dict[str, Any]
 
     @classmethod
-    def of(cls, solution: Solution, members: int, seed: int = 1, target_mse: float = 1e-3) -> "Evaluation":
+    def of(
+        cls, solution: Subject, members: int, seed: int = EVALUATION_SEED, target_mse: float = TARGET_MSE
+    ) -> "Evaluation":
         comparison = None
-        if knows_problem(solution):
+        if solution.solver:
             # The offset keeps these apart from the members that steered the choice of orders.
             unseen = unseen_members(solution.family, members, seed + 7919)
             comparison = compare(solution, unseen, uniform=max(1, len(unseen) // 2))
@@ -138,7 +141,7 @@ class Evaluation:
                 drawn["error_surface"] = figures.error_surface_figure(solution, column, compare(solution, line))
             if len((tested := self.tested())[0]):
                 drawn["error_map"] = error_map_figure(solution, *tested)
-            if len(solution.atlas.sheets) > 1 or solution.surfaces.mesh.junctions:
+            if len(solution.atlas.branches) > 1 or solution.surfaces.mesh.junctions:
                 drawn["patches"] = patch_figures.patches_figure(solution, member)
         for name, values in slices.items():
             for value in values:

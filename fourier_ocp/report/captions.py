@@ -2,9 +2,9 @@
 
 import math
 
-from fourier_ocp.analysis.evaluation import Evaluation
-from fourier_ocp.analysis.findings import BAD, CARE, CLOSE, GOOD, NEUTRAL, within, worst_errors
-from fourier_ocp.analysis.truncation import decay
+from fourier_ocp.report.evaluation import Evaluation
+from fourier_ocp.report.findings import BAD, CARE, CLOSE, GOOD, NEUTRAL, within, worst_errors
+from fourier_ocp.report.truncation import decay
 from fourier_ocp.verify.status import Status
 
 # A series has died down when its last order adds at most this share of what its largest does.

@@ -9,16 +9,16 @@ from torch import Tensor
 from fourier_ocp import error_bounds
 from fourier_ocp.bases.members import matched_members
 from fourier_ocp.problems.family import Family
-from fourier_ocp.solution.solution import Solution
+from fourier_ocp.report.subject import Subject
 
 LINES, SAMPLES = 48, 129
 
 
-def _measured(solution: Solution) -> str:
+def _measured(solution: Subject) -> str:
     return "drive" if solution.controls else "state"
 
 
-def decay(solution: Solution) -> dict[str, np.ndarray]:
+def decay(solution: Subject) -> dict[str, np.ndarray]:
     """The root mean square of what each order adds to the control's series, in time and across the family.
 
     Of several patches, it describes the one at the centre.
@@ -52,7 +52,7 @@ def _into_family(family: Family, fractions: Tensor) -> Tensor:
     return family.at(fractions)
 
 
-def variations(solution: Solution) -> dict[str, np.ndarray]:
+def variations(solution: Subject) -> dict[str, np.ndarray]:
     """The mirrored control's total variation along time and each axis, on random lines: [lines, controls]."""
     family, atlas, generator = solution.family, solution.atlas, torch.Generator().manual_seed(0)
     ticks = torch.linspace(0, 1, SAMPLES, dtype=torch.float64)
@@ -71,7 +71,7 @@ def variations(solution: Solution) -> dict[str, np.ndarray]:
     return found
 
 
-def truncation_figures(solution: Solution, target: float) -> dict[str, Any]:
+def truncation_figures(solution: Subject, target: float) -> dict[str, Any]:
     metrics, family, found = solution.metrics, solution.family, variations(solution)
     squares = [float(np.mean(variation**2)) for variation in found.values()]
     # For segments, the one series that has as many coefficients.
@@ -87,7 +87,7 @@ def truncation_figures(solution: Solution, target: float) -> dict[str, Any]:
         "decay_estimate": sum(error_bounds.decay_estimate(sizes) for sizes in decay(solution).values()),
     }
     if len(family.axes) == 1:
-        axis, horizon = family.axes[0], float(solution.horizon(*family.centre()[0].tensor_split([len(family.states)])))
+        axis, horizon = family.axes[0], float(solution.atlas.at(family.centre(), "horizon"))
         largest = max(float(variation.max()) for variation in found.values())
         width = family.high[axis] - family.low[axis]
         figures["printed_bound_2d_not_a_guarantee"] = error_bounds.printed_bound_2d(

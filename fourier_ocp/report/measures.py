@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fourier_ocp.analysis.exact import game_optimum, particle_optimum
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.cores import using_cores
 from fourier_ocp.members.hamiltonian import Points, parabolas
@@ -16,9 +15,9 @@ from fourier_ocp.optim.engine import with_true_methods
 from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.particle import Particle
-from fourier_ocp.solution.flying import fly
-from fourier_ocp.solution.solution import Solution, solvers_of
-from fourier_ocp.solution.solver import stored_typical_cost
+from fourier_ocp.report.exact import game_optimum, particle_optimum
+from fourier_ocp.report.subject import Subject
+from fourier_ocp.verify.flying import fly
 from fourier_ocp.verify.reference import Examiner
 from fourier_ocp.verify.verdict import worst_violations
 
@@ -49,10 +48,9 @@ class Comparison:
     violations: list[dict[str, Any]]
 
 
-def compare(solution: Solution, members: Tensor, uniform: int | None = None) -> Comparison:
+def compare(solution: Subject, members: Tensor, uniform: int | None = None) -> Comparison:
     """Means run over the first `uniform` members, and worst cases over all. A feedback law is flown."""
-    kept, atlas, law, aim = solvers_of(solution), solution.atlas, solution.law, solution.record["aim"]
-    solver = kept.on(members.device)
+    solver, atlas, law, aim = solution.known_solver, solution.atlas, solution.law, solution.record["aim"]
     with torch.no_grad(), using_cores():
         curves = atlas.curves(members)
         if law is None:
@@ -60,9 +58,9 @@ def compare(solution: Solution, members: Tensor, uniform: int | None = None) -> 
             aim = min(aim, 1e-7 if len(curves.mesh) == 1 and not solver.may_reach_limits(curves) else 1e-4)
             state, control = curves.state_at(FRACTIONS).numpy(), curves.control_at(FRACTIONS).numpy()
         else:
-            flight = fly(kept, law, members, len(FRACTIONS))
+            flight = fly(solver, solution, law, members, len(FRACTIONS))
             state, control = flight.state.numpy(), flight.control.numpy()
-        examiner = Examiner(solver, atlas, law, aim, stored_typical_cost(solution.record), each=True)
+        examiner = Examiner.of_answer(solver, solution, aim)
         found = with_true_methods(solver.model, "auto", lambda: examiner(members))
         testable = solution.metrics["method"] != "paper" and solution.controls and law is None
         optimality = _optimality(solver, curves) if testable else {}
@@ -70,7 +68,7 @@ def compare(solution: Solution, members: Tensor, uniform: int | None = None) -> 
     exact, exact_state = reference.control_at(FRACTIONS).numpy().copy(), reference.state_at(FRACTIONS).numpy()
     optimal, source = found.reference.cost.numpy().copy(), "a finer solve"
 
-    if type(problem := kept.problem) in (Particle, CirculantGame):
+    if type(problem := solver.model.problem) in (Particle, CirculantGame):
         t, failures = (FRACTIONS * curves.horizon[0]).numpy(), 0
         starts = torch.cat([reference.state_at(FRACTIONS), reference.costate_at(FRACTIONS)], -1).numpy()
         for row, x0 in enumerate(members.numpy()):

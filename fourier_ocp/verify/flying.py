@@ -13,7 +13,8 @@ from fourier_ocp.members.rollout import even_grid, steered
 from fourier_ocp.members.simulation import simulate
 from fourier_ocp.modes import own_torch_modes
 from fourier_ocp.optim.engine import with_true_methods
-from fourier_ocp.solution.solver import KeptSolvers, stored_typical_cost
+from fourier_ocp.optim.members import MemberSolver
+from fourier_ocp.verify.described import Described, stored_typical_cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +29,11 @@ class Simulated:
 
 
 @own_torch_modes()
-def fly(kept: KeptSolvers, law: Law | None, members: Tensor, times: int = 201, start: float = 0.0) -> Simulated:
+def fly(
+    solver: MemberSolver, answer: Described, law: Law | None, members: Tensor, times: int = 201, start: float = 0.0
+) -> Simulated:
     """At even times. A `law` may take over at the fraction `start` of the horizon, from the states in `members`."""
-    solver, atlas, record = kept.on(members.device), kept.atlas, kept.record
+    atlas, record = answer.atlas, answer.record
     model, scales = solver.model, solver.scales
     fractions = start + (1 - start) * even_grid(model, times)
     with torch.no_grad(), using_cores():

@@ -5,15 +5,15 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from fourier_ocp.analysis.canvas import BOUND, panels
-from fourier_ocp.analysis.paths import SIZE, Paths, draw_variables, shown_columns
-from fourier_ocp.solution.solution import Solution
+from fourier_ocp.report.canvas import BOUND, panels
+from fourier_ocp.report.paths import SIZE, Paths, draw_variables, shown_columns
+from fourier_ocp.report.subject import Subject
 
 # The push comes at this share of the horizon, and moves each state by this share of its largest swing.
 PUSH_TIME, PUSH, TIMES = 0.4, 0.25, 201
 
 
-def push_figure(solution: Solution, member: Tensor) -> Figure:
+def push_figure(solution: Subject, member: Tensor) -> Figure:
     assert solution.law is not None
     calm, n, moment = Paths.flown(solution, member, times=TIMES), len(solution.states), round(PUSH_TIME * (TIMES - 1))
     # Away from where the path ends, so that there is something to recover from.
@@ -31,7 +31,7 @@ def push_figure(solution: Solution, member: Tensor) -> Figure:
     return figure
 
 
-def spread_figure(solution: Solution, samples: dict[str, np.ndarray]) -> Figure:
+def spread_figure(solution: Subject, samples: dict[str, np.ndarray]) -> Figure:
     """The share of each sample of starts that is within a gap. A flight that failed never is."""
     figure, (axes,) = panels(1, size=(6.0, 3.6))
     for name, gaps in samples.items():

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fourier_ocp.analysis.canvas import label, panels
-from fourier_ocp.analysis.truncation import decay
-from fourier_ocp.solution.solution import Solution
+from fourier_ocp.report.canvas import label, panels
+from fourier_ocp.report.subject import Subject
+from fourier_ocp.report.truncation import decay
 
 # Zeros have no place on a logarithmic axis.
 FLOOR = 1e-16
@@ -16,7 +16,7 @@ def _drawable(values: object) -> np.ndarray:
     return np.clip(np.array(values, dtype=float), FLOOR, 1e30)
 
 
-def convergence_figure(solution: Solution) -> Figure:
+def convergence_figure(solution: Subject) -> Figure:
     history = solution.record["history"]
     figure, (violations, costs) = panels(2)
     for name in dict.fromkeys(name for entry in history for name in entry["constraints"]):
@@ -37,7 +37,7 @@ def convergence_figure(solution: Solution) -> Figure:
     return figure
 
 
-def decay_figure(solution: Solution) -> Figure:
+def decay_figure(solution: Subject) -> Figure:
     figure, (axes,) = panels(1, size=(5.2, 3.6))
     for name, sizes in decay(solution).items():
         axes.semilogy(_drawable(sizes), "o-", markersize=3, label=name)

@@ -12,8 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
 from fourier_ocp.problems.declarations import Limits
-from fourier_ocp.problems.model import Model
-from fourier_ocp.solution.solution import Solution, knows_problem
+from fourier_ocp.report.subject import Subject
 
 UNBOUNDED = (-math.inf, math.inf)
 BOUND = {"color": "#b5391b", "linestyle": "--", "linewidth": 1}
@@ -76,15 +75,15 @@ class Drawing:
         return cls(_encoded(image), tiles, figure.get_suptitle().replace(r"\$", "$"))
 
 
-def variables(solution: Solution) -> list[tuple[str, Limits]]:
+def variables(solution: Subject) -> list[tuple[str, Limits]]:
     """The title and the bounds of each control, and then of each state."""
     saturation, n = solution.atlas.saturation, len(solution.states)
     states: Sequence[Limits] = [UNBOUNDED] * n
     if (known := solution.record.get("fingerprint")) is not None:
         pairs = np.reshape(np.array(known["values"]["bounds"], float), (-1, 2))[:n]
         states = [(low, high) for low, high in np.where(np.isnan(pairs), states, pairs).tolist()]
-    elif knows_problem(solution):
-        states = Model(solution.known_problem()).state_limits
+    elif solution.solver:
+        states = solution.solver.model.state_limits
     titles = [f"control {name}" for name in solution.controls] + [f"state {name}" for name in solution.states]
     return list(zip(titles, [*zip(saturation.low, saturation.high, strict=True), *states], strict=True))
 

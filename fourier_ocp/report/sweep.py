@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fourier_ocp.analysis.canvas import panels
 from fourier_ocp.errors import InputError
 from fourier_ocp.files.text import read_text
+from fourier_ocp.report.canvas import panels
 
 COLUMNS = ("job", "status", "M", "N", "ell", "gap", "miss", "outer_iterations", "fit_seconds", "overrides", "message")
 SWEPT = {"M": "M", "N": "N", "ell": "ℓ"}

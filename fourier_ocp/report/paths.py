@@ -9,11 +9,12 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from fourier_ocp.analysis.canvas import BOUND, draw_bounds, label, panels, variables
 from fourier_ocp.errors import InputError
 from fourier_ocp.problems.methods import PATH
-from fourier_ocp.solution.flying import fly
-from fourier_ocp.solution.solution import Solution, knows_problem, solvers_of, warn_first_guess
+from fourier_ocp.report.canvas import BOUND, draw_bounds, label, panels, variables
+from fourier_ocp.report.subject import Subject
+from fourier_ocp.verify.described import warn_first_guess
+from fourier_ocp.verify.flying import fly
 from fourier_ocp.verify.samples import unseen_members
 
 TIMES, SIZE = 401, (3.8, 2.7)
@@ -30,16 +31,16 @@ class Paths:
     state: Tensor
 
     @classmethod
-    def planned(cls, solution: Solution, members: Tensor) -> "Paths":
+    def planned(cls, solution: Subject, members: Tensor) -> "Paths":
         """As the queries answer."""
         curves, fractions = solution.atlas.curves(members), torch.linspace(0, 1, TIMES, dtype=torch.float64)
         t = solution.start_time + curves.horizon[:, None] * fractions
         return cls(curves.members, t, curves.control_at(fractions), curves.state_at(fractions))
 
     @classmethod
-    def flown(cls, solution: Solution, members: Tensor, start: float = 0.0, times: int = TIMES) -> "Paths":
+    def flown(cls, solution: Subject, members: Tensor, start: float = 0.0, times: int = TIMES) -> "Paths":
         """Under the true dynamics. A law may take over at the fraction `start` of the horizon."""
-        found = fly(solvers_of(solution), solution.law, members, times, start)
+        found = fly(solution.known_solver, solution, solution.law, members, times, start)
         chosen = solution.atlas.curves(members).members if solution.family.free else members
         return cls(chosen, found.t.expand(len(members), -1), found.control, found.state)
 
@@ -50,7 +51,7 @@ class Paths:
 
 
 def draw_variables(
-    solution: Solution, axes: Sequence[Any], columns: Sequence[int], *groups: tuple[Paths, dict[str, Any]]
+    solution: Subject, axes: Sequence[Any], columns: Sequence[int], *groups: tuple[Paths, dict[str, Any]]
 ) -> None:
     """Those `columns` of `variables`, for each group of paths in its style."""
     described = variables(solution)
@@ -62,9 +63,9 @@ def draw_variables(
 
 
 @torch.no_grad()
-def constraint_values(solution: Solution, paths: Paths) -> dict[str, Tensor]:
+def constraint_values(solution: Subject, paths: Paths) -> dict[str, Tensor]:
     """Each path constraint [members, times], by its title."""
-    model = solvers_of(solution).on(paths.t.device).model
+    model = solution.known_solver.model
     p = model.parameters_along(paths.members, paths.t.shape[1])
     point = paths.t - solution.start_time, paths.state, paths.control, p
     found: dict[str, Tensor] = {}
@@ -82,17 +83,17 @@ def _draw_constraints(axes: Sequence[Any], paths: Paths, constraints: dict[str, 
         panel.set_title(label(f"constraint {title}"), fontsize="medium", wrap=True)
 
 
-def plot(solution: Solution, members: Tensor | None) -> Figure:
+def plot(solution: Subject, members: Tensor | None) -> Figure:
     """`Solution.plot`."""
     members = unseen_members(solution.family, SHOWN, 0) if members is None else members
     if not len(members):
         raise InputError("There are no members to plot.")
-    if closed := solution.law is not None and knows_problem(solution):
+    if closed := solution.law is not None and solution.solver is not None:
         paths = Paths.flown(solution, members)
     else:
         warn_first_guess(solution, stacklevel=4)
         paths = Paths.planned(solution, members)
-    constraints, count = constraint_values(solution, paths) if knows_problem(solution) else {}, paths.values.shape[-1]
+    constraints, count = constraint_values(solution, paths) if solution.solver else {}, paths.values.shape[-1]
     figure, axes = panels(count + len(constraints), size=SIZE)
     draw_variables(solution, axes, range(count), (paths, {"linewidth": 1.2}))
     _draw_constraints(axes[count:], paths, constraints)
@@ -105,7 +106,7 @@ def plot(solution: Solution, members: Tensor | None) -> Figure:
     return figure
 
 
-def shown_columns(solution: Solution) -> list[int]:
+def shown_columns(solution: Subject) -> list[int]:
     """Of `variables`: all that have bounds, and some others at even steps through the controls and the states."""
     m, n = len(solution.controls), len(solution.states)
     spread = np.r_[np.linspace(0, m - 1, min(m, MOST_CONTROLS)), m + np.linspace(0, n - 1, min(n, MOST_STATES))]
@@ -113,7 +114,7 @@ def shown_columns(solution: Solution) -> list[int]:
     return sorted({*spread.round().astype(int).tolist(), *bounded})
 
 
-def paths_figure(solution: Solution, paths: Paths) -> Figure:
+def paths_figure(solution: Subject, paths: Paths) -> Figure:
     figure, axes = panels(len(columns := shown_columns(solution)), size=SIZE)
     draw_variables(solution, axes, columns, (paths, {"linewidth": 1}))
     figure.suptitle(f"simulated from {len(paths.t)} start{'s' * (len(paths.t) > 1)}")
@@ -126,13 +127,13 @@ def constraints_figure(paths: Paths, constraints: dict[str, Tensor]) -> Figure:
     return figure
 
 
-def mesh_figure(solution: Solution, member: Tensor) -> Figure:
+def mesh_figure(solution: Subject, member: Tensor) -> Figure:
     """The knots over the member's first control, or else its first state; and the segments' lengths."""
     if solution.law is None:
         curves, paths = next(solution.atlas.groups(member))[1], Paths.planned(solution, member)
         knots, junctions = curves.knots.flatten() * curves.horizon, list(curves.mesh.junctions)
     else:
-        paths = (Paths.flown if knows_problem(solution) else Paths.planned)(solution, member)
+        paths = (Paths.flown if solution.solver else Paths.planned)(solution, member)
         knots, junctions = solution.law.knots, []
     times = solution.start_time + knots.numpy()
     widths, count = np.diff(times), len(times) - 1

@@ -10,9 +10,10 @@ from torch import Tensor
 from fourier_ocp.errors import InputError
 from fourier_ocp.files.output import write_numbers
 from fourier_ocp.files.points import read_points
-from fourier_ocp.problems.inputs import require_meaningful
-from fourier_ocp.solution.queries import read_fractions, warn_outside
-from fourier_ocp.solution.solution import Solution, warn_first_guess
+from fourier_ocp.problems.inputs import require_meaningful, warn_outside
+from fourier_ocp.solution.queries import read_fractions
+from fourier_ocp.solution.solution import Solution
+from fourier_ocp.verify.described import warn_first_guess
 
 # About this many numbers are in memory at a time, besides the members themselves.
 CHUNK_NUMBERS = 200_000
@@ -36,7 +37,7 @@ def write_answers(solution: Solution, points: Path, times: int | Sequence[float]
     for place in range(len(header)):
         while header[place] in header[:place]:
             header[place] += "_"
-    size = max(1, CHUNK_NUMBERS // max(count * len(header), len(atlas.sheets[0].cost_basis) // 4))
+    size = max(1, CHUNK_NUMBERS // max(count * len(header), len(atlas.branches[0].cost_basis) // 4))
 
     def table(rows: Tensor) -> tuple[np.ndarray, list[list[str]]]:
         curves = atlas.curves(members[rows])

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fourier_ocp.analysis.evaluation import Evaluation
+from fourier_ocp.report.card import UNKNOWN, number_text
+from fourier_ocp.report.evaluation import Evaluation
 from fourier_ocp.verify.status import Status
 
 GOOD, BAD, CARE, NEUTRAL = "good", "not good", "take care", "for information"
@@ -38,10 +39,6 @@ def percent(share: float | None) -> str:
 
 def _size(value: float | None) -> float:
     return math.inf if value is None or math.isnan(value) else value
-
-
-def _figure(value: float) -> str:
-    return f"{value:.2g}" if math.isfinite(value) else "not known"
 
 
 def within(value: float, limit: float, otherwise: str = BAD) -> str:
@@ -80,6 +77,8 @@ def verdict(evaluation: Evaluation) -> tuple[str, list[str]]:
         ]
     else:
         sentences = [f"The {what}'s error is not known: it was not tested, or some of its simulations blew up."]
+    if proof := solution.record.get("check", {}).get("proof"):
+        sentences.append(f"The run's own check: {proof[0].lower()}{proof[1:]}")
     sentences.append("That tolerance is about the cost and the constraints. The controls and states are less exact.")
     for kind in (kind for kind in ("control", "state") if f"{kind}_rms_error" in measures):
         usual, worst = (percent(measures[f"{kind}_{key}_error"]) for key in ("rms", "worst"))
@@ -95,13 +94,13 @@ def accuracy(evaluation: Evaluation) -> list[Finding]:
     found = [
         Finding(
             "cost gap",
-            _figure(gap),
+            number_text(gap),
             within(gap, tol),
             f"The simulated cost's distance from the optimum, over the mean optimal cost. It must be below {tol:g}.",
         ),
         Finding(
             "scaled miss",
-            _figure(miss),
+            number_text(miss),
             within(miss, tol),
             "The worst breach of a constraint or bound, over how much that constraint changes across the ranges of the "
             f"states and controls. It must be below {tol:g}.",
@@ -122,9 +121,9 @@ def variable_errors(evaluation: Evaluation) -> list[Finding]:
         advice = f"Under {CLOSE:.0%} is close." if tone == GOOD else "Use `refine` where you need its values."
         meaning = (
             f"That is {percent(error.rms / error.size)} of its range, {error.size:.3g}. {advice} At the worst moment "
-            f"it was off by {_figure(error.worst)}."
+            f"it was off by {number_text(error.worst)}."
         )
-        found.append(Finding(error.title, _figure(error.rms), tone, meaning))
+        found.append(Finding(error.title, number_text(error.rms), tone, meaning))
     return found
 
 
@@ -142,9 +141,9 @@ def breaches(evaluation: Evaluation) -> list[Finding]:
         size, scaled = _size(entry["size"]), _size(entry["scaled"])
         meaning = (
             f"Its worst breach, in its own units, at t = {entry['time']:.4g} for {entry['member']}. Scaled, that is "
-            f"{_figure(scaled)}."
+            f"{number_text(scaled)}."
         )
-        found += [Finding(name, _figure(size), within(scaled, tol), meaning)] * (name != "dynamics")
+        found += [Finding(name, number_text(size), within(scaled, tol), meaning)] * (name != "dynamics")
     return found
 
 
@@ -158,7 +157,7 @@ def drift(evaluation: Evaluation) -> list[Finding]:
         "The largest distance between a simulated state and what `state` answers, over that state's size. It is not "
         f"covered by tol. It came at t = {entry['time']:.4g} for {entry['member']}. {advice}"
     )
-    return [Finding("drift (“dynamics” in the metrics)", _figure(size), tone, meaning)]
+    return [Finding("drift (“dynamics” in the metrics)", number_text(size), tone, meaning)]
 
 
 def paper_measures(evaluation: Evaluation) -> list[Finding]:
@@ -173,7 +172,7 @@ def paper_measures(evaluation: Evaluation) -> list[Finding]:
             ("mae", "MAE", measures["mae"], "The control's mean absolute error, which is"),
         ):
             meaning = f"{meaning} {percent(error / size)} of the widest control's range."
-            found.append(Finding(title, _figure(measures[key]), within(error / size, CLOSE, CARE), meaning))
+            found.append(Finding(title, number_text(measures[key]), within(error / size, CLOSE, CARE), meaning))
         exact, mape = np.abs(comparison.exact_control), measures["mape_percent"] / 100
         if (exact.min((0, 1)) > CLOSE * exact.max((0, 1))).all():
             meaning = "The control's mean error, as a share of its value at each time."
@@ -184,7 +183,7 @@ def paper_measures(evaluation: Evaluation) -> list[Finding]:
     error = _size(measures["j_error_percent"]) / 100
     meaning = "The error of the simulated cost, on average over the starts. It should be below tol."
     tone = within(error, evaluation.solution.metrics["tol"])
-    return [*found, Finding("J% error", percent(error) if math.isfinite(error) else "not known", tone, meaning)]
+    return [*found, Finding("J% error", percent(error) if math.isfinite(error) else UNKNOWN, tone, meaning)]
 
 
 def truncation(evaluation: Evaluation) -> list[Finding]:
@@ -192,7 +191,7 @@ def truncation(evaluation: Evaluation) -> list[Finding]:
     return [
         Finding(
             "MSE bound from the total variation",
-            _figure(bounds["bound"]),
+            number_text(bounds["bound"]),
             NEUTRAL,
             "What cutting a plain cosine series off at these orders could cost at worst. It says nothing about the "
             "solver's error, and is usually far above it.",

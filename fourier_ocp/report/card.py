@@ -4,7 +4,14 @@ import math
 from html import escape
 
 from fourier_ocp.problems.family import Family
-from fourier_ocp.solution.solution import Solution, orders_text
+from fourier_ocp.report.subject import Subject
+from fourier_ocp.verify.described import orders_text
+
+UNKNOWN = "not known"
+
+
+def number_text(value: float | None, form: str = ".2g") -> str:
+    return format(value, form) if value is not None and math.isfinite(value) else UNKNOWN
 
 
 def ranges(family: Family) -> list[tuple[str, str]]:
@@ -17,17 +24,14 @@ def ranges(family: Family) -> list[tuple[str, str]]:
     return rows + [("the shares", "add up to 1")] * family.simplex
 
 
-def remarks(solution: Solution) -> list[str]:
+def remarks(solution: Subject) -> list[str]:
     """What the run itself had to say, beyond its figures."""
     return solution.metrics.get("extrapolations", []) if solution.status == "converged" else [solution.message]
 
 
-def card(solution: Solution) -> str:
+def card(solution: Subject) -> str:
     metrics, good = solution.metrics, solution.status == "converged"
-    gap, miss = (
-        f"{metrics[key]:.1e}" if metrics[key] is not None and math.isfinite(metrics[key]) else "not known"
-        for key in ("gap", "miss")
-    )
+    gap, miss = (number_text(metrics[key], ".1e") for key in ("gap", "miss"))
     rows = [
         ("cost gap", f"{gap} (tol = {metrics['tol']:g})"),
         ("scaled miss", miss),

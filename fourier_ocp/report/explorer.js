@@ -38,8 +38,8 @@ function saturate(drive, i) {
 
 function evaluate(member) {
   let patch = DATA.cuts.length - 1;
-  while (patch >= DATA.first_sheets.length - 1) patch = DATA.children[patch][+(member[DATA.cut_column[patch]] >= DATA.cuts[patch])];
-  const branches = DATA.sheets.slice(DATA.first_sheets[patch], DATA.first_sheets[patch + 1]);
+  while (patch >= DATA.first_branches.length - 1) patch = DATA.children[patch][+(member[DATA.cut_column[patch]] >= DATA.cuts[patch])];
+  const branches = DATA.branches.slice(DATA.first_branches[patch], DATA.first_branches[patch + 1]);
   const {axis_column: columns, axis_low: low, axis_high: high} = branches[0];
   const places = columns.map((column, axis) => (member[column] - low[axis]) / (high[axis] - low[axis]));
   const tables = places.map((place, axis) => {
@@ -49,12 +49,12 @@ function evaluate(member) {
   const factor = (row, axis) => (axis < DATA.simplex_axes ? tables[axis][sum(row.slice(0, axis))] : tables[axis])[row[axis]];
   const functions = indices => indices.map(row => row.reduce((product, _, axis) => product * factor(row, axis), 1));
   const values = functions(DATA.indices), costs = branches.map(branch => dot(functions(DATA.cost_indices), branch.cost));
-  const cost = Math.min(...costs), sheet = branches[costs.indexOf(cost)];
+  const cost = Math.min(...costs), branch = branches[costs.indexOf(cost)];
   const fractions = Array.from({length: SAMPLES + 1}, (_, i) => i / SAMPLES);
-  const horizon = clamp(dot(values, sheet.horizon), ...DATA.horizon_limits);
+  const horizon = clamp(dot(values, branch.horizon), ...DATA.horizon_limits);
   let latest = 0;
-  const knots = sheet.knot_shares.map((share, i) =>
-    latest = clamp(dot(values, sheet.shifts.map(row => row[i] ?? 0)) + (share + sheet.knot_offsets[i] / horizon), latest, 1));
+  const knots = branch.knot_shares.map((share, i) =>
+    latest = clamp(dot(values, branch.shifts.map(row => row[i] ?? 0)) + (share + branch.knot_offsets[i] / horizon), latest, 1));
   const curves = surface => surface[0].map((first, component) => {
     const row = first.map((_, k) => sum(values.map((value, f) => value * surface[f][component][k])));
     const size = row.length / (knots.length - 1);
@@ -66,10 +66,10 @@ function evaluate(member) {
   return {
     horizon,
     cost,
-    switches: sheet.junctions.map(knot => DATA.start_time + knots[knot] * horizon),
+    switches: branch.junctions.map(knot => DATA.start_time + knots[knot] * horizon),
     t: fractions.map(fraction => DATA.start_time + fraction * horizon),
-    choices: DATA.choice_column.map((_, i) => clamp(dot(values, sheet.choice.map(row => row[i])), ...DATA.choice_limits[i])),
-    curves: [...curves(sheet.drive).map((curve, i) => curve.map(drive => saturate(drive, i))), ...curves(sheet.state)],
+    choices: DATA.choice_column.map((_, i) => clamp(dot(values, branch.choice.map(row => row[i])), ...DATA.choice_limits[i])),
+    curves: [...curves(branch.drive).map((curve, i) => curve.map(drive => saturate(drive, i))), ...curves(branch.state)],
   };
 }
 

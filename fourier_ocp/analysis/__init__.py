@@ -1,1 +1,0 @@
-"""Evidence of how good a solution is. Free of Lightning."""

@@ -1,0 +1,1 @@
+"""Figures and pages about an answer, and the measures that they show."""

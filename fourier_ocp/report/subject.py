@@ -1,0 +1,22 @@
+"""What the figures and pages are about."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from fourier_ocp.bases.atlas import Atlas
+from fourier_ocp.bases.law import Law
+from fourier_ocp.optim.members import MemberSolver
+from fourier_ocp.verify.described import Described
+
+
+@dataclass(frozen=True)
+class Subject(Described):
+    atlas: Atlas
+    record: dict[str, Any]
+    law: Law | None
+    solver: MemberSolver | None = None  # where the problem's methods are at hand
+
+    @property
+    def known_solver(self) -> MemberSolver:
+        assert self.solver is not None
+        return self.solver

@@ -1,0 +1,102 @@
+"""An answer as plain data, with the names and figures of its record. A solution, its report and its export read it."""
+
+import math
+import warnings
+from typing import Any
+
+from fourier_ocp.bases.atlas import Atlas
+from fourier_ocp.bases.law import Law
+from fourier_ocp.bases.surfaces import Surfaces
+from fourier_ocp.errors import ConvergenceWarning
+from fourier_ocp.problems.family import Family
+from fourier_ocp.verify.status import SAFETY, Status
+
+
+class Described:
+    atlas: Atlas
+    record: dict[str, Any]
+    law: Law | None
+
+    @property
+    def status(self) -> Status:
+        """`converged`, `inaccurate`, `not_converged` or `diverged`. It compares equal to those strings."""
+        return Status(self.metrics["status"])
+
+    @property
+    def message(self) -> str:
+        """What the status rests on and, unless it is `converged`, the cause and what to try."""
+        return self.metrics["message"]
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        """The run's figures, as in its metrics.json."""
+        return self.record["metrics"]
+
+    @property
+    def family(self) -> Family:
+        """The names and ranges of the initial states and the parameters."""
+        return self.atlas.family
+
+    @property
+    def surfaces(self) -> Surfaces:
+        """Those that answer for the family's centre, which most solutions have as their only ones."""
+        return self.atlas.central
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """Their names, in the order of `x0`."""
+        return self.family.states
+
+    @property
+    def controls(self) -> tuple[str, ...]:
+        """Their names, in the order of a control's last axis."""
+        return tuple(self.record["controls"])
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """Their names, in the order of `p`."""
+        return self.family.parameters
+
+    @property
+    def start_time(self) -> float:
+        """The first `t`."""
+        return self.family.start_time
+
+
+def is_first_guess(solution: Described) -> bool:
+    """Whether the surfaces over the initial state are a by-product of a feedback law, and miss `tol`."""
+    metrics = solution.metrics
+    gap = metrics.get("open_loop_gap")
+    return bool(metrics.get("feedback")) and (gap is None or SAFETY * gap > metrics["tol"])
+
+
+def warn_first_guess(solution: Described, stacklevel: int = 3) -> None:
+    if is_first_guess(solution):
+        warnings.warn(
+            "This solution's status is about its feedback law. Its open-loop surfaces are only a first guess, and are "
+            "not within tol. Use `feedback` or `simulate`, or `refine` for an open-loop optimum.",
+            ConvergenceWarning,
+            stacklevel=stacklevel,
+        )
+
+
+def patch_errors(solution: Described) -> list[float | None]:
+    """An earlier format has only the whole family's figures."""
+    figures = [solution.metrics[key] for key in ("gap", "miss")]
+    return solution.record.get("patch_errors", [None if None in figures else max(figures)])
+
+
+def orders_text(solution: Described) -> str:
+    metrics, atlas = solution.metrics, solution.atlas
+    if (law := solution.law) is not None:
+        return f"a feedback law of {law.size_text}"
+    segments, patches, branches = atlas.most_segments, len(atlas.patches), atlas.most_branches
+    in_time = f"M={metrics['M']}" + f" on {'up to ' * (patches > 1)}{segments} segments" * (segments > 1)
+    across = f"N={metrics['N']}" + f" on {patches} patches" * (patches > 1)
+    return f"{in_time}, {across}" + f" with up to {branches} branches" * (branches > 1)
+
+
+def stored_typical_cost(record: dict[str, Any]) -> float:
+    """A solution that was never checked has none, and its cost's size stands in."""
+    typical = record["metrics"]["typical_cost"]
+    return typical if typical is not None and math.isfinite(typical) else record["scales"]["cost"]
