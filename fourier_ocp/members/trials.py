@@ -15,7 +15,7 @@ from fourier_ocp.members.guess import other_guesses, random_guesses, resting_con
 from fourier_ocp.members.meshing import coarse_grid
 from fourier_ocp.members.oscillation import holding, segments_to_hold
 from fourier_ocp.members.refining import Solved
-from fourier_ocp.members.rollout import Rollout
+from fourier_ocp.members.rollout import Rollout, flight
 from fourier_ocp.members.scaling import guessed_scales
 from fourier_ocp.members.simulation import simulate
 from fourier_ocp.optim.members import MOVED, SMOOTH, SOFT, STIFF, MemberSolver
@@ -64,6 +64,9 @@ def trials(
         known is not None,
     )
     own = [first] if first else [user_guess(model, members, scales.control)] if model.problem.guess else []
+    if model.problem.guess:
+        # Its control may be good although its states are not.
+        own.append(flight(model, members, own[0].curves(model).control_at, own[0].horizon))
     level = resting_control(model) if first is None else first.u.mean(1)
     plain = other_guesses(model, members, near.horizon, level, scales.state) if count else []
     pairs = [*product(own, choices[:1]), *product(plain, choices[-1:] if solved else choices)]
@@ -76,7 +79,7 @@ def trials(
             for guess, sizes in guesses
         ]
     # A guess that the user gives at many times has details that a coarse mesh would lose.
-    segments = max([segments_to_hold(turning), *(guess.x.shape[1] // 4 for guess in own if model.problem.guess)])
+    segments = max([segments_to_hold(turning), *(guess.x.shape[1] // 4 for guess in own[:1] if model.problem.guess)])
     grid = holding(coarse_grid(model, near.horizon), near.horizon, segments)
     rough = replace(solver, grid=grid, rule=ROUGH, max_iter=RACE_STEPS).with_steps(
         TRIAL_STEPS if count else solver.rule.max_steps

@@ -83,6 +83,8 @@ def cause_of(examiner: Examiner, settings: Settings, outcome: Outcome, check: Ch
             "restarts from there did not settle. The best control may chatter. Give a `guess` or more `starts`, or "
             "make the Hamiltonian convex in the control."
         )
+    if outcome == Outcome.STUCK and not model.family.axes and not examiner.law:
+        return Cause("The solver did not reach the optimum that the check found. Give a `guess` or more `starts`.")
     return Cause(_in_the_law(settings, worst) if examiner.law else _in_the_surfaces(model, settings, worst, across))
 
 
