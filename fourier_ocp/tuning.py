@@ -21,6 +21,8 @@ AMPLITUDES, GUESS_TERMS = (0.5, 1.5, 0.15, 4.0, 1.0, 12.0, 2.5, 35.0), (1.0, 1.0
 HORIZON_SPREAD, WILD_GUESS = 0.45, 30.0
 # What hardly varies along a solution keeps this share of its guessed size, so that it can still start to move.
 LEAST_STATE, LEAST_CONTROL, LEAST_COST = 1e-4, 1e-2, 1e-4
+# Guessed sizes count only up to this multiple of the most modest guess's, and a bound up to that of a probed size.
+WILD_SIZES = 1e3
 # A path equality may not count this many times larger than its terms, unless those are below this share: a true zero.
 LOOSE, ZERO = 2.0, 1e-30
 # Gaps are relative to the mean cost, or to this share of the cost's size where its parts cancel.
@@ -62,8 +64,8 @@ PAPER_ORDER, FIRST_SEGMENTS, SHORTEST_SEGMENT = 4, 12, 1e-9
 # The worst segments that together hold this share of a member's error are split.
 BULK = 0.8
 # One series is worth a higher order while its last coefficients are below this share of their size, and while it has
-# at most this many unknowns, whose cube is its cost. Segments give way to one that follows them to the last share.
-SERIES_TAIL, SERIES_UNKNOWNS, SERIES_MISFIT = 0.02, 330, 2e-3
+# at most this many unknowns, whose cube is its cost.
+SERIES_TAIL, SERIES_UNKNOWNS = 0.02, 330
 # Segments get a higher order, up to this one, when a smooth solution needs this share of them split.
 HIGHEST_ORDER, WIDESPREAD = 3, 0.6
 # A free horizon cannot pass a knot at a break, so such a knot goes once the horizon is this near.
@@ -110,9 +112,8 @@ NETWORK_KINKS, NEARLY = 16, 3.0
 RETRIES = 2
 # One member's estimated error aims this far below the aim, and is read on at most this many members of a family.
 HEADROOM, ESTIMATED_MEMBERS = 3.0, 128
-# A check lowers that goal by no more than this at once, since its own figure may have another cause. It measures
-# the error in time on this many members with the largest estimates, and may raise the goal to this many targets.
-DEEPEST_CUT, ROUGHEST, LENIENCE = 0.03, 3, 10.0
+# A check lowers that goal to no less than this share at once, since its own figure may have another cause.
+DEEPEST_CUT = 0.03
 # Above this error a surface is no better a start than the nearest member.
 POOR = 0.03
 # A part's mesh need not yet be finer than this share of its error across the family, but never coarser than this.
@@ -125,10 +126,8 @@ FIRST_MEMBERS, MOST_TOTAL = 500, 200
 ORDER_GROWTHS, AXIS_SHARE = (1.45, 1.3, 1.2, 1.1, 1.0), 0.3
 # Where limits bend the optimum over no more axes than this, patches cost less than high orders.
 FEW_AXES = 2
-# A part starts at this order, or along a kink at the second, if the budget then has room for this many patches.
-PATCH_ORDER, KINK_ORDER, FEWEST_PATCHES = 3, 6, 16
-# It may rise to this many members, aiming this far below its target.
-PATCH_MEMBERS, ORDER_SPARE = 170, 1.2
+# A part has this order, or along a kink the second, within this many members and room for this many patches.
+PATCH_ORDER, KINK_ORDER, PATCH_MEMBERS, FEWEST_PATCHES = 3, 6, 170, 16
 # Each halving is expected to cut an error at a kink by this factor. A patch is halved up to this often at once, and
 # not below this share of the family's width, where rounding takes over.
 GAIN, MOST_HALVINGS, NARROWEST = 4.0, 3, 1e-9

@@ -19,7 +19,6 @@ from fourier_ocp.members.meshing import (
     breaks_within,
     coarse_grid,
     falls_quickly,
-    fitting_series,
     given_grid,
     grid_with_breaks,
     is_cheap,
@@ -31,7 +30,7 @@ from fourier_ocp.members.trials import rows_of, trials, winners
 from fourier_ocp.optim.members import MOVED, SMOOTH, STIFF, WARM, MemberSolver, Style, solve_bytes
 from fourier_ocp.problems.model import Model
 from fourier_ocp.settings import Settings
-from fourier_ocp.tuning import BENT_STEPS, BRIEF_STEPS, PILOT_STEPS, PILOT_STYLE, RESCALED, RESCALINGS
+from fourier_ocp.tuning import BENT_STEPS, BRIEF_STEPS, PILOT_STEPS, PILOT_STYLE, RESCALED, RESCALINGS, WILD_SIZES
 
 PILOT_RULE = UpdateRule(tolerance=2e-2, barrier=1e-3, gain=1e-2, max_steps=PILOT_STEPS)
 
@@ -52,12 +51,6 @@ class Opening:
             return given
         if self.smooth and len(curves.mesh) == 1 and falls_quickly(curves, scales):
             return grid_with_breaks(model, given, curves.horizon, search.max_segments)
-        if (
-            self.smooth
-            and len(curves.mesh) > 1
-            and (series := fitting_series(model, curves, scales, given, search.max_M))
-        ):
-            return series
         # Trials have more segments where the plant oscillates.
         least = min(len(curves.mesh) - len(model.breaks), search.max_segments)
         return holding(coarse_grid(model, curves.horizon, search.max_segments), curves.horizon, least)
@@ -118,9 +111,11 @@ def _tried(model: Model, settings: Settings, facts: Facts, guess: Rollout) -> Op
         if not len(rows := rows_of(best)[least.isfinite()]):
             return Opening(facts, whole, whole, STIFF)
     iterate, transcription = with_aligned_turns(rough.transcription, rounds[rows]), rough.transcription
-    sizes = iterate.sizes[-1, 0]
+    # In the sizes of a wild guess anything passes for a solution, and so may have won.
+    sizes = iterate.sizes[-1].minimum(WILD_SIZES * rounds.sizes.amin(0))[0]
+    cost = iterate.cost_size[-1].minimum(WILD_SIZES**2 * rounds.cost_size.min())
     control, choice = transcription.control_coefficients(sizes)[0], transcription.offsets(iterate.sizes)[-1]
-    facts = Facts.of(model, Scales(sizes[: len(model.states)], control, iterate.cost_size[-1], control, choice))
+    facts = Facts.of(model, Scales(sizes[: len(model.states)], control, cost, control, choice))
     for _ in range(RESCALINGS):
         # A member that is true to its dynamics, but far beyond its scales, is on its way and has not failed.
         reach = (iterate.unknowns / iterate.sizes).abs().amax((1, 2))

@@ -69,9 +69,10 @@ def control_sizes(
     grows = (effect[:, 2:] > 2 * effect[:, :-2]).any(-1)
     # Rounding may hide the growth at small magnitudes, so the last growth counts.
     ended = grows.flip(1).cumsum(1).flip(1) == 0
-    size = torch.minimum(size, first((ended & grows.any(1, keepdim=True))[:, None]))
+    called_for, most = size.isfinite(), first((ended & grows.any(1, keepdim=True))[:, None])
+    size = torch.minimum(size, most)
 
     # A control that nothing calls for is as large as it can be for what the others cost.
-    spent = (changes * ((magnitudes <= size[:, None]) & size.isfinite()[:, None])[:, None])[:m].max()
-    size = torch.where(size.isfinite() | (spent == 0), size, first(changes > NOTICEABLE * spent))
+    spent = (changes * ((magnitudes <= size[:, None]) & called_for[:, None])[:, None])[:m].max()
+    size = torch.where(called_for | (spent == 0), size, first(changes > NOTICEABLE * spent).minimum(most))
     return torch.where(size[:m].isfinite(), size[:m], size[-1]) * _units(model, rest)

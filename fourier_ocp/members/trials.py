@@ -10,6 +10,7 @@ from torch import Tensor
 
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.lagrangian.iterate import Iterate
+from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.update import NEARLY_TRUE, UpdateRule
 from fourier_ocp.members.guess import other_guesses, random_guesses, resting_control, user_guess
 from fourier_ocp.members.meshing import coarse_grid
@@ -30,6 +31,7 @@ from fourier_ocp.tuning import (
     RESTART_STEPS,
     TRIAL_STEPS,
     WIDEST_CONTROL,
+    WILD_SIZES,
 )
 
 # Enough to tell one optimum from another.
@@ -44,7 +46,7 @@ def rows_of(rounds: Tensor) -> Tensor:
 def _sizes_to_try(model: Model, probed: Tensor) -> list[Tensor]:
     """Bounds far beyond the probed sizes may be a formality, or the probes may have been misled. Both are tried."""
     half_width = (model.control_high - model.control_low) / 2
-    whole = torch.where(half_width.isfinite(), half_width, probed)
+    whole = torch.where(half_width.isfinite(), half_width.minimum(WILD_SIZES * probed), probed)
     narrow = torch.minimum(whole, WIDEST_CONTROL * probed)
     return [narrow, whole] if (narrow < whole).any() else [whole]
 
@@ -69,15 +71,15 @@ def trials(
         own.append(flight(model, members, own[0].curves(model).control_at, own[0].horizon))
     level = resting_control(model) if first is None else first.u.mean(1)
     plain = other_guesses(model, members, near.horizon, level, scales.state) if count else []
-    pairs = [*product(own, choices[:1]), *product(plain, choices[-1:] if solved else choices)]
-    # Each guess has scales of its own, and the random ones those of the first.
-    guesses = [(guess.curves(model), guessed_scales(model, guess, sizes)) for guess, sizes in pairs]
-    if solved:
+    pairs = [*product(own, choices[:1]), *product(plain, choices[:1] if solved else choices)]
+
+    def scales_of(guess: Rollout, sizes: Tensor) -> Scales:
+        own = guessed_scales(model, guess, sizes)
         # At rest, a guess does not show how much there is to gain.
-        guesses = [
-            (guess, replace(sizes, cost=sizes.cost.maximum(scales.cost.maximum(near.cost.abs().mean()))))
-            for guess, sizes in guesses
-        ]
+        return replace(own, cost=own.cost.maximum(scales.cost).maximum(near.cost.abs().mean())) if solved else own
+
+    # Each guess has scales of its own, and the random ones those of the first.
+    guesses = [(guess.curves(model), scales_of(guess, sizes)) for guess, sizes in pairs]
     # A guess that the user gives at many times has details that a coarse mesh would lose.
     segments = max([segments_to_hold(turning), *(guess.x.shape[1] // 4 for guess in own[:1] if model.problem.guess)])
     grid = holding(coarse_grid(model, near.horizon), near.horizon, segments)
@@ -86,7 +88,7 @@ def trials(
     )
     starts = [rough.start(guess, style, sizes) for guess, sizes in guesses for style in (STIFF, SOFT)[: 2 - solved]]
     if count:
-        wide = guesses[0][1] if guesses else scales
+        wide = scales_of(pairs[0][0], choices[0]) if pairs else scales
         drawn = random_guesses(model, wide, members, near.horizon, turning, count, seed).curves(model)
         starts += [
             rough.start(pair, (STIFF, SOFT)[number % 2], wide) for number, pair in enumerate(drawn.split(2 * len(near)))

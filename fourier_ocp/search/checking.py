@@ -21,7 +21,6 @@ from fourier_ocp.tuning import (
     CHECK_WORK,
     DEEPEST_CUT,
     FEW_UNSEEN,
-    LENIENCE,
     OTHER_PATH,
     PART_UNSEEN,
     PATCH_CORNERS,
@@ -108,7 +107,6 @@ def _members(patch: Patch, examiner: Examiner, few: bool) -> tuple[Tensor, Tenso
     if patch.suspects is not None:
         unseen.append(patch.suspects[: count // 4])
         rows = torch.cat([rows, distances(region, patch.suspects[:1], trained).argmin(1)])
-    rows = rows if first.last.roughest is None else torch.cat([rows, first.last.roughest])
     return torch.cat(unseen), trained[rows.unique()]
 
 
@@ -138,14 +136,11 @@ def _judged(
 
 
 def _goal(context: Context, patch: Patch, in_time: float) -> float:
-    """The check's error in time tells how hopeful or how cautious the estimate is."""
+    """The check's error in time tells how hopeful the estimate is."""
     target, estimates = context.target(patch), max(branch.estimates[-1:] for branch in patch.branches)
-    if not (estimates and 0 < in_time < math.inf) or any(branch.last.strained for branch in patch.branches):
+    if not (estimates and target / 2 < in_time < math.inf) or any(branch.last.strained for branch in patch.branches):
         return patch.goal
-    enough = max(target / (2 * in_time), DEEPEST_CUT) * estimates[0]
-    if in_time > target / 2:
-        return max(min(enough, estimates[0] / 2), 1e-14)
-    return max(patch.goal, min(enough, LENIENCE * target))
+    return max(min(max(target / (2 * in_time), DEEPEST_CUT), 0.5) * estimates[0], 1e-14)
 
 
 def after_exam(context: Context, state: SearchState) -> SearchState:

@@ -35,7 +35,6 @@ class BranchEvidence:
     estimates: Sequence[float] = (0.0,)  # of its error, on each mesh that it has had
     goal: float = 1.0  # for those
     failures: int = 0  # on how many meshes in a row members failed
-    lacks_breaks: bool = False  # whether its free horizon has passed a break
     false_minimum: bool = False  # whether a member fails Pontryagin's test
     unread_arcs: bool = False  # whether it meets a sharp limit, and junctions have not been tried
 
@@ -51,6 +50,7 @@ class CheckEvidence:
     rival: bool = False  # whether there is a better optimum than any branch has
     two_kinds: bool = False  # whether a branch's paths fall into two clusters
     other_arcs: bool = False  # whether some members need other junctions
+    bent: bool = False  # whether limits put kinks across so few axes that patches can line them
     last: Action = Action.SOLVE  # what was last done about a failed check
 
 
@@ -87,7 +87,7 @@ def _for_branch(evidence: Evidence, branch: BranchEvidence) -> Iterator[Action]:
             branch.estimates, 1 if evidence.kinked else MESH_PATIENCE if evidence.whole else PART_MESH_PATIENCE
         )
         retry = 0 < branch.failures <= RETRIES and evidence.whole and evidence.branches == 1
-        coarse = retry or branch.lacks_breaks or (gains and branch.estimates[-1] > branch.goal)
+        coarse = retry or (gains and branch.estimates[-1] > branch.goal)
         coarse &= not (evidence.kinked and branch.failures)
         arcs = branch.unread_arcs and not (evidence.kinked or branch.false_minimum)
         yield from [Action.LEAVE_FALSE_MINIMUM] * branch.false_minimum
@@ -105,9 +105,9 @@ def _after_check(evidence: Evidence, check: CheckEvidence) -> Iterator[Action]:
     if not check.hopeless:
         gains = falls(errors, CHECK_PATIENCE if evidence.whole and not evidence.kinked else 1)
         in_time = error < 2 * check.time_error
-        # Against jumps, and where the last step gained little, a higher order is wasted.
+        # Against jumps and kinks, and where the last step gained little, a higher order is wasted.
         rough = evidence.branches > 1 or check.rival or check.other_arcs or error == math.inf
-        slow = len(errors) > 1 and error > max(errors[-2] / GAIN, POOR * evidence.whole)
+        slow = len(errors) > 1 and error > max(errors[-2] / GAIN, POOR)
         if evidence.whole:
             splits = evidence.axes > 0 and not (check.passed or evidence.kinked) and (rough or not in_time)
         else:
@@ -117,7 +117,7 @@ def _after_check(evidence: Evidence, check: CheckEvidence) -> Iterator[Action]:
         yield from [Action.REFINE_MESH] * (
             in_time and not check.other_arcs and (gains or check.last != Action.REFINE_MESH)
         )
-        yield from [Action.SPLIT] * (splits and (rough or slow))
-        yield from [Action.RAISE_ORDER] * (gains and not in_time and error < math.inf and evidence.branches == 1)
+        yield from [Action.SPLIT] * (splits and (rough or slow or check.bent))
+        yield from [Action.RAISE_ORDER] * (evidence.whole and gains and not in_time and error < math.inf)
         yield from [Action.SPLIT] * splits
     yield Action.ACCEPT if check.passed else Action.GIVE_UP

@@ -7,10 +7,10 @@ from fourier_ocp.members.arcs import meets_sharp_limits
 from fourier_ocp.search.branches import two_kinds
 from fourier_ocp.search.context import Context
 from fourier_ocp.search.decision import Action, BranchEvidence, CheckEvidence, Evidence
-from fourier_ocp.search.solving import has_other_arcs, with_all_breaks
+from fourier_ocp.search.solving import has_other_arcs
 from fourier_ocp.search.state import Branch, Patch
 from fourier_ocp.settings import Settings
-from fourier_ocp.tuning import NEARLY, RETRIES, SHARING_MEMBERS
+from fourier_ocp.tuning import FEW_AXES, NEARLY, SHARING_MEMBERS
 from fourier_ocp.verify.verdict import Verdict
 
 
@@ -49,13 +49,11 @@ def _of_branch(context: Context, patch: Patch, branch: Branch) -> BranchEvidence
     if solve is None:
         return BranchEvidence(waiting=True, unread_arcs=unread)
     ended = solve.outcome not in (Outcome.RUNNING, Outcome.NON_FINITE)
-    early = not branch.failures and len(branch.estimates) <= RETRIES + 1
     return BranchEvidence(
         exact=context.settings.newton and ended and not facts.unbounded,
         estimates=(0.0,) if solve.residuals is None else branch.estimates,
         goal=math.inf if facts.network else context.goal(patch),
         failures=branch.failures,
-        lacks_breaks=early and with_all_breaks(context, branch) != branch.grid,
         false_minimum=solve.false_minimum,
         unread_arcs=unread,
     )
@@ -75,5 +73,6 @@ def _of_check(context: Context, patch: Patch, verdict: Verdict) -> CheckEvidence
         rival=patch.rival is not None,
         two_kinds=(facts.rugged or not patch.whole) and any(two_kinds(context, each) is not None for each in failing),
         other_arcs=any(has_other_arcs(context, each) for each in failing),
+        bent=len(patch.region.axes) <= FEW_AXES and any(branch.bent for branch in failing),
         last=Action(patch.last),
     )

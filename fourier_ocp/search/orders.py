@@ -1,6 +1,5 @@
 """Raises a patch's orders across the family, and starts its branches at other members."""
 
-import math
 from dataclasses import replace
 
 import torch
@@ -15,7 +14,7 @@ from fourier_ocp.members.plan import Orders, with_family_orders
 from fourier_ocp.optim.members import CLOSE, MOVED, WARM
 from fourier_ocp.search.context import Context
 from fourier_ocp.search.state import Barred, Branch, Patch
-from fourier_ocp.tuning import AXIS_SHARE, FEW_AXES, ORDER_GROWTHS, ORDER_SPARE, PATCH_MEMBERS, POOR
+from fourier_ocp.tuning import AXIS_SHARE, ORDER_GROWTHS, POOR
 
 
 def term_sizes(surfaces: Surfaces, scales: Scales) -> Tensor:
@@ -37,13 +36,7 @@ def axis_tails(basis: FamilyBasis, sizes: Tensor) -> list[float]:
 
 
 def with_higher_orders(context: Context, patch: Patch) -> Patch:
-    (branch,), settings = patch.branches, context.settings
-    bent = branch.bent and len(patch.region.axes) <= FEW_AXES
-    orders = (
-        _wider(context, patch)
-        if patch.whole and not (bent and settings.may_split)
-        else _enough_for_a_kink(context, patch)
-    )
+    (branch,), orders = patch.branches, _wider(context, patch)
     context.require_room(branch.grid, orders)
     members = context.members(context.basis(patch.region, orders))
     return replace(patch, branches=(started_at(context, branch, members),), orders=orders)
@@ -70,17 +63,6 @@ def _wider(context: Context, patch: Patch) -> Orders:
         if members is None
         else "the given members allow no higher basis.N"
     )
-
-
-def _enough_for_a_kink(context: Context, patch: Patch) -> Orders:
-    """Over several axes that costs less than the many patches along it."""
-    assert patch.verdict is not None
-    # At a corner of the control a miss falls with the order squared, and a gap with the square of that.
-    gap, miss = (ORDER_SPARE * patch.verdict.figures[key] / context.target(patch) for key in ("gap", "miss"))
-    orders = Orders((math.ceil(max(patch.orders.N) * max(gap**0.25, miss**0.5)),) * len(patch.orders.N), False)
-    if len(orders.N) == 1 or orders.functions > min(PATCH_MEMBERS, context.settings.most_members):
-        raise Barred
-    return orders
 
 
 def started_at(context: Context, branch: Branch, members: Tensor) -> Branch:

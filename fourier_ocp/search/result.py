@@ -41,6 +41,8 @@ def result_of(context: Context, state: SearchState) -> Result:
             verdict = replace(verdict, status=Status.INACCURATE.value)
     if math.isfinite(verdict.figures["typical_cost"]):
         metrics["typical_cost"] = state.facts.typical_cost
+    if verdict.passed and 10 * abs(metrics["cost"]) < state.facts.typical_cost:
+        remark += f" The mean cost is nearly zero, so gaps are shares of {state.facts.typical_cost:.2g}."
     metrics["message"] = verdict.message(model.family, verdict.summary(settings.tol), place, remark)
     grid = max((answer.grid for answer in answers), key=lambda grid: grid.order)
     result = Result.of(model, settings, state.facts, atlas, grid, verdict, **metrics)

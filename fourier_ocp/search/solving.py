@@ -20,7 +20,7 @@ from fourier_ocp.members.stage import Stage, Trained, falls, stage_title
 from fourier_ocp.optim.members import CLOSE, MOVED, STIFF, WARM, MemberSolver
 from fourier_ocp.search.context import Context
 from fourier_ocp.search.state import Barred, Branch, Patch, Solve
-from fourier_ocp.tuning import ESTIMATED_MEMBERS, HEADROOM, MESH_PATIENCE, POOR, ROUGHEST
+from fourier_ocp.tuning import ESTIMATED_MEMBERS, HEADROOM, MESH_PATIENCE, POOR
 from fourier_ocp.verify.status import SAFETY
 
 
@@ -82,7 +82,6 @@ def _estimated(context: Context, patch: Patch, branch: Branch, solver: MemberSol
     solve = replace(
         branch.last,
         residuals=found,
-        roughest=rows[errors.topk(min(ROUGHEST, len(rows))).indices],
         smooth=context.settings.newton and solver.is_smooth(iterate if good.all() else iterate[good]),
         strained=bool(other_arcs.any()),
         false_minimum=bool(found.far_excess(typical, context.facts.chatters).max() > aim / SAFETY),

@@ -32,7 +32,7 @@ from fourier_ocp.tuning import (
 def parts_of(context: Context, patch: Patch) -> list[Patch]:
     settings = context.settings
     ancestors, branches = patch.ancestors + patch.errors[-1:], merged(patch.branches)
-    orders = patch.orders if not patch.whole and falls(ancestors, 1) else _first_orders(context, patch)
+    orders = patch.orders if not patch.whole and falls(ancestors, 1) else _part_orders(context, patch)
     rereads = [settings.chooses_mesh and _may_change_arcs(context, branch) for branch in branches]
     parts = []
     for region in _halves(context, patch):
@@ -54,7 +54,7 @@ def parts_of(context: Context, patch: Patch) -> list[Patch]:
     return parts
 
 
-def _first_orders(context: Context, patch: Patch) -> Orders:
+def _part_orders(context: Context, patch: Patch) -> Orders:
     """Across a jump or a change of arcs only smaller patches help. Along a kink, a higher order spares many."""
     axes, kink = len(patch.region.axes), all(branch.bent for branch in patch.branches) and not context.facts.rugged
     highest = KINK_ORDER if kink and axes == FEW_AXES else PATCH_ORDER

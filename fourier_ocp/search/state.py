@@ -77,7 +77,6 @@ class Solve:
     solved: Tensor  # [members]
     moves: Tensor  # [members]: how far each answer is from its start
     residuals: Residuals | None = None  # of some members
-    roughest: Tensor | None = None  # the rows of those whose estimated errors are largest
     smooth: bool = False  # whether all are clear of every limit
     strained: bool = False  # whether one has other arcs than the mesh
     false_minimum: bool = False

@@ -142,7 +142,9 @@ def _with_best(examiner: Examiner, found: Check, rows: Tensor, rough: MemberSolv
 def _confirmed(examiner: Examiner, solved: Solved) -> Curves:
     """With the cost that a simulation bears out. Under a law, a true optimum need not hold up in open loop."""
     rivals, typical = solved.curves, examiner.typical_cost
-    flown = replace(examiner, law=None).flown(rivals, solved.solver.scales)
+    # The scales of its start may have been far larger, and would excuse any miss.
+    scales = examiner.solver.scales.at_least(solved_scales(examiner.model, rivals, examiner.solver.scales))
+    flown = replace(examiner, law=None).flown(rivals, scales)
     cost = torch.where(flown.miss <= examiner.aim, torch.maximum(flown.cost, rivals.cost), math.inf)
     if examiner.law:
         cost = cost.minimum(

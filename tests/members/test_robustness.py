@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 import torch
 from hard_problems import CartPole, Scalar, Unreachable, solver_at_guess
-from judge import judge
+from judge import flown, judge
+from published_problems import HangingChain, Hypersensitive, Robbins
 
 from fourier_ocp import Box, ConvergenceWarning, Free, Problem, solve
 from fourier_ocp.bases.mesh import Mesh
@@ -290,3 +291,29 @@ def test_a_target_that_differs_from_the_start_by_rounding_gives_no_size():
 
     model = Model(Return())
     assert float(first_guess(model, model.family.centre())[1]) > 0.01
+
+
+@pytest.mark.parametrize("bound", [1e6, 1e9])
+@pytest.mark.parametrize(("make", "optimum"), [(Hypersensitive, 3.36206), (HangingChain, 5.06848), (Robbins, 19.43156)])
+def test_bounds_that_are_a_formality_give_no_sizes(make, optimum, bound):
+    problem = make()
+    problem.bounds = dict.fromkeys(problem.controls, (-bound, bound)) | (problem.bounds or {})
+    assert flown(problem, solve(problem)).cost == pytest.approx(optimum, rel=1e-4)
+
+
+def test_a_corridor_that_no_coarse_mesh_can_follow_is_not_called_infeasible():
+    class Slalom(Problem):
+        states, controls, horizon, initial = ("x", "v"), ("u",), 10.0, Box(x=0.0, v=0.0)
+
+        def dynamics(self, t, x, u, p):
+            return torch.cat([x[..., 1:], u], -1)
+
+        def running_cost(self, t, x, u, p):
+            return u[..., 0] ** 2
+
+        def path_constraints(self, t, x, u, p):
+            off = x[..., 0] - (22 * t).sin() * t.sin() ** 2
+            return torch.stack([off - 0.03, -off - 0.03], -1)
+
+    path = flown(Slalom(), solve(Slalom(), tol=1e-3))
+    assert np.abs(path.x[:, 0] - np.sin(22 * path.t) * np.sin(path.t) ** 2).max() < 0.032

@@ -123,6 +123,7 @@ def test_a_fit_whose_cost_is_nearly_zero_is_converged():
             return (x[..., 0] - self.data(t)) ** 2
 
     solution = solve(Fit())
+    assert f"gaps are shares of {solution.metrics['typical_cost']:.2g}" in solution.message
     assert solution.cost() < 1e-7 and solution.design() == pytest.approx([3], rel=1e-6)
 
 

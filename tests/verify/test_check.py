@@ -104,6 +104,13 @@ def test_a_breach_is_scaled_where_it_happens():
     assert np.hypot(path[:, 0], path[:, 1] - 0.05).min() > 0.399
 
 
+def test_a_control_that_only_an_obstacle_calls_for_takes_no_size_from_its_bounds():
+    class Wide(Pebble):
+        bounds = dict.fromkeys(Pebble.controls, (-1e9, 1e9))
+
+    assert solve(Wide()).cost() == pytest.approx(1e4, rel=2e-4)
+
+
 def test_a_family_that_passes_an_obstacle_on_either_side_takes_both():
     class Boulder(Pebble):
         initial = Box(x=(-70.0, -60.0), y=(-15.0, 25.0))

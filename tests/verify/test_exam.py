@@ -75,6 +75,13 @@ def test_a_far_well_is_found_though_all_looks_convex():
     assert alone.cost([0.77]) > 1.9 and "no other first guess was tried" in alone.message
 
 
+def test_a_far_well_is_found_between_bounds_that_are_a_formality():
+    class Wide(FarWell):
+        bounds = {"u": (-1e9, 1e9)}
+
+    assert solve(Wide(), tol=TOL).cost([0.77]) == pytest.approx(Wide().least([0.77], []), rel=TOL)
+
+
 def test_a_far_design_is_found():
     assert flown(FarDesign(), solve(FarDesign(), tol=TOL)).cost == pytest.approx(0.5 + math.tanh(1), rel=TOL)
 
