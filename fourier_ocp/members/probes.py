@@ -18,7 +18,8 @@ def _magnitudes(model: Model) -> Tensor:
 def _units(model: Model, rest: Tensor) -> Tensor:
     """Magnitudes count in the way to a control's farther bound, so that they follow a change of its unit."""
     room = torch.maximum(model.control_high - rest, rest - model.control_low)
-    return torch.where(room < 10.0 ** (DECADES / 2), room, 1)
+    # A very distant one may be a formality, and gives only its leading digits.
+    return torch.where(room < 10.0 ** (DECADES / 2), room, (room / 10 ** room.log10().floor()).nan_to_num(1.0))
 
 
 def probing_controls(model: Model, rest: Tensor) -> Tensor:
