@@ -64,8 +64,8 @@ PAPER_ORDER, FIRST_SEGMENTS, SHORTEST_SEGMENT = 4, 12, 1e-9
 # The worst segments that together hold this share of a member's error are split.
 BULK = 0.8
 # One series is worth a higher order while its last coefficients are below this share of their size, and while it has
-# at most this many unknowns, whose cube is its cost.
-SERIES_TAIL, SERIES_UNKNOWNS = 0.02, 330
+# at most this many unknowns, whose cube is its cost. Segments give way to one that follows them to the last share.
+SERIES_TAIL, SERIES_UNKNOWNS, SERIES_MISFIT = 0.02, 330, 2e-3
 # Segments get a higher order, up to this one, when a smooth solution needs this share of them split.
 HIGHEST_ORDER, WIDESPREAD = 3, 0.6
 # A free horizon cannot pass a knot at a break, so such a knot goes once the horizon is this near.

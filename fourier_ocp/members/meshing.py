@@ -10,9 +10,10 @@ from torch import Tensor
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.mesh import Mesh, nearest_gaps
 from fourier_ocp.bases.segment import Grid
-from fourier_ocp.bases.series import DEFAULT_PERIOD
+from fourier_ocp.bases.series import DEFAULT_PERIOD, series
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.members.residuals import Residuals
+from fourier_ocp.members.rollout import even_grid
 from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.problems.model import Model
 from fourier_ocp.settings import Settings, knot_fractions
@@ -22,6 +23,7 @@ from fourier_ocp.tuning import (
     HIGHEST_ORDER,
     PAPER_ORDER,
     PRESSED,
+    SERIES_MISFIT,
     SERIES_TAIL,
     SERIES_UNKNOWNS,
     SHORTEST_SEGMENT,
@@ -61,6 +63,21 @@ def grid_with_breaks(model: Model, grid: Grid, horizons: Tensor, most: int = FIR
 
 def is_cheap(model: Model, grid: Grid) -> bool:
     return grid.nodes * len(model.states) + 2 * grid.order * len(model.controls) <= SERIES_UNKNOWNS
+
+
+def fitting_series(model: Model, curves: Curves, scales: Scales, first: Grid, most: int) -> Grid | None:
+    """One segment, of the order of `first` or a little higher, if that can follow `curves`."""
+    if breaks_within(model, curves.horizon):
+        return None
+    fractions = even_grid(model, 200)
+    values = torch.cat([curves.state_at(fractions) / scales.state, curves.control_at(fractions) / scales.control], -1)
+    values = values - values[:, :1]
+    for grid in (first, raised(first, 1.6, most), raised(first, 2.5, most)):
+        if grid.order <= 30 and is_cheap(model, grid):
+            basis = torch.linalg.qr(series(2 * fractions - 1, 2 * grid.order + 1, grid.mesh.period).T).Q
+            if (values - basis @ (basis.T @ values)).square().mean(1).max() < SERIES_MISFIT**2:
+                return grid
+    return None
 
 
 def counted_mesh(model: Model, count: int, horizons: Tensor, period: float) -> Mesh:

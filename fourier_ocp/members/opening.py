@@ -19,6 +19,7 @@ from fourier_ocp.members.meshing import (
     breaks_within,
     coarse_grid,
     falls_quickly,
+    fitting_series,
     given_grid,
     grid_with_breaks,
     is_cheap,
@@ -51,6 +52,9 @@ class Opening:
             return given
         if self.smooth and len(curves.mesh) == 1 and falls_quickly(curves, scales):
             return grid_with_breaks(model, given, curves.horizon, search.max_segments)
+        series = self.smooth and len(curves.mesh) > 1 and fitting_series(model, curves, scales, given, search.max_M)
+        if series:
+            return series
         # Trials have more segments where the plant oscillates.
         least = min(len(curves.mesh) - len(model.breaks), search.max_segments)
         return holding(coarse_grid(model, curves.horizon, search.max_segments), curves.horizon, least)

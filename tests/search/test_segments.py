@@ -11,7 +11,7 @@ from hard_problems import Scalar
 from judge import judge, references
 
 from fourier_ocp import Box, ConvergenceWarning, Free, InputError, Problem, load, solve
-from fourier_ocp.problems.classics import MinimumTime
+from fourier_ocp.problems.classics import Brachistochrone, MinimumTime
 from fourier_ocp.problems.game import CirculantGame
 
 
@@ -209,3 +209,7 @@ def test_a_state_bound_on_one_series_is_reported_truly(trained):
     assert (
         0.9 < solution.metrics["gap"] / judge(solution.known_problem(), solution, references("bryson_denham")).gap < 2
     )
+
+
+def test_a_smooth_problem_that_needs_trials_still_gets_one_fourier_series():
+    assert solve(Brachistochrone()).metrics["segments"] == 1
