@@ -66,6 +66,10 @@ def _radau() -> Record:
     )
 
 
+# Each lane holds a member's Newton matrices. Large members get fewer lanes, to keep a thread's within this.
+THREAD_BYTES = 100_000_000
+
+
 def _threads(count: int, operations: float) -> int:
     """That are worth starting for members that take about that many `operations` each."""
     packs = math.ceil(count / max(library.libraries()))
@@ -151,7 +155,9 @@ class NativeEngine(Engine):
         shared = {"equations": layout.equations, "iterate": self._iterate(layout, iterate), "rule": _rule(rule, budget)}
         sizes = {"count": len(rows), "members": len(iterate)}
         job = Record("MinimiseJob", **shared, **sizes, rows=rows, taken=torch.zeros(1, dtype=torch.int64))
-        spread(partial(self._run, "minimise", job), [len(rows)] * _threads(len(rows), layout.operations))
+        matrices = 8 * layout.sizes["segments"] * barrier.transcription.unknowns**2
+        lanes = min(len(rows), max(2, 2 ** int(math.log2(max(1, THREAD_BYTES // matrices)))))
+        spread(partial(self._run, "minimise", job), [lanes] * _threads(len(rows), layout.operations))
 
     def _convert(self, name: str, layout: Layout, outset: Record, curves: Record, iterate: Record) -> None:
         parts = {"equations": layout.equations, "conversion": layout.conversion, "outset": outset}
