@@ -17,8 +17,8 @@ def keep_freed_memory() -> None:
     torch.empty(30_000_000, dtype=torch.uint8)
 
 
-def memory_limit(settings: Settings) -> float:
-    if settings.memory_gb is not None:
+def memory_limit(settings: Settings | None) -> float:
+    if settings is not None and settings.memory_gb is not None:
         return settings.memory_gb * 1e9
     limit = float(psutil.virtual_memory().total)
     for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
@@ -27,9 +27,9 @@ def memory_limit(settings: Settings) -> float:
     return 0.8 * limit
 
 
-def require_memory(needed: int, settings: Settings, what: str, keys: str) -> None:
+def require_memory(needed: int, settings: Settings | None, what: str, keys: str) -> None:
     if needed > (limit := memory_limit(settings)):
         raise InputError(
             f"{what} would need about {min(needed, 10**300) / 1e9:.3g} GB of memory, and the limit is "
-            f"{limit / 1e9:.3g} GB (memory_gb). Lower {keys}."
+            f"{limit / 1e9:.3g} GB{' (memory_gb)' * (settings is not None)}. Lower {keys}."
         )

@@ -12,6 +12,8 @@ from fourier_ocp.errors import InputError
 
 # An evaluation's defaults: the seed of its members, and the error for which it gives guaranteed orders.
 EVALUATION_SEED, TARGET_MSE = 1, 1e-3
+# The most members that an evaluation solves, and the most times in a table or a simulation.
+MOST_EVALUATED, MOST_TIMES = 100_000, 1_000_000
 
 _PACKAGED = Path(__file__).parent / "configs"
 CONFIGS = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[1] / "configs"
@@ -135,9 +137,11 @@ def several_processes(trainer: Mapping[str, Any]) -> bool:
     return not single or trainer.get("num_nodes") not in (1, None)
 
 
-def require_whole(key: str, value: Any, least: int = 1) -> None:
+def require_whole(key: str, value: Any, least: int = 1, most: float = math.inf) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{key} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise InputError(f"{key} must be at most {most:,}, not {value:,}.")
 
 
 def require_above(key: str, value: Any, limit: float = 0.0) -> None:

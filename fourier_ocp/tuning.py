@@ -11,6 +11,8 @@ NUDGE = 0.05
 NO_GUIDE = 1e3
 # A rough flight has between these many explicit steps. A stiffer plant gets that many implicit ones.
 LEAST_STEPS, MOST_STEPS, IMPLICIT_STEPS = 10, 400, 48
+# It has blown up at this size, whose square and cube a cost can still hold.
+HUGE = 1e100
 # A user's guess is read at the first of these counts of times that follows it, on average, to this share of its range.
 GUESS_TIMES, GUESS_MISFIT = (49, 97, 193, 385, 769, 1537), 0.01
 # Random controls have these sizes, from a nudge to far beyond what the nearest optimum uses, and these weights on

@@ -14,6 +14,22 @@ const slider = document.querySelector("input[type=range]");
 slider.value = Number(slider.min) + 0.3 * (slider.max - slider.min);
 slider.dispatchEvent(new Event("input"));
 </script>"""
+TYPE = """<script>addEventListener("load", async () => {
+  const all = query => [...document.querySelectorAll(query)], shown = [], boxes = all("input[type=text]");
+  const text = id => all(`#${id}:not([hidden])`).map(found => found.textContent).join("");
+  for (const step of STEPS) {
+    if (typeof step === "function") step();
+    else step.forEach((value, i) => { boxes[i].value = value; boxes[i].dispatchEvent(new Event("change")); });
+    await new Promise(done => setTimeout(done, 10));
+    shown.push({
+      member: JSON.parse(document.getElementById("readout").dataset.member), boxes: boxes.map(box => box.value),
+      complaint: text("complaint"), trust: text("trust"), jumps: text("jumps"),
+      ticks: all(".tick").map(tick => tick.textContent),
+      marks: ["#sliders", "#charts"].map(id => all(`${id} .jump`).length),
+    });
+  }
+  document.body.appendChild(document.createElement("output")).textContent = JSON.stringify(shown);
+});</script>"""
 MEASURE = """<script>
 addEventListener("load", () => parent.postMessage({
   width: document.documentElement.clientWidth,
@@ -51,6 +67,15 @@ def _with_script(folder, script, tmp_path):
 def explore(folder, tmp_path):
     """The page after the first slider has been moved."""
     return _shown(_with_script(folder, MOVE, tmp_path))
+
+
+def typed(folder, tmp_path, *steps):
+    """What the explorer shows after each step: a list of texts for its first boxes, or a script."""
+    listed = ", ".join(f"() => {{{step}}}" if isinstance(step, str) else json.dumps(step) for step in steps)
+    script = TYPE.replace("STEPS", f"[{listed}]")
+    return json.loads(
+        html.unescape(re.findall("<output>(.*?)</output>", _shown(_with_script(folder, script, tmp_path)))[0])
+    )
 
 
 def layouts(folder, tmp_path, *widths):

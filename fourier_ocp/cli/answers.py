@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.errors import InputError
+from fourier_ocp.files.atomic import Target
 from fourier_ocp.files.output import write_numbers
 from fourier_ocp.files.points import read_points
 from fourier_ocp.problems.inputs import require_meaningful, warn_outside
@@ -19,7 +20,7 @@ from fourier_ocp.verify.described import warn_first_guess
 CHUNK_NUMBERS = 200_000
 
 
-def write_answers(solution: Solution, points: Path, times: int | Sequence[float], out: Path) -> int:
+def write_answers(solution: Solution, points: Path, times: int | Sequence[float], out: Target) -> int:
     """`times` lists physical times, or counts even ones over each member's horizon. Returns the number of members."""
     family, atlas = solution.family, solution.atlas
     given = read_points(points, family)

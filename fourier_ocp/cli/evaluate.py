@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any
 from omegaconf import DictConfig, OmegaConf
 
 from fourier_ocp.cli.hydra_app import BAD_INPUT, fail, log, run_app, terminal
-from fourier_ocp.cli.run_folder import CONFIG, stored_config
+from fourier_ocp.cli.run_folder import latest, stored_config
 from fourier_ocp.cli.schema import EvaluateConfig, register_schemas
 from fourier_ocp.errors import InputError
-from fourier_ocp.files.atomic import atomic_writer, new_file, write_text
+from fourier_ocp.files import names
+from fourier_ocp.files.atomic import Target
 from fourier_ocp.problems.base import finite_number
 from fourier_ocp.problems.catalogue import build_problem, split_source
-from fourier_ocp.settings import require_above, require_whole
+from fourier_ocp.settings import MOST_EVALUATED, MOST_TIMES, require_above, require_whole
 
 if TYPE_CHECKING:
+    from fourier_ocp.report.evaluation import Evaluation
     from fourier_ocp.solution.solution import Solution
-
-MOST_TIMES, MOST_MEMBERS = 1_000_000, 100_000
 
 
 def _numbers(key: str, value: Any) -> list[float]:
@@ -41,11 +41,19 @@ def _times(value: Any) -> int | list[float]:
     return value
 
 
-def _target(name: str, config: EvaluateConfig, *inputs: str | None) -> Path:
-    path = Path(name).expanduser()
-    if path.is_file() and any(source and path.resolve() == Path(source).expanduser().resolve() for source in inputs):
-        raise InputError(f"{path} is also an input. Write to another file.")
-    return new_file(path, config.overwrite, "add overwrite=true")
+def _targets(config: EvaluateConfig, run: Path) -> list[Target | None]:
+    """For `out` and `export`."""
+    stored = stored_config(run) if (run / names.CONFIG).is_file() and (config.out or config.export) else {}
+    sources = [str(source).rpartition(":")[0] for source in (config.source, stored.get("problem", {}).get("source"))]
+    given = (config.run, config.points, *sources, stored.get("data", {}).get("points"))
+    inputs = [Path(name).expanduser() for name in given if name and isinstance(name, str)]
+    out, export = (
+        names.new_file(name, config.overwrite, "add overwrite=true", inputs) if name else None
+        for name in (config.out, config.export)
+    )
+    if out and export and out.path.resolve() == export.path.resolve():
+        raise InputError(f"out and export both name {out.path}. Give each a file of its own.")
+    return [out, export]
 
 
 def evaluate(config: EvaluateConfig) -> None:
@@ -56,17 +64,15 @@ def evaluate(config: EvaluateConfig) -> None:
         raise InputError(f"There is no run folder or solution at {run}.")
     if (config.points is None) != (config.out is None):
         raise InputError("points=FILE and out=FILE go together: the members to answer, and the table to write.")
-    require_whole("members", config.members, least=2)
+    require_whole("members", config.members, least=2, most=MOST_EVALUATED)
     require_whole("seed", config.seed, least=0)
     require_above("target_mse", config.target_mse)
-    if config.members > MOST_MEMBERS:
-        raise InputError(f"members must be at most {MOST_MEMBERS:,}.")
     times = _times(config.times)
-    out, export = (name and _target(name, config, config.points, config.run) for name in (config.out, config.export))
+    out, export = _targets(config, run)
 
-    single = not run.is_dir() or (run / CONFIG).exists() or (run / "solution.npz").exists()
+    single = not run.is_dir() or (run / names.CONFIG).exists() or (run / names.SOLUTION).exists()
     if not (single or out or export):
-        _sum_up(run)
+        _sum_up(run, config)
         return
     from fourier_ocp.solution.solution import load
 
@@ -78,12 +84,12 @@ def evaluate(config: EvaluateConfig) -> None:
     if export:
         from fourier_ocp.export.sources import source_for
 
-        write_text(export, source_for(solution, export))
-        log.info("Wrote %s", export)
+        export.write(source_for(solution, export.path))
+        log.info("Wrote %s", export.path)
     if out and config.points:
         from fourier_ocp.cli.answers import write_answers
 
-        log.info("Wrote %d members to %s", write_answers(solution, Path(config.points), times, out), out)
+        log.info("Wrote %d members to %s", write_answers(solution, Path(config.points), times, out), out.path)
 
 
 def _find_problem(solution: "Solution", run: Path, source: str | None) -> None:
@@ -92,7 +98,7 @@ def _find_problem(solution: "Solution", run: Path, source: str | None) -> None:
 
     if has_built_in_problem(solution):
         return
-    stored = stored_config(run)["problem"] if (run / CONFIG).is_file() else {}
+    stored = stored_config(run)["problem"] if (run / names.CONFIG).is_file() else {}
     try:
         split_source(source := source or stored.get("source"))
     except InputError:
@@ -110,11 +116,23 @@ def _print_rows(title: str, rows: list[tuple[str, str]]) -> None:
     log.info("\n%s\n%s", title, "\n".join(f"  {name:<40}{value}" for name, value in rows))
 
 
-def _judge(solution: "Solution", run: Path, config: EvaluateConfig) -> None:
+def _evaluated(solution: "Solution", run: Path, config: EvaluateConfig) -> "Evaluation":
     from fourier_ocp.report.evaluation import Evaluation
-    from fourier_ocp.report.page import report_page
     from fourier_ocp.solution.solution import subject_of
+
+    _find_problem(solution, run, config.source)
+    return Evaluation.of(subject_of(solution), config.members, config.seed, config.target_mse)
+
+
+def _write_measures(evaluation: "Evaluation", folder: Path) -> None:
     from fourier_ocp.solution.storage import json_ready
+
+    results = {"status": evaluation.solution.status, **evaluation.measures, "error_bounds": evaluation.bounds}
+    Target(folder / names.EVALUATION).write(json.dumps(json_ready(results), indent=2) + "\n")
+
+
+def _judge(solution: "Solution", run: Path, config: EvaluateConfig) -> None:
+    from fourier_ocp.report.page import report_page
     from fourier_ocp.verify.described import is_first_guess
 
     if not all(map(math.isfinite, config.at.values())):
@@ -123,8 +141,7 @@ def _judge(solution: "Solution", run: Path, config: EvaluateConfig) -> None:
     if slices and len(solution.family.axes) < 2:
         raise InputError("slices needs a family with two axes or more. Use at.NAME=VALUE to pick a member.")
     folder = run if run.is_dir() else run.with_name(f"{run.name}.evaluation")
-    _find_problem(solution, run, config.source)
-    evaluation = Evaluation.of(subject_of(solution), config.members, config.seed, config.target_mse)
+    evaluation = _evaluated(solution, run, config)
     pictures = evaluation.pictures(config.at, slices) if config.figures else {}
 
     log.info("%s: %s. %s", solution.record["name"], solution.status, solution.message)
@@ -136,29 +153,47 @@ def _judge(solution: "Solution", run: Path, config: EvaluateConfig) -> None:
         _print_rows(f"Truncation of the {'control' if solution.controls else 'state'}:", evaluation.bound_rows())
     if evaluation.contradiction:
         log.warning("Warning: %s", evaluation.contradiction)
-    results = {"status": solution.status, **measures, "error_bounds": evaluation.bounds}
-    write_text(folder / "evaluation.json", json.dumps(json_ready(results), indent=2) + "\n")
+    _write_measures(evaluation, folder)
     for name, drawing in pictures.items():
-        with atomic_writer(folder / "figures" / f"{name}.png") as file:
-            file.write(drawing.whole)
+        Target(folder / names.FIGURES / f"{name}.png").write(drawing.whole)
     if config.report:
-        write_text(folder / "report.html", report_page(evaluation, pictures))
-    written = ["evaluation.json", *["report.html"] * config.report, *["figures/"] * config.figures]
+        Target(folder / names.REPORT).write(report_page(evaluation, pictures))
+    written = [names.EVALUATION, *[names.REPORT] * config.report, *[f"{names.FIGURES}/"] * config.figures]
     log.info("\nWrote %s in %s", ", ".join(written), folder)
 
 
-def _sum_up(folder: Path) -> None:
+def _job_row(job: Path, config: EvaluateConfig) -> dict[str, Any]:
+    """A job that cannot be evaluated keeps its own figures, and says why."""
+    from fourier_ocp.report import sweep
+    from fourier_ocp.solution.solution import load
+
+    row, notes = sweep.job_row(job), []
+    if latest(job) != job:
+        notes.append("A later run in its folder has not finished. This row is the earlier one's.")
+    if row["status"] != "failed" and (job / names.SOLUTION).exists():
+        try:
+            _write_measures(evaluation := _evaluated(load(job), job, config), job)
+            row |= {key: evaluation.measures.get(key) for key in sweep.MEASURES}
+            notes.append(evaluation.contradiction or "")
+        except InputError as error:
+            notes.append(f"It cannot be evaluated: {error}")
+    for note in filter(None, notes):
+        log.warning("Warning: job %s: %s", job.name, note)
+    return row | {"message": " ".join(filter(None, [row["message"], *notes]))}
+
+
+def _sum_up(folder: Path, config: EvaluateConfig) -> None:
     from fourier_ocp.files.output import write_rows
     from fourier_ocp.report import sweep
-    from fourier_ocp.report.canvas import png
 
-    if not (rows := [sweep.job_row(job) for job in sweep.job_folders(folder)]):
+    if not (rows := [_job_row(job, config) for job in sweep.job_folders(folder)]):
         raise InputError(f"{folder} holds no solution and no jobs of a sweep.")
     log.info("%s", sweep.sweep_table(rows))
-    write_rows(folder / "summary.csv", sweep.COLUMNS, (row.values() for row in rows))
-    with atomic_writer(folder / "summary.png") as file:
-        file.write(png(sweep.sweep_figure(rows)))
-    log.info("\nWrote summary.csv and summary.png in %s", folder)
+    table, *pictures = (Target(folder / name) for name in names.SUMMARIES)
+    write_rows(table, sweep.COLUMNS, ([row[key] for key in sweep.COLUMNS] for row in rows))
+    for picture in pictures:
+        picture.write(sweep.sweep_picture(rows, picture.path.suffix[1:]))
+    log.info("\nWrote %s in %s", ", ".join(names.SUMMARIES), folder)
 
 
 def job(given: DictConfig) -> None:

@@ -8,9 +8,9 @@ import sys
 import uuid
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TextIO
 
 import hydra
 import yaml
@@ -25,6 +25,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from fourier_ocp.errors import ExtrapolationWarning, InputError
+from fourier_ocp.files.atomic import write_error
 from fourier_ocp.files.text import FRACTION, fraction_value, read_text
 from fourier_ocp.settings import CONFIGS
 
@@ -99,6 +100,24 @@ def normalise_override(argument: str) -> str:
     return f"{key}={re.sub(pattern, lambda match: str(fraction_value(match[0]) or match[0]), value)}"
 
 
+class Lines(logging.StreamHandler):
+    """A full disk loses its lines, without a traceback for each. The command's own error says why."""
+
+    def __init__(self, stream: TextIO, owns: bool = False) -> None:
+        super().__init__(stream)
+        self.owns = owns
+
+    def handleError(self, record: logging.LogRecord) -> None:
+        if not isinstance(sys.exception(), OSError):
+            super().handleError(record)
+
+    def close(self) -> None:
+        if self.owns:
+            with suppress(OSError):
+                self.stream.close()
+        super().close()
+
+
 @contextmanager
 def log_to(handler: logging.Handler) -> Iterator[None]:
     log.addHandler(handler)
@@ -112,7 +131,7 @@ def log_to(handler: logging.Handler) -> Iterator[None]:
 @contextmanager
 def terminal(speaks: Callable[[], bool] = lambda: True) -> Iterator[None]:
     """Progress goes to the standard output; warnings and errors, as one line each, to the standard error."""
-    progress, problems = logging.StreamHandler(sys.stdout), logging.StreamHandler(sys.stderr)
+    progress, problems = Lines(sys.stdout), Lines(sys.stderr)
     progress.addFilter(lambda record: speaks() and record.levelno < logging.WARNING)
     problems.addFilter(lambda record: record.levelno >= (logging.WARNING if speaks() else logging.ERROR))
     log.setLevel(logging.INFO)
@@ -167,5 +186,5 @@ def run_app(config_name: str, task: Callable[[DictConfig], object]) -> None:
         print(f"Error: {_describe(error)}", file=sys.stderr)
         sys.exit(BAD_INPUT)
     except OSError as error:
-        print(f"Error: Cannot use {error.filename}: {error.strerror}. Choose a writable folder.", file=sys.stderr)
+        print(f"Error: {write_error(error.filename or 'a file', error)}", file=sys.stderr)
         sys.exit(BAD_INPUT)

@@ -1,6 +1,7 @@
-"""A run's folder: claiming it, and the config that it keeps for `resume` and `evaluate.py`."""
+"""A run's folder: claiming it, replacing its run, and the config that it keeps for `resume` and `evaluate.py`."""
 
-import os
+import re
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,10 +12,12 @@ from omegaconf import DictConfig, OmegaConf
 
 from fourier_ocp.cli.hydra_app import read_yaml
 from fourier_ocp.errors import InputError
+from fourier_ocp.files.atomic import move, remove_drafts, try_lock, write_error
+from fourier_ocp.files.names import CHECKPOINT, CONFIG, EVENTS, LOG, RESULTS, SOLUTION, remove_evaluation
 from fourier_ocp.settings import SEARCH_SECONDS
 
-CONFIG, LOG = "config.yaml", "train.log"
-RESULTS = (CONFIG, "checkpoint.ckpt", "solution.npz", "metrics.json")
+# A run that is to replace another works in such a folder within the other's, until it has a solution.
+REPLACEMENT = re.compile(r"replacement_(\d+)")
 # What a resumed run may change. Anything else would make its checkpoint meaningless.
 RESUMABLE = (
     "resume", "strict", "engine", "threads", "memory_gb", "al.ell", "optimizer.max_iter", "data.batch_size",
@@ -59,7 +62,7 @@ def _resolved(config: DictConfig, key: str) -> Any:
 
 def resumed_config(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
     """The stored config, with the settings that the command line may change."""
-    stored = OmegaConf.create(stored_config(Path(config.resume).expanduser()))
+    stored = OmegaConf.create(stored_config(latest(Path(config.resume).expanduser())))
     if (
         OmegaConf.select(stored, "search.max_segments") is None
         and OmegaConf.select(stored, "search.seconds") == SEARCH_SECONDS
@@ -78,47 +81,77 @@ def resumed_config(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
     return dict(OmegaConf.to_container(stored))  # type: ignore[arg-type]
 
 
+def _replacements(folder: Path) -> dict[int, Path]:
+    found = ((REPLACEMENT.fullmatch(path.name), path) for path in folder.glob("replacement_*"))
+    return dict(sorted((int(match[1]), path) for match, path in found if match and (path / CONFIG).is_file()))
+
+
+def latest(folder: Path) -> Path:
+    """Where the run is that was last started in `folder`."""
+    return [folder, *_replacements(folder).values()][-1]
+
+
+def _holds_results(folder: Path) -> list[str]:
+    return [name for name in RESULTS if (folder / name).exists()]
+
+
 @contextmanager
-def claimed(folder: Path, resuming: bool, overwrite: bool) -> Iterator[None]:
-    """Hold the folder against other runs. The system lets go of it when the process ends, however that happens."""
+def claimed(folder: Path, resuming: bool, overwrite: bool) -> Iterator[Path]:
+    """Hold the folder against other runs, and yield the one to work in."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         _refuse_results(folder, resuming or overwrite)
         lock = (folder / LOG).open("a")
     except OSError as error:
-        raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose a writable folder.") from error
+        raise write_error(folder, error) from error
     with lock:
-        if os.name == "posix":
-            import fcntl
-
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(f"Another run is using {folder}. Wait for it, or choose another folder.") from None
-            except OSError:
-                pass  # Some network file systems have no locks.
+        if not try_lock(lock):
+            raise InputError(f"Another run is using {folder}. Wait for it, or choose another folder.")
         _refuse_results(folder, resuming or overwrite)
-        for draft in folder.glob(".*.part"):
-            draft.unlink()
+        work, number = latest(folder), max(_replacements(folder), default=0)
+        while not resuming and (_holds_results(work) or (work != folder and work.exists())):
+            work = folder / f"replacement_{(number := number + 1)}"
+        work.mkdir(exist_ok=True)
+        remove_drafts(work)
         try:
-            yield
+            yield work
         finally:
             # Bad input leaves nothing behind.
-            if [path.name for path in folder.iterdir()] == [LOG]:
-                (folder / LOG).unlink()
+            if work.is_dir() and [path.name for path in work.iterdir()] == [LOG]:
+                (work / LOG).unlink()
+            if work != folder:
+                remove_if_empty(work)
 
 
 def _refuse_results(folder: Path, allowed: bool) -> None:
-    if not allowed and (found := [name for name in RESULTS if (folder / name).exists()]):
+    if not allowed and (found := _holds_results(folder)):
         raise InputError(
             f"{folder} already holds a run ({found[0]}). Choose another folder, continue it with resume={folder}, "
             "or replace it with overwrite=true."
         )
 
 
-def clear_results(folder: Path) -> None:
-    for path in (*(folder / name for name in RESULTS), *folder.glob("events.out.tfevents.*")):
-        path.unlink(missing_ok=True)
+def discard_if_unstarted(work: Path) -> None:
+    """For a new run that has failed. Without a checkpoint it has nothing to keep, and would only block the folder."""
+    if _holds_results(work) == [CONFIG]:
+        for path in (work / CONFIG, *work.glob(f"{EVENTS}*")):
+            path.unlink()
+
+
+def replace_run(folder: Path, work: Path) -> None:
+    """With the finished one in `work`. Until its config has moved, `resume` would finish what a kill cuts short."""
+    for other in _replacements(folder).values():
+        if other != work:
+            shutil.rmtree(other)
+    remove_evaluation(folder)
+    for events in folder.glob(f"{EVENTS}*"):
+        events.unlink()
+    if not (work / CHECKPOINT).exists():
+        (folder / CHECKPOINT).unlink(missing_ok=True)
+    files = [path.relative_to(work) for path in work.rglob("*") if path.is_file()]
+    for name in sorted(files, key=lambda name: {SOLUTION: -1, CHECKPOINT: 1, CONFIG: 2, LOG: 3}.get(str(name), 0)):
+        move(work / name, folder / name)
+    shutil.rmtree(work)
 
 
 def remove_if_empty(folder: Path) -> None:

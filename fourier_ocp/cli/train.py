@@ -1,11 +1,11 @@
 """The training command."""
 
 import json
-import logging
 import os
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +21,7 @@ from fourier_ocp.cli.hydra_app import (
     DIVERGED,
     NOT_ACCURATE,
     JobFailed,
+    Lines,
     Signalled,
     fail,
     log,
@@ -30,8 +31,9 @@ from fourier_ocp.cli.hydra_app import (
 )
 from fourier_ocp.cli.schema import TrainConfig, register_schemas
 from fourier_ocp.cli.score import LAW_METRICS, METRICS, require_metric, score, searches, worst
-from fourier_ocp.errors import InputError
-from fourier_ocp.files.atomic import write_text
+from fourier_ocp.errors import MEMORY_ADVICE, InputError, is_out_of_memory
+from fourier_ocp.files import names
+from fourier_ocp.files.atomic import NO_ROOM, Target, write_error
 from fourier_ocp.problems.catalogue import build_problem, split_source, validate_problem
 from fourier_ocp.settings import several_processes, validate
 
@@ -102,7 +104,7 @@ def _config_text(config: TrainConfig) -> str:
 
 def _is_requeued(config: TrainConfig, folder: Path) -> bool:
     """SLURM and submitit start a job that was preempted again, with the same command."""
-    record = folder / run_folder.CONFIG
+    record = run_folder.latest(folder) / names.CONFIG
     restarted = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
     return restarted and record.is_file() and record.read_bytes() == _config_text(config).encode()
 
@@ -110,49 +112,34 @@ def _is_requeued(config: TrainConfig, folder: Path) -> bool:
 def train(config: TrainConfig, folder: Path, overrides: list[str]) -> "Solution":
     """Run `config` in `folder`, from its checkpoint if it is resumed."""
     leader, resuming = _is_leader(config.trainer), config.resume is not None
-    record = folder / run_folder.CONFIG
-    text = _config_text(config)
-    fresh = leader and not record.exists()
-    if fresh:
+    record = Target(folder / names.CONFIG)
+    if leader and not resuming:
         # From here on the run can be resumed, even if it is killed during the imports.
-        write_text(record, text)
-    try:
-        from fourier_ocp.members.plan import Plan
-        from fourier_ocp.problems.model import Model
-        from fourier_ocp.solution.solution import load
-        from fourier_ocp.training import checkpoint
+        record.write(_config_text(config))
 
-        saved = folder / checkpoint.FILE_NAME
-        resumes = resuming and saved.exists()
-        problem = build_problem(config.problem)
-        # Bad input is refused before Lightning is imported, which takes seconds.
-        plan = Plan.checked(Model(problem), config)
-        warm_start = load(config.warm_start) if config.warm_start and not resumes else None
+    from fourier_ocp.solution.solution import load
+    from fourier_ocp.training.api import checked_plan
 
-        from fourier_ocp.training.display import Display
-        from fourier_ocp.training.recorder import Recorder
-        from fourier_ocp.training.run import Run
-        from fourier_ocp.training.trainer import Listeners
+    saved = folder / names.CHECKPOINT
+    resumes = resuming and saved.exists()
+    # Bad input is refused before Lightning is imported, which takes seconds.
+    plan = checked_plan(partial(build_problem, config.problem), config)
+    warm_start = load(config.warm_start) if config.warm_start and not resumes else None
 
-        recorder = Recorder(Display(config.progress, config.tol, log.info), folder if leader else None)
-        listeners = Listeners.of(_built("callbacks", config.callbacks), _built("logger", config.logger))
-        run = Run(plan, config, recorder, listeners, config.problem)
-    except InputError:
-        if fresh:
-            record.unlink()
-        raise
-    if leader and not resuming and not fresh:
-        run_folder.clear_results(folder)
-        write_text(record, text)
-    try:
-        for logger in listeners.loggers:
-            logger.log_hyperparams(_flat(asdict(config)))
-        solution = run.solve(saved if resumes else None, warm_start)
-        if leader and resuming:
-            write_text(record, text)
-        recorder.finish(solution, _flat(asdict(config)), overrides)
-    finally:
-        recorder.close()
+    from fourier_ocp.training.display import Display
+    from fourier_ocp.training.recorder import Recorder
+    from fourier_ocp.training.run import Run
+    from fourier_ocp.training.trainer import Listeners
+
+    recorder = Recorder(Display(config.progress, config.tol, log.info), folder if leader else None)
+    listeners = Listeners.of(_built("callbacks", config.callbacks), _built("logger", config.logger))
+    run = Run(plan, config, recorder, listeners, config.problem)
+    for logger in listeners.loggers:
+        logger.log_hyperparams(_flat(asdict(config)))
+    solution = run.solve(saved if resumes else None, warm_start)
+    if leader and resuming:
+        record.write(_config_text(config))
+    recorder.finish(solution, _flat(asdict(config)), overrides)
     return solution
 
 
@@ -199,40 +186,73 @@ def job(given: DictConfig) -> float:
         return worst(hydra.sweeper)
 
 
+def _explained(error: Exception, folder: Path) -> str:
+    """In one line, or not at all for an error that nobody has foreseen."""
+    if isinstance(error, OSError) and error.errno in NO_ROOM:
+        return str(write_error(error.filename or folder, error))
+    if is_out_of_memory(error):
+        return " ".join([*str(error).splitlines()[:1], MEMORY_ADVICE])
+    return str(error) * isinstance(error, InputError)
+
+
+def _record_failure(folder: Path, error: Exception, overrides: list[str]) -> None:
+    """For the summary of a sweep."""
+    failure = {"status": "failed", "message": str(error), "overrides": overrides}
+    with suppress(InputError):
+        Target(folder / names.METRICS, "A job's own metrics stay.").write(json.dumps(failure, indent=2) + "\n")
+
+
+def _say_what_is_kept(folder: Path, work: Path) -> None:
+    if work != folder and (work / names.CONFIG).exists():
+        log.warning(
+            "The earlier run in %s is unchanged. resume=%s goes on with the new one; to give that up, delete %s.",
+            *(folder, folder, work),
+        )
+
+
 def _run_job(given: DictConfig, hydra: Any) -> dict[str, Any]:
     folder = made = Path(hydra.runtime.output_dir)
-    sweeping, leader, owns_folder = hydra.mode == RunMode.MULTIRUN, True, False
+    sweeping, leader, overrides = hydra.mode == RunMode.MULTIRUN, True, list(hydra.overrides.task)
+    work = None  # the folder that this process writes to, once it has claimed one
     with ExitStack() as stack:
         stack.callback(run_folder.remove_if_empty, made)
         stack.enter_context(terminal(speaks=lambda: leader))
         try:
             if given.resume is not None:
                 folder = Path(given.resume).expanduser().resolve()
-                config = typed_config(run_folder.resumed_config(given, list(hydra.overrides.task)))
+                config = typed_config(run_folder.resumed_config(given, overrides))
             else:
                 config = typed_config(given)
                 config.resume = str(folder) if _is_requeued(config, folder) else None
             leader = _is_leader(config.trainer)
             if sweeping:
-                log.info("\n#%s  %s", hydra.job.num, " ".join(hydra.overrides.task))
+                log.info("\n#%s  %s", hydra.job.num, " ".join(overrides))
                 _refuse_processes_in_sweep(config)
             if leader:
-                stack.enter_context(run_folder.claimed(folder, config.resume is not None, config.overwrite))
-                stack.enter_context(log_to(logging.FileHandler(folder / run_folder.LOG, encoding="utf-8")))
-                owns_folder = True
-            solution = train(config, folder, list(hydra.overrides.task))
-        except Signalled:
-            if owns_folder:
+                work = stack.enter_context(run_folder.claimed(folder, config.resume is not None, config.overwrite))
+                stack.enter_context(log_to(Lines((work / names.LOG).open("a", encoding="utf-8"), owns=True)))
+            solution = train(config, work or run_folder.latest(folder), overrides)
+            if work not in (None, folder) and (work / names.SOLUTION).exists():
+                run_folder.replace_run(folder, work)
+                work = folder
+            for name in names.SUMMARIES if sweeping else ():
+                Path(hydra.sweep.dir, name).unlink(missing_ok=True)
+        except (Signalled, SystemExit):
+            if work is not None:
                 log.warning("Interrupted. Continue with resume=%s", folder)
             raise
         except Exception as error:
-            expected = isinstance(error, InputError)
-            log.error("Error: %s", error, exc_info=not expected)
-            if sweeping and folder == made and not (folder / "metrics.json").exists():
-                failure = {"status": "failed", "message": str(error), "overrides": list(hydra.overrides.task)}
-                write_text(folder / "metrics.json", json.dumps(failure, indent=2) + "\n")
-            fail(BAD_INPUT if expected else DIVERGED)
-        _summarise(solution, folder)
+            cause = _explained(error, folder)
+            log.error("Error: %s", cause or error, exc_info=not cause)
+            if work is not None:
+                if config.resume is None and (cause or work != folder):
+                    run_folder.discard_if_unstarted(work)
+                _say_what_is_kept(folder, work)
+            if sweeping and folder == made:
+                _record_failure(folder, error, overrides)
+            fail(BAD_INPUT if cause else DIVERGED)
+        _summarise(solution, work or folder)
+        _say_what_is_kept(folder, work or folder)
     if leader and solution.status == "diverged":
         fail(DIVERGED)
     if leader and config.strict and solution.status != "converged":

@@ -2,12 +2,14 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from fourier_ocp.optim.native.build import SOURCES
-from fourier_ocp.optim.native.records import Record, fields_of
+from fourier_ocp.optim.native.records import Field, Record, fields_of
 
 COMMENT = r"/\*(?:(?!\*/).)*\*/"
 # With the comment above it. Its body is on one line, or ends with a brace in the first column.
@@ -16,7 +18,7 @@ DECLARED = (
     r"^#define (\w+)",
     r"^\} (\w+);",
     r"^typedef \w+ (\w+);",
-    r"^static const \w+ (\w+)",
+    r"^ *static const \w+ (\w+)",
     r"^static [^=;{(]*?(\w+)\(",
 )
 
@@ -61,6 +63,22 @@ def array(name: str, kind: str, values: Tensor) -> str:
     words, step = [number(value) for value in values.flatten().tolist() or [0]], 4 if kind == "double" else 24
     lines = "".join(f"\n    {', '.join(words[start : start + step])}," for start in range(0, len(words), step))
     return f"static const {kind} {name}[] = {{{lines}\n}};\n"
+
+
+def _leaves(record: Record) -> Iterator[tuple[Field, Any]]:
+    for field in fields_of(record.kind):
+        value = record[field.name]
+        yield from _leaves(value) if isinstance(value, Record) else [(field, value)]
+
+
+def constant_bytes(record: Record) -> int:
+    """With a 64-bit processor's types, and room for each array's alignment."""
+    return sum(8 + (64 + value.nbytes if field.is_pointer else 0) for field, value in _leaves(record))
+
+
+def largest_int(record: Record) -> int:
+    numbers = (torch.as_tensor(value) for field, value in _leaves(record) if field.kind == "int")
+    return max(int(values.max()) for values in numbers if values.numel())
 
 
 def constant(name: str, record: Record) -> str:

@@ -1,6 +1,7 @@
 """Fills the C and NumPy templates with a solution's numbers."""
 
 import json
+import math
 import re
 from pathlib import Path
 from string import Template
@@ -20,6 +21,8 @@ EXPORTED = "drive", "state", "horizon", "choice", "shifts", "cost"
 HEADERS = "answers.h", "lanes.h", "series.h", "atlas.h"
 # At one lane, c/atlas.h reads and writes this many numbers past the last.
 SPARE = 4
+# The most that is not in arrays: of the constants, and of the stack without optimisation.
+OTHER_BYTES = 1500
 
 
 def _branch_data(branch: Surfaces) -> dict[str, Any]:
@@ -103,29 +106,46 @@ def _c_comment(text: str) -> str:
     return re.sub(r"[^\w ,.:=+()\[\]-]", "_", text)
 
 
-def _c_code(solution: Described, prefix: str) -> str:
-    """The queries, on the same C that answers them in Python."""
+def _size_text(count: int) -> str:
+    """Of bytes, rounded up."""
+    return f"{math.ceil(count / 1e4) / 100:g} MB" if count >= 1e6 else f"{math.ceil(count / 100) / 10:g} kB"
+
+
+def _c_code(solution: Described, prefix: str, member: int) -> dict[str, Any]:
+    """The queries, on the same C that answers them in Python, and what they need. A `member` has that many numbers."""
     atlas, law, branches = atlas_record(solution.atlas, EXPORTED, SPARE), solution.law, solution.atlas.branches
-    limits = torch.tensor(branches[0].choice_limits, dtype=torch.float64)
-    code = _template("queries.c.txt").safe_substitute(
-        n=len(solution.states),
-        m=len(solution.controls),
-        columns=atlas["columns"],
-        choices=len(limits),
-        first_guess=int(is_first_guess(solution)),
-        entries=max(atlas[key]["functions"] + atlas[key]["degrees"] for key in ("basis", "cost_basis")),
-        most_terms=max(
+    limits, records = torch.tensor(branches[0].choice_limits, dtype=torch.float64), [atlas]
+    sizes = {
+        "columns": atlas["columns"],
+        "choices": len(limits),
+        "entries": max(atlas[key]["functions"] + atlas[key]["degrees"] for key in ("basis", "cost_basis")),
+        "most_terms": max(
             branch.coefficients[key].shape[-1] // len(branch.mesh) for branch in branches for key in ("drive", "state")
         ),
-        state_width=int(atlas["state"]["width"].max()),
+        "state_width": int(atlas["state"]["width"].max()),
+    }
+    code = _template("queries.c.txt").safe_substitute(
+        sizes,
+        n=len(solution.states),
+        m=len(solution.controls),
+        first_guess=int(is_first_guess(solution)),
         tables=c_text.constant("ATLAS", atlas) + c_text.array("CHOICE_LIMITS", "double", limits),
     )
+    # No call has more on its stack than one of each array.
+    numbers = member + sum(sizes.values())
     if law is not None:
-        sizes = {"inputs": len(law.extent), "functions": len(law.monomials)}
-        code += _template("feedback.c.txt").safe_substitute(sizes, table=c_text.constant("LAW", law_record(law)))
+        records.append(law_record(law))
+        own = {"inputs": len(law.extent), "functions": len(law.monomials)}
+        code += _template("feedback.c.txt").safe_substitute(own, table=c_text.constant("LAW", records[-1]))
+        numbers = max(numbers, atlas["columns"] + sum(own.values()))
     code = c_text.prefixed(c_text.library(HEADERS + ("law.h",) * (law is not None), code) + code, prefix)
-    # The public names come last, as one of them may be spelt like a name of the library.
-    return Template(code).substitute(prefix=prefix, PREFIX=prefix.upper())
+    return {
+        # The public names come last, as one of them may be spelt like a name of the library.
+        "code": Template(code).substitute(prefix=prefix, PREFIX=prefix.upper()),
+        "constant_size": _size_text(sum(map(c_text.constant_bytes, records)) + limits.nbytes + OTHER_BYTES),
+        "stack_size": _size_text(8 * numbers + OTHER_BYTES),
+        "largest_int": max(member, *sizes.values(), *map(c_text.largest_int, records)) + SPARE,
+    }
 
 
 def c_source(solution: Described, name: str) -> str:
@@ -144,17 +164,15 @@ def c_source(solution: Described, name: str) -> str:
     terms = max(branch.coefficients["drive"].shape[-1] for branch in solution.atlas.branches)
     listed = {key: getattr(solution, key) for key in ("states", "controls", "parameters")}
     listed["chosen"] = solution.family.free_names
+    member = {"drive_size": terms * len(solution.controls) + SPARE, "knots": solution.atlas.most_segments + 1 + SPARE}
     return _template("solution.c.txt").substitute(
-        names,
+        names | member | _c_code(solution, prefix, sum(member.values())),
         **{key: _c_comment(", ".join(entries) or "none") for key, entries in listed.items()},
         title=_c_comment(_title(solution)),
         feedback_notes=notes,
         feedback_declaration=declaration,
         q=len(solution.parameters),
         terms=terms,
-        drive_size=terms * len(solution.controls) + SPARE,
-        knots=solution.atlas.most_segments + 1 + SPARE,
-        code=_c_code(solution, prefix),
     )
 
 

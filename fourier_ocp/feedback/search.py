@@ -162,7 +162,10 @@ class LawSearch:
 
     def _bar(self, state: LawState) -> float:
         """For the estimated gaps of the next lesson's members. They need only be more exact than the law."""
-        return max(self.goal, min(state.records[-1]["gap"] / LESSON_SHARE, POOR / 3) if state.records else 0)
+        last = state.records[-1] if state.records else {"gap": 0.0}
+        # One start without an optimum leaves the gap unknown.
+        gap = last["gap"] if math.isfinite(last["gap"]) else last["family_error"]
+        return max(self.goal, min(gap / LESSON_SHARE, POOR / 3))
 
     def _refitted(self, state: LawState, learnt: Learnt) -> tuple[LawState, Tensor]:
         """And the gap that the fit leaves each member with."""

@@ -5,11 +5,10 @@ import io
 import re
 from collections.abc import Iterable, Sequence
 from itertools import chain
-from pathlib import Path
 
 import numpy as np
 
-from fourier_ocp.files.atomic import atomic_writer
+from fourier_ocp.files.atomic import Target
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 NEGATIVE_NUMBER = re.compile(r"-\d+([.,]\d+)?([eE][-+]?\d+)?")
@@ -26,16 +25,16 @@ def _csv_line(cells: Iterable[object]) -> bytes:
     return line.getvalue().removesuffix("\r\n").encode() + b"\n"
 
 
-def write_rows(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
-    with atomic_writer(path) as file:
+def write_rows(target: Target, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    with target.writer() as file:
         file.writelines(map(_csv_line, chain([header], rows)))
 
 
 def write_numbers(
-    path: Path, header: Sequence[str], chunks: Iterable[tuple[np.ndarray, Sequence[Sequence[str]]]]
+    target: Target, header: Sequence[str], chunks: Iterable[tuple[np.ndarray, Sequence[Sequence[str]]]]
 ) -> None:
     """A chunk at a time: numbers [members, rows, columns] with all their digits, and then each member's texts."""
-    with atomic_writer(path) as file:
+    with target.writer() as file:
         file.write(_csv_line(header))
         for numbers, texts in chunks:
             for rows, cells in zip(numbers.tolist(), texts, strict=True):

@@ -4,7 +4,6 @@ import csv
 import io
 import math
 import re
-import unicodedata
 import warnings
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -16,7 +15,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from fourier_ocp.errors import InputError
-from fourier_ocp.files.text import fraction_value, read_bytes, read_text
+from fourier_ocp.files.summaries import refuse_summaries
+from fourier_ocp.files.text import read_bytes, read_text, typed_number
+from fourier_ocp.files.workbook import NO_VALUE, Sheet, read_sheets
 from fourier_ocp.problems.headings import are_units, match, places, plain
 
 if TYPE_CHECKING:
@@ -31,8 +32,6 @@ GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 # Such as #N/A or #DIV/0! in the first column, which must not pass for a comment.
 SPREADSHEET_ERROR = re.compile(r"#(N/?[AVD]|[^\s,;a-z#]+[!?])([\s,;|]|$)|###+[,;\t|]")
-
-SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|average):?", re.IGNORECASE)
 
 Row = tuple[int, list[str]]  # the line's number, and its cells
 
@@ -98,35 +97,22 @@ def _read_array(path: Path, family: "Family") -> tuple[list[str], Points]:
 
 
 def _workbook_text(path: Path, family: "Family") -> str:
-    """The one sheet that names the family's columns, or the only one that is not empty, as a text table."""
-    from openpyxl import load_workbook
+    """The one visible sheet that names the family's columns, or the only one that is not empty, as a text table."""
+    sheets, varying = read_sheets(path), set(family.names) - set(family.fixed)
 
-    try:
-        with warnings.catch_warnings():
-            # It warns of formatting that it drops.
-            warnings.simplefilter("ignore")
-            book = load_workbook(io.BytesIO(read_bytes(path)), data_only=True)
-    except Exception as error:
-        raise InputError(
-            f"{path} is a damaged spreadsheet, or another archive ({error}). Save it as .xlsx or CSV."
-        ) from error
-    sheets = {
-        sheet.title: [["" if v is None else str(v) for v in row] for row in sheet.values] for sheet in book.worksheets
-    }
-    sheets = {title: rows for title, rows in sheets.items() if any(map(any, rows))}
-    varying = set(family.names) - set(family.fixed)
-
-    def has_header(rows: list[list[str]]) -> bool:
-        return any({found[0] for cell in row if (found := match(cell, family))} >= varying for row in rows[:LOOKAHEAD])
+    def has_header(rows: Sheet) -> bool:
+        named = ({found[0] for cell in row if (found := match(cell, family))} for row in rows.values())
+        return any(names >= varying for names in islice(named, LOOKAHEAD))
 
     sheets = {title: rows for title, rows in sheets.items() if has_header(rows)} or sheets
     if len(sheets) > 1:
         raise InputError(
             f"{path} has several sheets that could be meant, {list(sheets)}. Save the one as a file of its own."
         )
-    rows, text = next(iter(sheets.values()), []), io.StringIO()
-    margin = min((place for row in rows for place, cell in enumerate(row) if cell), default=0)
-    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(row[margin:] for row in rows)
+    rows, text = next(iter(sheets.values()), {}), io.StringIO()
+    margin = min((place for row in rows.values() for place, cell in enumerate(row) if cell), default=0)
+    lines = (rows.get(number, [])[margin:] for number in range(1, max(rows, default=0) + 1))
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(lines)
     return "sep=\t\n" + text.getvalue()
 
 
@@ -161,18 +147,6 @@ def _as_header(number: int, line: str, delimiter: str, path: Path) -> Iterator[R
     return _rows([(number, line)], delimiter, path)
 
 
-def _number(cell: str, comma: bool) -> float | None:
-    text = cell.replace(",", ".") if comma else cell
-    try:
-        return None if "_" in text else float(text)
-    except ValueError:
-        text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("⁄", "/").strip().strip("'")
-        try:
-            return float(re.sub(r"(?<=\d)[dD](?=[-+]?\d)", "e", text))
-        except ValueError:
-            return fraction_value(text)
-
-
 def _is_comment(line: str) -> bool:
     return line.lstrip().startswith(("#", "%", "```")) and not SPREADSHEET_ERROR.match(line.lstrip())
 
@@ -182,7 +156,7 @@ def _is_data(row: Row | None, header: Row, family: "Family") -> bool:
     named = {place: found[0] for place, cell in enumerate(header[1]) if (found := match(cell, family))}
     named = {place: name for place, name in named.items() if name not in family.free_names}
     numbers = row is not None and all(
-        place < len(row[1]) and _number(row[1][place], True) is not None for place in named
+        place < len(row[1]) and typed_number(row[1][place], True) is not None for place in named
     )
     return numbers and {*named.values(), *family.fixed} == set(family.names)
 
@@ -204,7 +178,7 @@ def _layout(
     best: tuple[int, str, Row] | None = None
     for number, line in _outside_quotes(head):
         splits = [(delimiter, row) for delimiter in delimiters for row in _as_header(number, line, delimiter, path)]
-        numeric = any(all(_number(cell, True) is not None for cell in row[1] if cell.strip()) for _, row in splits)
+        numeric = any(all(typed_number(cell, True) is not None for cell in row[1] if cell.strip()) for _, row in splits)
         if numeric and not _is_comment(line) and (best or len(max((row[1] for _, row in splits), key=len)) > 1):
             break
         if (
@@ -230,7 +204,7 @@ def _layout(
     # NumPy writes `# x v` above rows with any separator.
     sample = data[-1] if data else ""
     spaced = len(sample.split()) > 1 and all(
-        _number(cell, True) is not None and "," not in (cell[0], cell[-1]) for cell in sample.split()
+        typed_number(cell, True) is not None and "," not in (cell[0], cell[-1]) for cell in sample.split()
     )
     mark = next((d for d in delimiters if d in sample.strip(" ") and not (d == "," and spaced)), delimiters[-1])
     return mark, best[2] if best else None
@@ -244,14 +218,20 @@ def _read_table(path: Path, text: str, family: "Family", first_line: int) -> tup
     delimiter, header = _layout(path, head, delimiters, family)
     columns = {} if header is None else places(header[1], family, family.names, f"{path}, row {header[0]}")
 
+    doubtful: list[str] = []
+
     def is_comment(line: str) -> bool:
-        """A row may also start with an id such as #1."""
-        if not (header and _is_comment(line) and re.match(r"#\w", line.lstrip())) or 0 in columns.values():
+        """A row may also start with an id such as #1 or % up."""
+        if not (header and _is_comment(line) and line.lstrip()[0] in "#%") or 0 in columns.values():
             return _is_comment(line)
         cells = next(_rows([(0, line)], delimiter, path))[1]
-        return len(cells) <= max(columns.values()) or all(
-            _number(cells[place], True) is None for place in columns.values()
-        )
+        if len(cells) <= max(columns.values()) or all(typed_number(cells[i], True) is None for i in columns.values()):
+            return True
+        if not re.match(r"#\w", line.lstrip()):
+            if _filled(cells) > _filled(header[1]) or (delimiter == WHITESPACE and not cells[0].strip("#%")):
+                return True
+            doubtful.append(cells[0])
+        return False
 
     body = ((n, line) for n, line in chain(head, lines) if header is None or n > header[0])
     rows = _rows(body, delimiter, path, is_comment)
@@ -276,7 +256,9 @@ def _read_table(path: Path, text: str, family: "Family", first_line: int) -> tup
         if delimiter == "," and could_be_one and len(family.names) - len(family.fixed) == 1:
             raise InputError(f"{path}, row {first[0]}: the comma could be a decimal mark or a separator. Add a header.")
         columns = {name: place for place, name in enumerate(names) if name not in family.free_names}
-        return list(columns), _values(path, chain([first], rows), columns, names)
+        table = _values(path, chain([first], rows), columns, names)
+        _warn_of_numbered_header(path, first, table)
+        return list(columns), table
     headings = header[1][: _filled(header[1])]
     # R, and pandas when it prints, give the index column no heading.
     if delimiter in (WHITESPACE, "\t") and _filled(first[1]) == len(headings) + 1 and first[1][0].strip() in ("0", "1"):
@@ -287,7 +269,25 @@ def _read_table(path: Path, text: str, family: "Family", first_line: int) -> tup
         if len(index) < 2 or index != [str(int(index[0]) + row) for row in range(len(index))]:
             raise InputError(f"{path}: the rows have one more column than the header, and it is no index. Name it.")
         return list(columns), table
-    return list(columns), _values(path, chain([first], rows), columns, headings)
+    table = _values(path, chain([first], rows), columns, headings)
+    if doubtful:
+        warnings.warn(
+            f"{path}: {len(doubtful)} row(s) start like a comment, such as {doubtful[0]!r}, but have their numbers in "
+            "place, and are read as members. To leave a row out, delete it.",
+            stacklevel=2,
+        )
+    return list(columns), table
+
+
+def _warn_of_numbered_header(path: Path, first: Row, table: Points) -> None:
+    """pandas heads columns that have no names 0, 1, ... A lone 0 above other whole numbers is too common a start."""
+    cells = [cell.strip() for cell in first[1][: _filled(first[1])]]
+    if cells == [str(place) for place in range(len(cells))] and (len(cells) > 1 or (table.members % 1).any()):
+        warnings.warn(
+            f"{path}, row {first[0]}: {', '.join(cells)} is read as a member, but this row may be a header, as pandas "
+            "writes it for columns without names. If so, put the problem's names in its place.",
+            stacklevel=2,
+        )
 
 
 def _refuse_unknown_comment_header(path: Path, above: list[tuple[int, str]], delimiter: str, names: list[str]) -> None:
@@ -297,7 +297,7 @@ def _refuse_unknown_comment_header(path: Path, above: list[tuple[int, str]], del
             if (
                 _is_comment(line)
                 and _filled(cells) == len(names)
-                and all(_number(plain(c), True) is None for c in cells)
+                and all(typed_number(plain(c), True) is None for c in cells)
             ):
                 raise InputError(
                     f"{path}, row {number}: the comment {line.strip()!r} could be a header, but does not name {names}. "
@@ -312,7 +312,7 @@ def _filled(cells: list[str]) -> int:
 def _is_title(cells: list[str]) -> bool:
     """Mostly words, and no start like a number's, which would make it a mistyped row."""
     filled = [cell.strip() for cell in cells if cell.strip()]
-    return 2 * sum(_number(cell, True) is not None for cell in filled) < len(filled) and not re.match(
+    return 2 * sum(typed_number(cell, True) is not None for cell in filled) < len(filled) and not re.match(
         r"[-+.#\d]", filled[0]
     )
 
@@ -338,24 +338,23 @@ def _values(path: Path, rows: Iterable[Row], places: dict[str, int], headings: l
     unused, others = [place for place in range(width) if place not in places.values()], []
     # For each decimal mark, where it was first seen; and whether it ever appears where it cannot group thousands.
     marks: dict[str, tuple[int, str, str]] = {}
-    plain_comma = False
+    plain_comma, lines = False, array("q")
     for line, cells in rows:
         if len(cells) > width and _filled(cells) > width:
             raise InputError(
                 f"{path}, row {line}: there are {_filled(cells)} values where {width} are expected. If commas are "
                 "decimal marks, separate the columns with semicolons."
             )
-        others.append([cells[place] if place < len(cells) else "" for place in unused])
-        if label := next((cell for cell in others[-1][:1] if SUMMARY.fullmatch(cell.strip())), None):
-            raise InputError(
-                f"{path}, row {line}: {label!r} looks like a summary of the rows, not a member. Remove it."
-            )
+        lines.append(line)
+        others.append([cells[place] if place < len(cells) and cells[place] != NO_VALUE else "" for place in unused])
         for name, place in columns:
             cell = cells[place] if place < len(cells) else ""
             comma = "," in cell
-            value = _number(cell, comma)
+            value = typed_number(cell, comma)
             if value is None or not math.isfinite(value):
                 cause = f"{cell.strip()!r} is not a finite number" if cell.strip() else "the value is missing"
+                if cell == NO_VALUE:
+                    cause = "its formula has no stored value. Open the workbook in a spreadsheet program, and save it"
                 raise InputError(f"{path}, row {line}, column {place + 1} ({name}): {cause}.")
             if comma or ("." not in marks and "." in cell):
                 marks.setdefault("," if comma else ".", (line, f"{place + 1} ({name})", cell.strip()))
@@ -368,4 +367,6 @@ def _values(path: Path, rows: Iterable[Row], places: dict[str, int], headings: l
             f"{path}, row {line}, column {column}: {cell!r} is ambiguous: {cause}. Use decimal points only."
         )
     other_headings = [headings[place].lstrip("#% ").strip() or "index" for place in unused]
-    return Points(np.frombuffer(values).reshape(-1, len(columns)), other_headings, others)
+    members = np.frombuffer(values).reshape(-1, len(columns))
+    refuse_summaries(path, lines, members, others)
+    return Points(members, other_headings, others)

@@ -2,12 +2,14 @@
 
 import codecs
 import re
+import unicodedata
 from pathlib import Path
 
 from fourier_ocp.errors import InputError
 
 _DECIMAL = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 FRACTION = re.compile(rf"([-+]?{_DECIMAL})\s*/\s*({_DECIMAL})")
+_WITH_FRACTION = re.compile(r"([-+]?)(\d*) ?([¼-¾⅐-⅞])")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -45,3 +47,23 @@ def fraction_value(text: str) -> float | None:
     """The value of a text such as 1/3, or None if it is no fraction."""
     match = FRACTION.fullmatch(text.strip())
     return float(match[1]) / float(match[2]) if match and float(match[2]) else None
+
+
+def typed_number(cell: str, comma: bool) -> float | None:
+    """The value of a table's cell, or None. With `comma`, that may be its decimal mark."""
+    text = cell.replace(",", ".") if comma else cell
+    try:
+        return None if "_" in text else float(text)
+    except ValueError:
+        text = text.replace("−", "-").replace("⁄", "/").strip().strip("'")
+    if mixed := _WITH_FRACTION.fullmatch(text):
+        return (float(mixed[2] or 0) + unicodedata.numeric(mixed[3])) * (-1 if mixed[1] == "-" else 1)
+    # Only wide forms and spaces are made plain. The same rule would turn 10² into 102.
+    kinds = ("<wide>", "<noBreak>")
+    text = "".join(
+        unicodedata.normalize("NFKC", c) if unicodedata.decomposition(c).startswith(kinds) else c for c in text
+    )
+    try:
+        return None if "_" in text else float(re.sub(r"(?<=\d)[dD](?=[-+]?\d)", "e", text))
+    except ValueError:
+        return fraction_value(text)

@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
+from fourier_ocp.errors import is_out_of_memory
 from fourier_ocp.graph.linear import LINEAR, mapped
 from fourier_ocp.graph.lookups import indexed, put, searched
 from fourier_ocp.graph.nodes import Graph, Untraceable
@@ -97,6 +98,8 @@ class Tracer(TorchDispatchMode):
         except Untraceable:
             raise
         except Exception as error:
+            if is_out_of_memory(error):
+                raise
             # The function must not take a rule's failure for torch's, and go another way.
             raise Untraceable(f"the rule for torch's {name} fails on these arguments ({error})") from error
 

@@ -13,7 +13,7 @@ from fourier_ocp.members.probes import control_sizes, probing_controls
 from fourier_ocp.members.rollout import Rollout, even_grid, flight, roll_out, stable_steps
 from fourier_ocp.modes import ordinary
 from fourier_ocp.problems.differences import end_slopes
-from fourier_ocp.problems.model import HUGE, Model
+from fourier_ocp.problems.model import Model
 from fourier_ocp.problems.preflight import explain_non_finite
 from fourier_ocp.tuning import (
     AMPLITUDES,
@@ -22,6 +22,7 @@ from fourier_ocp.tuning import (
     GUESS_TERMS,
     GUESS_TIMES,
     HORIZON_SPREAD,
+    HUGE,
     IMPLICIT_STEPS,
     NO_GUIDE,
     NUDGE,

@@ -52,7 +52,7 @@ class Orders:
 class Plan:
     """A problem and settings that have passed every check that can be made before training."""
 
-    model: Model  # on the CPU, with its engine
+    model: Model  # on the run's device, with its engine
     orders: Orders  # of the first stage
     members: Tensor | None  # where the settings list them
     trace_seconds: float

@@ -13,8 +13,8 @@ from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.saturation import Saturation
 from fourier_ocp.optim.engine import engine_of
 from fourier_ocp.problems.differences import state_slopes
-from fourier_ocp.problems.model import HUGE, Model
-from fourier_ocp.tuning import IMPLICIT_STEPS, LEAST_STEPS, MOST_STEPS
+from fourier_ocp.problems.model import Model
+from fourier_ocp.tuning import HUGE, IMPLICIT_STEPS, LEAST_STEPS, MOST_STEPS
 
 
 @dataclass

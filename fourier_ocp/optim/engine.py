@@ -87,7 +87,7 @@ def _start_native(model: Model) -> str:
 
 
 def _trace(model: Model) -> Traced:
-    point = {letter: part[0, :1] for letter, part in trial_points(model).items()}
+    point = {letter: part[0, :1].to(model.home or model.device) for letter, part in trial_points(model).items()}
     declared = {
         "controls": list(model.controls),
         "bounds": [list(pair) for pair in model.state_limits + model.control_limits],

@@ -107,6 +107,11 @@ def read_bounds(bounds: Any, names: tuple[str, ...]) -> dict[str, Limits]:
     for key, pair in (bounds or {}).items():
         if (name := declared.get(normal_name(str(key)), key)) not in names:
             raise InputError(f"bounds names {name!r}, which is no state or control. The names are {list(names)}.")
+        if any(map(callable, pair if isinstance(pair, tuple | list) else [pair])):
+            raise InputError(
+                f"bounds[{name!r}] holds a Table or a function, but bounds are numbers. Write a limit that varies in "
+                f"path_constraints, as {name} - table(t) ≤ 0."
+            )
         if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
             raise InputError(f"bounds[{name!r}] must be a pair (low, high), with None for no limit, not {pair!r}.")
         low, high = (

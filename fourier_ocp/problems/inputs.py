@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from itertools import chain, zip_longest
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,39 @@ from torch import Tensor
 
 from fourier_ocp.errors import ExtrapolationWarning, InputError
 from fourier_ocp.problems.family import Family
-from fourier_ocp.problems.headings import places
+from fourier_ocp.problems.headings import match, places
 
 # Relative slack for rounding. It covers float32, and shares written with six decimals.
 SLACK = 5e-6
+PLAIN = {int, float, np.float64, np.ndarray}
+
+
+def masked_count(value: Any) -> int:
+    """Of a masked array or tensor, or of lists of them. NumPy's own conversion drops a mask without a word."""
+    if isinstance(value, list | tuple):
+        return 0 if is_plain(value) else sum(map(masked_count, value))
+    if type(value).__name__ == "MaskedTensor":
+        return int((~value.get_mask()).sum())
+    mask = None if isinstance(value, Tensor) or not isinstance(value, np.ndarray) else getattr(value, "mask", None)
+    return 0 if mask is None else int(np.count_nonzero(np.ascontiguousarray(mask).view(bool)))
+
+
+def is_plain(value: Any) -> bool:
+    """Numbers and NumPy's own arrays, or lists of them: nothing that has names or a mask."""
+    level = [value]
+    while not (kinds := set(map(type, level))) <= PLAIN:
+        if not kinds <= {list, tuple}:
+            return False
+        level = list(chain.from_iterable(level))
+    return True
 
 
 def as_float64(value: Any, name: str, device: torch.device, finite: bool = True) -> Tensor:
+    if (hidden := masked_count(value)) > 0:
+        raise InputError(
+            f"{name} has a mask that hides {hidden:,} value(s), and what lies under a mask is no data. Leave those "
+            "out, or fill them in."
+        )
     try:
         if not isinstance(value, Tensor):
             array = np.asarray(value)
@@ -35,20 +62,60 @@ def as_float64(value: Any, name: str, device: torch.device, finite: bool = True)
     return tensor
 
 
+def _keys(value: Any) -> list[Any]:
+    """Of a dictionary, of any kind of data frame, or of an array with named fields."""
+    if isinstance(value, Tensor):
+        return []
+    if hasattr(value, "keys"):
+        return list(value.keys())
+    fields = getattr(getattr(value, "dtype", None), "names", None)
+    return list(fields or getattr(value, "column_names", getattr(value, "columns", ())))
+
+
+def _parts(key: Any) -> tuple[Any, ...]:
+    """A heading of several rows, such as a name above its unit, is a tuple."""
+    return key if isinstance(key, tuple) else (key,)
+
+
 def has_names(value: Any) -> bool:
-    """A dictionary; or a DataFrame or Series, unless it is only numbered."""
-    return isinstance(value, Mapping) or (hasattr(value, "keys") and any(isinstance(key, str) for key in value.keys()))  # noqa: SIM118
+    """A dictionary, or a table whose columns are more than numbered."""
+    return isinstance(value, Mapping) or any(isinstance(part, str) for key in _keys(value) for part in _parts(key))
+
+
+def _headings(keys: list[Any], family: Family) -> list[str]:
+    """Of several rows of headings, the first that names the most of the family's columns."""
+    rows = [[str(part) for part in row] for row in zip_longest(*map(_parts, keys), fillvalue="")]
+    return max(rows, key=lambda row: len({found[0] for cell in row if (found := match(cell, family))}), default=[])
+
+
+def _column(table: Any, keys: list[Any], place: int) -> Any:
+    try:
+        return table[keys[place]]
+    except (TypeError, LookupError, ValueError):
+        return np.asanyarray(table)[..., place]
+
+
+def _with_names(value: Any, family: Family) -> Any:
+    """A named tuple that has any of the family's names, as a dictionary; rows that have names, as one table."""
+    if isinstance(value, tuple) and any(match(name, family) for name in getattr(value, "_fields", ())):
+        return value._asdict()  # type: ignore[attr-defined]
+    if type(value) in (list, tuple) and len(value) and has_names(first := _with_names(value[0], family)):
+        rows, keys = [_with_names(row, family) for row in value], _keys(first)
+        if any({*_keys(row)} != {*keys} for row in rows):
+            raise InputError(f"Each row must have the names of the first, {keys}.")
+        return {key: [row[key] for row in rows] for key in keys}
+    return value
 
 
 def by_name(
     value: Any, family: Family, wanted: Sequence[str], label: str, convert: Callable[[Any, str], Tensor]
 ) -> Any:
     """The columns `wanted` of a table that `has_names`, side by side. Anything else stays as it is."""
-    if not has_names(value):
+    if not has_names(value := _with_names(value, family)):
         return value
-    keys = list(value.keys())
-    found = places([str(key) for key in keys], family, wanted, label)
-    given = [value[keys[found[name]]] if name in found else family.fixed[name] for name in wanted]
+    keys = _keys(value)
+    found = places(_headings(keys, family), family, wanted, label)
+    given = [_column(value, keys, found[name]) if name in found else family.fixed[name] for name in wanted]
     columns = [convert(column, f"{label}[{name!r}]") for name, column in zip(wanted, given, strict=True)]
     if len({len(column) for column in columns if column.dim()} - {1}) > 1 or any(
         column.dim() > 1 for column in columns

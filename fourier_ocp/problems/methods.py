@@ -38,13 +38,20 @@ METHODS = {
 class UserMethod:
     """One of a problem's methods as the solver calls it: with time counted from the start, and giving one tensor."""
 
-    def __init__(self, problem: Problem, name: str, start_time: float) -> None:
-        self.problem, self.name, self.start_time = problem, name, start_time
+    def __init__(self, problem: Problem, name: str, start_time: float, home: torch.device | None = None) -> None:
+        """With a `home`, it is called on that device, wherever its arguments are."""
+        self.problem, self.name, self.start_time, self.home = problem, name, start_time, home
         self.title = f"{type(problem).__name__}.{name}"
         self.keys: list[str] | None = None  # of the first result; none for a plain tensor
         self.names: list[str] = []  # of a dictionary's columns
 
     def __call__(self, t: Tensor, *others: Tensor) -> Any:
+        if self.home is None:
+            return self._value(t, *others)
+        value = self._value(*(argument.to(self.home) for argument in (t, *others)))
+        return value.to(t.device) if isinstance(value, Tensor) else [part.to(t.device) for part in value]
+
+    def _value(self, t: Tensor, *others: Tensor) -> Any:
         value = getattr(self.problem, self.name)(t + self.start_time if self.start_time else t, *others)
         if self.name not in METHODS or not METHODS[self.name].label:
             return value

@@ -15,10 +15,10 @@ from fourier_ocp.modes import ordinary
 from fourier_ocp.problems import declarations
 from fourier_ocp.problems.base import Problem, Simplex, normal_name
 from fourier_ocp.problems.methods import END, METHODS, PATH, UserMethod
+from fourier_ocp.problems.raising import Forgiving
 from fourier_ocp.problems.slips import refuse_misnamed
 from fourier_ocp.problems.traced import Traced
 
-HUGE = 1e100
 # A method may jump at a knot, so each segment reads it at least this share of the horizon inside its own ends.
 INSET = 1e-12
 
@@ -26,9 +26,10 @@ INSET = 1e-12
 class Model:
     """Time counts from the start. Absent costs are zero and absent constraints empty, so callers need no cases."""
 
-    def __init__(self, problem: Problem, device: torch.device | str = "cpu") -> None:
+    def __init__(self, problem: Problem, device: torch.device | str = "cpu", home: torch.device | None = None) -> None:
+        """`home` is where the problem's methods are called, if that is not `device`."""
         declarations.require_declarations(problem)
-        self.problem, self.device = problem, torch.device(device)
+        self.problem, self.device, self.home = problem, torch.device(device), home
         self.name = type(problem).__name__
         # Nearly all long work calls the problem's methods, so the deadline, on `time.perf_counter`, is kept there.
         self.deadline = math.inf
@@ -62,7 +63,8 @@ class Model:
         self.inset = max(INSET, 4 * math.ulp(start) / self.horizon)
         self.breaks = declarations.read_breaks(problem.breaks, start, self.horizon_limits[1])
         defined = [name for name in (*METHODS, "guess") if getattr(problem, name) is not None]
-        self.methods = {name: UserMethod(problem, name, start) for name in defined}
+        self.methods = {name: UserMethod(problem, name, start, home) for name in defined}
+        self._forgiving = {name: Forgiving(method, self.keep_time) for name, method in self.methods.items()}
 
         self.state_limits = [limits[name] for name in self.states]
         self.control_limits = [limits[name] for name in self.controls]
@@ -247,28 +249,12 @@ class Model:
             # A problem may keep what it makes here, and use it again for a derivative.
             with ordinary():
                 return self._call(name, t, *others)
-        self.keep_time()
-        method = self.methods[name]
-        try:
-            return method(t, *others)
-        except InputError:
-            raise
-        except (RuntimeError, ValueError, IndexError, AssertionError):
-            pass
-        # The solver's arguments are strided, which `view` refuses. Its trial points may also have blown up, which
-        # functions such as `cholesky` refuse; those get a sound point's values, and NaN as their result.
-        rows = torch.cat([t[..., None], *others], -1)
-        sound = (rows.abs() < HUGE).all(-1)
-        fallback = rows[sound][0].detach() if sound.any() else torch.ones_like(rows)
-        times, *parts = torch.where(sound[..., None], rows, fallback).split([1, *(o.shape[-1] for o in others)], -1)
-        try:
-            value = method(times[..., 0].contiguous(), *(part.contiguous() for part in parts))
-        except Exception as error:
-            raise InputError(
-                f"{self.name}.{name} raised {type(error).__name__}: {error} The solver tries points far from the "
-                "optimum. Return NaN there in place of raising, as torch.linalg.solve_ex and its like do."
-            ) from error
-        return torch.where(sound if value.dim() == t.dim() else sound[..., None], value, math.nan)
+        return self._forgiving[name](t, *others)
+
+    @property
+    def raised(self) -> str:
+        """A sentence about an error that a method has raised, and that was taken for NaN."""
+        return next((method.raised for method in self._forgiving.values() if method.raised), "")
 
     def call(self, name: str, point: dict[str, Tensor]) -> Tensor:
         """Any method, as [..., outputs]."""

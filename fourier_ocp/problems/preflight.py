@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fourier_ocp.errors import InputError
+from fourier_ocp.errors import InputError, is_out_of_memory
 from fourier_ocp.modes import ordinary
 from fourier_ocp.problems.gradients import require_true_gradients
 from fourier_ocp.problems.methods import METHODS
 from fourier_ocp.problems.model import Model
-from fourier_ocp.problems.slips import network_advice
+from fourier_ocp.problems.slips import device_advice, network_advice
 
 # Two unequal sizes, so that a method which indexes from the left cannot pass by luck.
 BATCH = (2, 13)
@@ -23,11 +23,11 @@ SAME = 1e-6
 
 def preflight(model: Model) -> None:
     point = trial_points(model)
-    for name in (name for name in METHODS if name in model.methods):
+    for name in model.methods:
         try:
-            _try_method(model, name, point)
+            _try_guess(model, point) if name == "guess" else _try_method(model, name, point)
         except InputError as error:
-            advice = network_advice(model.problem)
+            advice = device_advice(model.problem, model.device, error) or network_advice(model.problem)
             raise (
                 InputError(f"{model.name}.{name} cannot be used. {advice}") if advice else error
             ) from error.__cause__
@@ -36,8 +36,6 @@ def preflight(model: Model) -> None:
     require_true_gradients(
         model, t, x, u, members, torch.cat([t[:, None], x, u, model.family.choices(members)], 1).std(0)
     )
-    if "guess" in model.methods:
-        _try_guess(model, point)
 
 
 @torch.no_grad()
@@ -68,11 +66,11 @@ def explain_non_finite(model: Model, t: Tensor, x: Tensor, u: Tensor, p: Tensor)
     """Raise an error that names the first method with a non-finite value or slope at these points, if there is one."""
     point = {"t": t, "s": x[:, :1].expand_as(x), "x": x, "u": u, "p": p}
     for name, kind in METHODS.items():
-        if (method := model.methods.get(name)) is None:
+        if name not in model.methods:
             continue
         arguments = [point[letter].detach().clone().requires_grad_(letter in "xu") for letter in kind.letters]
-        with torch.enable_grad():
-            value = method(*arguments)
+        with torch.enable_grad(), model.untimed():
+            value = model.call(name, dict(zip(kind.letters, arguments, strict=True)))
             slopes = _slopes(value, [argument for argument in arguments if argument.requires_grad])
         for what, tensor in (("value", value), *(("derivative", slope) for slope in slopes)):
             bad = ~tensor.reshape(t.numel(), tensor.numel() // t.numel()).isfinite().all(-1)
@@ -84,7 +82,8 @@ def explain_non_finite(model: Model, t: Tensor, x: Tensor, u: Tensor, p: Tensor)
                 where = ", ".join(f"{key}={number:.6g}" for key, number in zip(names, values.tolist(), strict=True))
                 raise InputError(
                     f"{model.name}.{name} has a non-finite {what} at {where}. Keep the solver away from there with "
-                    "`bounds` or a `guess`, or smooth the formula: write a root or norm as sqrt(z + 1e-12)."
+                    "`bounds` or a `guess`, or smooth the formula: write a root or norm as sqrt(z + 1e-12). "
+                    f"{model.raised}".strip()
                 )
 
 
@@ -122,6 +121,8 @@ def _guarded(label: str, action: Callable[[], Any], arguments: list[Tensor]) -> 
     except InputError:
         raise
     except Exception as error:
+        if is_out_of_memory(error):
+            raise
         text = str(error)
         if "nference tensor" in text:
             remedy = "Its constants were made under torch.inference_mode(): build the problem outside it."
@@ -130,7 +131,7 @@ def _guarded(label: str, action: Callable[[], Any], arguments: list[Tensor]) -> 
         elif "dtype" in text or "scalar type" in text:
             remedy = "Make constants float64, like the arguments: x.new_tensor([...]) or dtype=torch.float64."
         elif "device" in text:
-            remedy = "Make constants on the arguments' device: x.new_tensor([...])."
+            remedy = f"Make constants on the arguments' device, {arguments[0].device}: x.new_tensor([...])."
         elif "in-place" in text or "inplace" in text:
             remedy = "Build a new tensor, with torch.stack or torch.where, in place of changing one."
         elif "ambiguous" in text or "Scalar" in text or "Python scalars" in text:

@@ -2,11 +2,13 @@
 
 import difflib
 import inspect
+import re
 from collections.abc import Iterator, Mapping
 from types import CodeType
 from typing import Any
 
-from torch import float64, nn
+import torch
+from torch import Tensor, float64, nn
 
 from fourier_ocp.errors import InputError
 from fourier_ocp.problems.base import Box, Problem
@@ -96,7 +98,8 @@ def objects_in(problem: Problem, kind: type) -> Iterator[tuple[str, Any]]:
     seen: dict[str, Any] = {}
     for holder in (*reversed(type(problem).__mro__), problem):
         seen |= getattr(holder, "__dict__", {})
-    seen |= seen.get("_modules", {})
+    for registry in ("_modules", "_parameters", "_buffers"):
+        seen |= seen.pop(registry, {})
     for function in [value for value in seen.values() if inspect.isfunction(value)]:
         cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
         seen |= {name: cell.cell_contents for name, cell in cells if name != "__class__"}
@@ -104,6 +107,33 @@ def objects_in(problem: Problem, kind: type) -> Iterator[tuple[str, Any]]:
             name: function.__globals__[name] for name in _names_in(function.__code__) if name in function.__globals__
         }
     return ((name, value) for name, value in seen.items() if isinstance(value, kind))
+
+
+def held_elsewhere(problem: Problem, device: torch.device) -> dict[str, torch.device]:
+    """The problem's tensors and networks that are not on `device`, by name. A lone number on the CPU fits anywhere."""
+    found = {}
+    for name, held in objects_in(problem, object):
+        for part in (part for part in _tensors_in(held) if part.dim() or part.device.type != "cpu"):
+            if part.device.type != device.type or device.index not in (None, part.device.index):
+                found[name] = part.device
+    return found
+
+
+def _tensors_in(held: Any) -> list[Tensor]:
+    if isinstance(held, nn.Module):
+        return [*held.parameters(), *held.buffers()]
+    parts = held.values() if type(held) is dict else held if type(held) in (list, tuple) else [held]
+    return [part for part in parts if isinstance(part, Tensor)]
+
+
+def device_advice(problem: Problem, device: torch.device, error: Exception) -> str:
+    """For a method that has raised `error`, if the devices may be the cause."""
+    elsewhere = held_elsewhere(problem, device) if re.search("device|cuda|cpu", str(error.__cause__), re.I) else {}
+    for name, place in elsewhere.items():
+        accelerator = "cpu" if place.type == "cpu" else "gpu"
+        other = f", or set trainer.accelerator={accelerator}" * (place.type != device.type)
+        return f'`{name}` is on {place}, but the run is on {device}. Move it with {name}.to("{device}"){other}.'
+    return ""
 
 
 def network_advice(problem: Problem) -> str:

@@ -14,6 +14,9 @@ from fourier_ocp.problems.inputs import as_float64
 
 DEGREES = {"step": 0, "linear": 1, "cubic": 3}
 CPU = torch.device("cpu")
+# Two points are the same if they differ by this share of their size. A spline swings wildly between such points, and
+# already between two that differ by the rounding of float32 where the usual gap is far wider.
+ROUNDING, SINGLE_ROUNDING, THIN = 1e-14, 2e-7, 1e-4
 
 Lookup = tuple["Table", int, Tensor]  # a table, one of its axes, and the argument along that
 _lookups: ContextVar[list[Lookup] | None] = ContextVar("lookups", default=None)
@@ -49,12 +52,16 @@ class Table:
             and len(grid)
             and all(getattr(g, "ndim", isinstance(g, tuple | list | range)) for g in grid)
         )
-        self._grids = [_grid(g, f"grid[{i}]") for i, g in enumerate(grid)] if several else [_grid(grid, "grid")]
+        self._grids = [
+            _grid(g, f"grid[{i}]" if several else "grid", kind) for i, g in enumerate(grid if several else [grid])
+        ]
         self._kind, self._values = kind, _array(values, "A Table's values")
         if (shape := [len(points) for points in self._grids]) != list(self._values.shape):
             raise InputError(
                 f"A Table's values must have the shape of its grid, {shape}, not {list(self._values.shape)}."
             )
+        for axis in (axis for axis, points in enumerate(self._grids) if points[0] > points[-1]):
+            self._grids[axis], self._values = self._grids[axis][::-1].copy(), np.flip(self._values, axis).copy()
 
         coefficients, axes = self._values, []
         for axis, points in enumerate(self._grids):
@@ -113,14 +120,27 @@ def _array(values: Any, what: str) -> np.ndarray:
     return as_float64(values, what, CPU).detach().numpy().copy()
 
 
-def _grid(given: Any, name: str) -> np.ndarray:
+def _grid(given: Any, name: str, kind: str) -> np.ndarray:
     points = _array(given, f"A Table's {name}")
     if points.ndim != 1 or len(points) < 2:
         raise InputError(f"A Table's {name} must list at least two points, but its shape is {list(points.shape)}.")
-    if len(wrong := np.flatnonzero(np.diff(points) <= 0)):
-        before, after = points[wrong[0] : wrong[0] + 2]
+    gaps = np.diff(points) * (-1 if np.median(np.diff(points)) < 0 else 1)
+    beside = np.maximum(np.r_[0, gaps[:-1]], np.r_[gaps[1:], 0])
+    sizes = np.maximum(np.maximum(abs(points[1:]), abs(points[:-1])), beside)
+    close = abs(gaps) <= ROUNDING * sizes
+    if kind == "cubic":
+        close |= (abs(gaps) <= SINGLE_ROUNDING * sizes) & (abs(gaps) < THIN * np.quantile(gaps, 0.75))
+    for index in np.flatnonzero(close | (gaps < 0))[:1]:
+        before, after = points[index : index + 2].tolist()
+        if close[index] and before != after:
+            raise InputError(
+                f"A Table's {name} has the points {before!r} and {after!r}, at index {index} and {index + 1}, which "
+                "differ only by rounding. Keep one of them."
+            )
         fault = f"{after:g} is repeated" if before == after else f"it is unsorted: {after:g} follows {before:g}"
-        raise InputError(f"A Table's {name} must be strictly increasing, but {fault} at index {wrong[0] + 1}.")
+        raise InputError(
+            f"A Table's {name} must be strictly increasing or decreasing, but {fault} at index {index + 1}."
+        )
     return points
 
 

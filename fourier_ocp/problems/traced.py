@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fourier_ocp.errors import is_out_of_memory
 from fourier_ocp.graph.arrays import from_arrays, to_arrays
 from fourier_ocp.graph.evaluation import Evaluation
 from fourier_ocp.graph.nodes import Graph, Node, Untraceable, reached
@@ -167,6 +168,8 @@ def trace(problem: Problem, point: Mapping[str, Tensor], declared: dict[str, Any
             if max(len(traced.outputs[name]), len(traced.readings[name])) > MOST_NODES:
                 raise Untraceable(f"it gives, or looks up, more than {MOST_NODES:,} values")
         except Exception as error:
+            if is_out_of_memory(error):
+                raise
             cause = error if isinstance(error, Untraceable) else f"{type(error).__name__}: {error}"
             raise Untraceable(f"{method.title} cannot be traced{_line(error)}: {str(cause).rstrip('.')}") from error
         traced.names[name] = _distinct(method.names, name)

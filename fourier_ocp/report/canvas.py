@@ -66,13 +66,16 @@ class Drawing:
     whole: bytes
     tiles: list[bytes]
     title: str
+    tile_titles: list[str]
 
     @classmethod
     def of(cls, figure: Figure) -> "Drawing":
         image = pixels(figure)
         boxes = (np.round(part.bbox.extents).astype(int).clip(0) for part in figure.subfigs)
         tiles = [_encoded(image[::-1][bottom:top, left:right][::-1]) for left, bottom, right, top in boxes]
-        return cls(_encoded(image), tiles, figure.get_suptitle().replace(r"\$", "$"))
+        names = (part.axes[0].get_title() or part.axes[0].get_xlabel() for part in figure.subfigs)
+        title, *titles = (text.replace(r"\$", "$") for text in (figure.get_suptitle(), *names))
+        return cls(_encoded(image), tiles, title, titles)
 
 
 def variables(solution: Subject) -> list[tuple[str, Limits]]:

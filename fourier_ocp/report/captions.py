@@ -10,6 +10,25 @@ from fourier_ocp.verify.status import Status
 # A series has died down when its last order adds at most this share of what its largest does.
 DIED_DOWN = 0.03
 PICTURES_OF_THE_ANSWER = ("surfaces", "phase_plane", "simplex")
+# For a reader who cannot see them.
+SHOWN = {
+    "error_map": "A map of the error at the tested starts",
+    "paths": "Simulated paths over time",
+    "constraints": "A path constraint over time, in simulation",
+    "loop_spread": "The share of starts within each cost gap",
+    "loop_paths": "Paths in closed loop over time",
+    "loop_push": "A path in closed loop, with and without a push",
+    "control": "One start's control beside the best known one",
+    "error_surface": "The control's error over time and a line of starts",
+    "mesh": "One start's curve with the knots of its mesh",
+    "patches": "The family's patches with their errors, jumps and switch times",
+    "convergence": "A curve over the solver's iterations",
+    "surfaces": "A surface over time and a line of starts",
+    "slice": "A surface over time and a line of starts, at a chosen value",
+    "phase_plane": "One start's path, one state against another",
+    "simplex": "One start's shares as a path in the simplex",
+    "decay": "The size of the series' terms by their order",
+}
 MEANINGS = {
     "error_map": "Each place has the colour of the nearest tested start, a dot. Blue is within tol; orange and red are "
     "not.",
@@ -42,7 +61,7 @@ MEANINGS = {
 
 def captions(evaluation: Evaluation) -> dict[str, tuple[str, str]]:
     """The tone and the meaning of each."""
-    solution, (gap, miss, _) = evaluation.solution, worst_errors(evaluation)
+    solution, (gap, miss) = evaluation.solution, worst_errors(evaluation)
     tol, meanings = solution.metrics["tol"], dict(MEANINGS)
     if len(solution.family.axes) > 2:
         meanings["error_map"] += " The map leaves some quantities out, so the worst of the three nearest counts."

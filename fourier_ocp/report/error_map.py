@@ -111,7 +111,7 @@ def error_map_figure(solution: Subject, members: np.ndarray, errors: np.ndarray)
     shown = family.axes[: 1 if len(family.axes) == 1 else MOST_AXES * (len(family.axes) > 2)]
     figure, (whole, *others) = panels(1 + len(shown), size=(5.4, 4.0))
     (_along_a_line if len(family.axes) == 1 else _on_a_plane)(whole, family, members, errors, tol)
-    whole.set_title(f"the error of {len(members)} tested members", fontsize="medium")
+    whole.set_title("the error at the tested starts", fontsize="medium")
     for panel, column in zip(others, shown, strict=True):
         panel.semilogy(members[:, column], 10 ** powers(errors), ".")
         panel.axhline(tol, **BOUND, label="tol")

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -48,6 +49,18 @@ BOUNDS = {
 DRAWN = 12
 
 
+class Tested(NamedTuple):
+    """The members whose own figures the run's check has kept, and the new ones. What is not known is infinite."""
+
+    members: np.ndarray
+    gap: np.ndarray
+    miss: np.ndarray
+
+    @property
+    def error(self) -> np.ndarray:
+        return np.maximum(self.gap, self.miss)
+
+
 @dataclass
 class Evaluation:
     solution: Subject
@@ -89,8 +102,8 @@ class Evaluation:
         return [*rows, (f"orders that guarantee MSE {bounds['target_mse']:g}", str(bounds["orders_for_target"]))]
 
     def _closed_loop(self, member: Tensor) -> dict[str, Figure]:
-        solution, checked = self.solution, self.solution.record.get("check", {"gap": [], "uniform": 0})
-        uniform, others = np.split(np.array(checked["gap"], dtype=float), [checked["uniform"]])
+        solution, checked = self.solution, self.solution.record["check"]
+        uniform, others = np.split(np.array(checked["gap"], dtype=float), [checked.get("uniform", 0)])
         drawn = {}
         if self.comparison is not None:
             more, rest = np.split(self.comparison.gap, [max(1, len(self.comparison.gap) // 2)])
@@ -109,14 +122,14 @@ class Evaluation:
             drawn["constraints"] = paths.constraints_figure(flown, constraints)
         return drawn
 
-    def tested(self) -> tuple[np.ndarray, np.ndarray]:
-        """The members of the run's check and the new ones, and the larger of each one's gap and scaled miss."""
-        checked = self.solution.record.get("check", {"members": [], "gap": [], "miss": []})
-        members = np.reshape(checked["members"], (-1, len(self.solution.family.names)))
+    @cached_property
+    def tested(self) -> Tested:
+        checked = self.solution.record["check"]
+        members = np.reshape(np.array(checked["members"], dtype=float), (-1, len(self.solution.family.names)))
         errors = np.array([checked["gap"], checked["miss"]], dtype=float)
         if (new := self.comparison) is not None:
             members, errors = np.vstack([members, new.members]), np.hstack([errors, [new.gap, new.miss]])
-        return members, errors.max(0)
+        return Tested(members, *np.where(np.isnan(errors), np.inf, errors))
 
     def pictures(self, at: Mapping[str, float], slices: Mapping[str, Sequence[float]]) -> dict[str, Drawing]:
         """By name. `at` picks the member, and each value in `slices` adds the surfaces there."""
@@ -139,8 +152,8 @@ class Evaluation:
             if self.comparison is not None and solution.controls and solution.law is None:
                 column, line = figures.line_through(family, held)
                 drawn["error_surface"] = figures.error_surface_figure(solution, column, compare(solution, line))
-            if len((tested := self.tested())[0]):
-                drawn["error_map"] = error_map_figure(solution, *tested)
+            if len(self.tested.members):
+                drawn["error_map"] = error_map_figure(solution, self.tested.members, self.tested.error)
             if len(solution.atlas.branches) > 1 or solution.surfaces.mesh.junctions:
                 drawn["patches"] = patch_figures.patches_figure(solution, member)
         for name, values in slices.items():

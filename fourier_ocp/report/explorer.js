@@ -1,160 +1,154 @@
-// Evaluates the surfaces in DATA as docs/reference/formats.md describes, and draws one member's curves.
-const SAMPLES = 200, TABLE_STEP = 20;
-const NAMES = [...DATA.states, ...DATA.parameters];
-const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
-const sum = values => values.reduce((total, value) => total + value, 0);
-const dot = (a, b) => sum(a.map((value, i) => value * b[i]));
-const short = (value, digits = 6) => value && (Math.abs(value) < 1e-3 || Math.abs(value) >= 1e6)
-  ? value.toExponential(digits - 2) : String(Number(value.toPrecision(digits)));
+// Lets the reader choose a start, and shows its curves and how far they can be trusted.
+const SAMPLES = 200, TABLE_STEP = 20, SCAN = 48;
+const NAMES = [...DATA.states, ...DATA.parameters], SHARES = DATA.simplex ? DATA.states.length : 0;
+const VARYING = [...NAMES.keys()].filter(column => DATA.low[column] < DATA.high[column]);
+const DECIMAL = String.raw`(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?`;
+const TYPED = new RegExp(String.raw`^([-+]?${DECIMAL})(?:\s*/\s*(${DECIMAL}))?$`, "i");
+const element = id => document.getElementById(id);
+const width = column => DATA.high[column] - DATA.low[column];
 
-function series(s, count, period) {
-  const halfAngle = s * (Math.PI / (2 * period));
-  const sigma = period === Infinity ? s : Math.sin(halfAngle) / Math.sin(Math.PI / (2 * period));
-  let previous = sigma, current = 1;
-  return Array.from({length: count}, (_, k) => {
-    const value = k % 2 ? current * Math.cos(halfAngle) : current;
-    [previous, current] = [current, 2 * sigma * current - previous];
-    return value;
-  });
+// To a thousandth of its range or finer, however far from zero that lies.
+function valueText(column, value, digits = 6) {
+  const extra = Math.max(0, Math.ceil(Math.log10(Math.abs(value) / width(column))) || 0);
+  return short(denoised(value, width(column)), Math.min(digits + extra, 15));
 }
+const describe = start => VARYING.map(column => `${NAMES[column]} = ${valueText(column, start[column], 4)}`).join(", ");
 
-// A simplex axis's factors, by the degree that the earlier axes have used and then by k.
-function jacobi(axis, difference, total) {
-  return Array.from({length: DATA.degrees}, (_, used) => {
-    const alpha = 2 * used + axis, row = [1, ((alpha + 2) * difference + alpha * total) / 2];
-    for (let k = 2; used + k < DATA.degrees; k++) {
-      const s = 2 * k + alpha, ahead = (s - 1) * (s * (s - 2) * difference + alpha ** 2 * total) * row[k - 1];
-      row.push((ahead - 2 * (k + alpha - 1) * (k - 1) * s * total ** 2 * row[k - 2]) / (2 * k * (k + alpha) * (s - 2)));
-    }
-    return row.map((value, k) => value * Math.sqrt((2 * k + alpha + 1) / (axis + 1)));
-  });
-}
-
-function saturate(drive, i) {
-  const low = DATA.control_low[i], high = DATA.control_high[i], squared = DATA.control_width[i] ** 2;
-  const rounding = z => squared && 2 * squared / (Math.abs(z) + Math.sqrt(z * z + 4 * squared));
-  return clamp(clamp(drive, low, high) + rounding(low - drive) - rounding(drive - high), low, high);
-}
-
-function evaluate(member) {
-  let patch = DATA.cuts.length - 1;
-  while (patch >= DATA.first_branches.length - 1) patch = DATA.children[patch][+(member[DATA.cut_column[patch]] >= DATA.cuts[patch])];
-  const branches = DATA.branches.slice(DATA.first_branches[patch], DATA.first_branches[patch + 1]);
-  const {axis_column: columns, axis_low: low, axis_high: high} = branches[0];
-  const places = columns.map((column, axis) => (member[column] - low[axis]) / (high[axis] - low[axis]));
-  const tables = places.map((place, axis) => {
-    const total = 1 - sum(places.slice(axis + 1, DATA.simplex_axes));
-    return axis < DATA.simplex_axes ? jacobi(axis, 2 * place - total, total) : series(2 * place - 1, DATA.degrees, DATA.period);
-  });
-  const factor = (row, axis) => (axis < DATA.simplex_axes ? tables[axis][sum(row.slice(0, axis))] : tables[axis])[row[axis]];
-  const functions = indices => indices.map(row => row.reduce((product, _, axis) => product * factor(row, axis), 1));
-  const values = functions(DATA.indices), costs = branches.map(branch => dot(functions(DATA.cost_indices), branch.cost));
-  const cost = Math.min(...costs), branch = branches[costs.indexOf(cost)];
-  const fractions = Array.from({length: SAMPLES + 1}, (_, i) => i / SAMPLES);
-  const horizon = clamp(dot(values, branch.horizon), ...DATA.horizon_limits);
-  let latest = 0;
-  const knots = branch.knot_shares.map((share, i) =>
-    latest = clamp(dot(values, branch.shifts.map(row => row[i] ?? 0)) + (share + branch.knot_offsets[i] / horizon), latest, 1));
-  const curves = surface => surface[0].map((first, component) => {
-    const row = first.map((_, k) => sum(values.map((value, f) => value * surface[f][component][k])));
-    const size = row.length / (knots.length - 1);
-    return fractions.map(fraction => {
-      const segment = knots.slice(1, -1).filter(knot => fraction >= knot).length, [start, end] = knots.slice(segment);
-      return dot(series(2 * (fraction - start) / Math.max(end - start, 1e-100) - 1, size, DATA.time_period), row.slice(segment * size));
-    });
-  });
-  return {
-    horizon,
-    cost,
-    switches: branch.junctions.map(knot => DATA.start_time + knots[knot] * horizon),
-    t: fractions.map(fraction => DATA.start_time + fraction * horizon),
-    choices: DATA.choice_column.map((_, i) => clamp(dot(values, branch.choice.map(row => row[i])), ...DATA.choice_limits[i])),
-    curves: [...curves(branch.drive).map((curve, i) => curve.map(drive => saturate(drive, i))), ...curves(branch.state)],
-  };
-}
-
-function add(parent, tag, attributes = {}, text = "") {
-  const isSvg = tag === "svg" || parent instanceof SVGElement;
-  const element = isSvg ? document.createElementNS("http://www.w3.org/2000/svg", tag) : document.createElement(tag);
-  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-  element.textContent = text;
-  return parent.appendChild(element);
-}
-
-// The axes only ever grow, so that moving a slider moves the curve and not the scale.
-const ranges = [];
-
-function chart(parent, index, title, t, curve) {
-  const [least, most] = ranges[index] = [Math.min(...curve, ...ranges[index] ?? []), Math.max(...curve, ...ranges[index] ?? [])];
-  // A bound far from the curve would flatten it, and is named in place of drawn.
-  const bounds = DATA.bounds[index].filter(Number.isFinite);
-  const reach = DATA.near * Math.max(most - least, Math.abs(most) / 100) || Infinity;
-  const near = bounds.filter(bound => bound >= least - reach && bound <= most + reach);
-  const [low, high] = [Math.min(least, ...near), Math.max(most, ...near)];
-  const height = value => 165 - 135 * (value - low) / (high - low || 1);
-  const svg = add(parent, "svg", {viewBox: "0 0 320 190", role: "img"});
-  const points = curve.map((value, i) => `${70 + 240 * i / SAMPLES},${height(value)}`);
-  add(svg, "rect", {x: 70, y: 24, width: 240, height: 147, fill: "none", stroke: "#d8dde3"});
-  for (const bound of near) add(svg, "line", {x1: 70, x2: 310, y1: height(bound), y2: height(bound), class: "bound", "data-bound": bound});
-  add(svg, "polyline", {points, fill: "none", "stroke-width": 2, stroke: index < DATA.controls.length ? "#7a3fa0" : "#1f66ad"});
-  add(svg, "text", {x: 70, y: 18, class: "title"}, title);
-  const far = bounds.filter(bound => !near.includes(bound)).map(bound => short(bound, 4)).join(", ");
-  if (far) add(svg, "text", {x: 306, y: 37, "text-anchor": "end"}, `bound off the plot: ${far}`);
-  add(svg, "text", {x: 65, y: 34, "text-anchor": "end"}, short(high, 4));
-  add(svg, "text", {x: 65, y: 169, "text-anchor": "end"}, short(low, 4));
-  add(svg, "text", {x: 70, y: 185}, `t = ${short(t[0])}`);
-  add(svg, "text", {x: 310, y: 185, "text-anchor": "end"}, short(t[SAMPLES]));
-}
-
-const shareCount = DATA.simplex ? DATA.states.length : 0;
-const member = DATA.low.map((low, i) => {
-  // The centre is often at rest, so the first member lies off it.
-  const fraction = i < shareCount ? (i ? 1 : shareCount) / (2 * shareCount - 1) : 0.75;
-  return low + fraction * (DATA.high[i] - low);
-});
+// The centre is often at rest, so the first start lies off it.
+let member = DATA.low.map((low, i) => low + width(i) * (i < SHARES ? (i ? 1 : SHARES) / (2 * SHARES - 1) : 0.75));
 const inputs = [];
 
+// As a slider moves it. The other shares give way in proportion to what they have above the floor.
+function moved(column, value) {
+  const start = member.map((old, i) => i === column ? value : old), floor = DATA.low[0];
+  const others = column < SHARES ? [...Array(SHARES).keys()].filter(i => i !== column) : [];
+  const weights = others.map(i => Math.max(member[i] - floor, 1e-15)), total = sum(weights);
+  others.forEach((i, place) => start[i] = floor + (DATA.high[0] - value) * weights[place] / total);
+  return start;
+}
+
+// The values along one slider at which the states jump. That can only be where the branch changes.
+function jumpsAlong(column) {
+  const at = share => evaluate(moved(column, DATA.low[column] + share * width(column)), 10), found = [];
+  const scanned = Array.from({length: DATA.branches.length > 1 ? SCAN + 1 : 0}, (_, i) => at(i / SCAN));
+  const states = answer => answer.curves.slice(DATA.controls.length);
+  const spans = DATA.states.map((_, k) => scanned.flatMap(answer => states(answer)[k])).map(all => Math.max(...all) - Math.min(...all));
+  const differ = (a, b) => states(a).some((curve, k) => curve.some((value, i) =>
+    Math.abs(value - states(b)[k][i]) > JUMP * Math.max(spans[k], LEAST_SPAN * DATA.sizes[DATA.controls.length + k])));
+  const search = (low, high, left, right) => {
+    if (left.branch === right.branch || !differ(left, right)) return;
+    if (high - low < 1e-6) return found.push((low + high) / 2);
+    const middle = (low + high) / 2, between = at(middle);
+    search(low, middle, left, between);
+    search(middle, high, between, right);
+  };
+  scanned.slice(1).forEach((answer, i) => search(i / SCAN, (i + 1) / SCAN, scanned[i], answer));
+  return found;
+}
+
+function markJumps() {
+  const places = inputs.flatMap(({column, track}) => {
+    track.querySelectorAll(".jump").forEach(mark => mark.remove());
+    return jumpsAlong(column).map(share => {
+      // A slider's knob stops half its width from each end.
+      add(track, "span", {class: "jump", style: `left: calc(10px + ${share} * (100% - 20px))`});
+      return `${NAMES[column]} = ${short(Number((DATA.low[column] + share * width(column)).toFixed(Math.max(0, 4 - Math.ceil(Math.log10(width(column)))))), 12)}`;
+    });
+  });
+  element("jumps").hidden = !places.length;
+  element("jumps").textContent = `The best control jumps to another kind of answer at ${places.join(" and at ")}, as marked on the sliders.`;
+}
+
+// A tone, its name, and the reason.
+function trust(answer) {
+  const error = DATA.patch_errors[answer.patch], what = DATA.law ? "The law" : "The answer";
+  const curves = DATA.law ? " The curves below are the open-loop fit, and not the law." : "";
+  const part = DATA.patch_errors.length > 1 ? "this part of the ranges" : "these ranges";
+  if (DATA.vouched && (error <= DATA.tol || !DATA.tested.length)) {
+    const reason = `${what} can be trusted from this start: the worst error found in ${part} is ${short(error, 2)}, and tol is ${DATA.tol}.`;
+    return DATA.first_guess ? ["care", "take care", `${reason}${curves} They are only a first guess.`] : ["good", "good", reason + curves];
+  }
+  const distances = DATA.tested.map(start => sum(VARYING.map(column => ((start[column] - member[column]) / width(column)) ** 2)));
+  const nearest = distances.reduce((best, distance, i) => distance < distances[best] ? i : best, 0), fault = DATA.faults[nearest];
+  const there = VARYING.length && fault !== undefined ? `at the nearest tested start (${describe(DATA.tested[nearest])})` : "here";
+  if (fault) return ["bad", "not good", `Do not trust this start: ${there} ${fault}.${curves}`];
+  const hint = fault === undefined ? "it was not tested" : `the error was within tol ${there}, but the run did not pass its check in ${part}`;
+  return ["care", "take care", `Nothing vouches for this start: ${hint}.${curves}`];
+}
+
 function draw() {
-  const answer = evaluate(member), names = [...DATA.controls, ...DATA.states];
-  const [charts, table] = ["charts", "values"].map(id => document.getElementById(id));
-  charts.replaceChildren();
-  table.replaceChildren();
-  answer.curves.forEach((curve, i) => chart(charts, i, `${i < DATA.controls.length ? "control" : "state"} ${names[i]}`, answer.t, curve));
+  const answer = evaluate(member, SAMPLES), names = [...DATA.controls, ...DATA.states];
+  const [charts, table, readout] = ["charts", "values", "readout"].map(element);
+  for (const part of [charts, table, element("trust")]) part.replaceChildren();
+  names.forEach((name, i) => chart(charts, i, `${i < DATA.controls.length ? "control" : "state"} ${name}`, answer));
   const header = add(table, "tr");
   for (const name of ["t", ...names]) add(header, "th", {}, name);
   for (let i = 0; i <= SAMPLES; i += TABLE_STEP) {
     const row = add(table, "tr");
-    for (const curve of [answer.t, ...answer.curves]) add(row, "td", {"data-value": curve[i]}, short(curve[i]));
+    add(row, "td", {"data-value": answer.t[i]}, short(denoised(answer.t[i], answer.horizon), 12));
+    answer.curves.forEach((curve, k) => add(row, "td", {"data-value": curve[i]}, short(denoised(curve[i], DATA.sizes[k]))));
   }
-  const readout = document.getElementById("readout");
   const chosen = DATA.choice_column.map((column, i) =>
     `, chosen ${column < DATA.states.length ? "start of " : ""}${NAMES[column]} ${short(answer.choices[i])}`);
   const switches = answer.switches.length ? `, switches at t = ${answer.switches.map(t => short(t)).join(", ")}` : "";
   readout.textContent = `cost ${short(answer.cost)}, horizon ${short(answer.horizon)}${chosen.join("")}${switches}`;
   Object.assign(readout.dataset, {cost: answer.cost, member: JSON.stringify(member)});
-  for (const {column, slider, box} of inputs) [slider.value, box.value] = [member[column], short(member[column])];
+  const [tone, name, reason] = trust(answer);
+  add(element("trust"), "span", {class: `tag ${tone}`}, name);
+  element("trust").append(` ${reason}`);
+  for (const {column, slider} of inputs) slider.value = member[column];
+  markJumps();
 }
 
-function move(column, value) {
-  if (Number.isFinite(value)) member[column] = clamp(value, DATA.low[column], DATA.high[column]);
-  if (column < shareCount) {
-    // The other shares give way in proportion to what they have above the floor.
-    const floor = DATA.low[0], others = [...Array(shareCount).keys()].filter(i => i !== column);
-    const weights = others.map(i => Math.max(member[i] - floor, 1e-15)), total = sum(weights);
-    others.forEach((i, place) => member[i] = floor + (DATA.high[0] - member[column]) * weights[place] / total);
+function complain(complaints) {
+  element("complaint").hidden = !complaints.length;
+  element("complaint").textContent = complaints.length ? `${complaints.join(" ")} The curves still show ${describe(member)}.` : "";
+  element("charts").classList.toggle("stale", complaints.length > 0);
+}
+
+// The boxes follow the start. One that is left as it is goes on standing for all the digits.
+function show(start) {
+  member = start;
+  for (const input of inputs) {
+    input.value = member[input.column];
+    input.box.value = input.text = valueText(input.column, input.value);
+    input.box.setAttribute("aria-invalid", false);
   }
+  complain([]);
   draw();
 }
 
-NAMES.forEach((name, column) => {
-  if (DATA.low[column] === DATA.high[column]) return;
-  const row = add(document.getElementById("sliders"), "label");
-  const limits = {min: DATA.low[column], max: DATA.high[column], step: "any"};
-  add(row, "span", {}, name);
-  const slider = add(row, "input", {type: "range", ...limits});
-  const box = add(row, "input", {type: "number", "aria-label": name, ...limits});
-  slider.addEventListener("input", () => move(column, slider.valueAsNumber));
-  box.addEventListener("change", () => move(column, box.valueAsNumber));
-  inputs.push({column, slider, box});
-});
-draw();
+// The start follows the boxes, exactly or not at all.
+function readBoxes() {
+  const start = [...member], complaints = [];
+  for (const {column, box, text, value} of inputs) {
+    const parts = TYPED.exec(box.value.trim().replace("−", "-")), [low, high] = [DATA.low[column], DATA.high[column]];
+    const typed = start[column] = box.value === text ? value : parts ? parts[1] / (parts[2] ?? 1) : NaN;
+    const complaint = !Number.isFinite(typed)
+      ? `${NAMES[column]}: “${box.value}” is not a number. Write it with a decimal point, as in 1.5.`
+      : typed < low - DATA.margin[column] || typed > high + DATA.margin[column]
+      ? `${NAMES[column]} = ${box.value} is outside its range, ${valueText(column, low)} to ${valueText(column, high)}.` : "";
+    box.setAttribute("aria-invalid", Boolean(complaint));
+    if (complaint) complaints.push(complaint);
+  }
+  const total = sum(start.slice(0, SHARES));
+  if (SHARES && !complaints.length && Math.abs(total - 1) > DATA.slack) complaints.push(`The shares add up to ${short(total)}, but must add up to 1.`);
+  if (!complaints.length) member = start;
+  complain(complaints);
+  if (!complaints.length) draw();
+}
+
+for (const column of VARYING) {
+  const row = add(element("sliders"), "label");
+  add(row, "span", {}, NAMES[column]);
+  const track = add(row, "span", {class: "track"});
+  const slider = add(track, "input", {type: "range", min: DATA.low[column], max: DATA.high[column], step: "any", autocomplete: "off"});
+  // A box of the type "number" would drop the comma from 1,5 before the page could see it.
+  const box = add(row, "input", {type: "text", "aria-label": NAMES[column], autocomplete: "off", spellcheck: false});
+  slider.addEventListener("input", () => show(moved(column, slider.valueAsNumber)));
+  box.addEventListener("change", readBoxes);
+  inputs.push({column, track, slider, box});
+}
+show(member);
+// After Back, a browser may put old values into the boxes.
+addEventListener("pageshow", () => setTimeout(readBoxes));

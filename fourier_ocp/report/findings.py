@@ -1,4 +1,4 @@
-"""What an evaluation means, in plain words: the verdict, and whether each figure is good."""
+"""Whether each figure of an evaluation is good, in plain words."""
 
 import math
 from dataclasses import dataclass
@@ -13,12 +13,6 @@ from fourier_ocp.verify.status import Status
 GOOD, BAD, CARE, NEUTRAL = "good", "not good", "take care", "for information"
 # A control or a state is close when it errs by at most this share of its range.
 CLOSE = 0.01
-HEADLINES = {
-    Status.CONVERGED: "You can rely on this answer, within the ranges below.",
-    Status.INACCURATE: "This answer is not shown to be as accurate as was asked.",
-    Status.NOT_CONVERGED: "Do not rely on this answer: the solver did not finish.",
-    Status.DIVERGED: "Do not use this answer: the solver's values ran away.",
-}
 
 
 @dataclass(frozen=True)
@@ -37,6 +31,11 @@ def percent(share: float | None) -> str:
     return np.format_float_positional(100 * share, 2, fractional=False, trim="-") + "%"
 
 
+def at_most(share: float | None) -> str:
+    """For a sentence that gives an upper limit."""
+    return percent(share).removeprefix("under ")
+
+
 def _size(value: float | None) -> float:
     return math.inf if value is None or math.isnan(value) else value
 
@@ -45,52 +44,30 @@ def within(value: float, limit: float, otherwise: str = BAD) -> str:
     return GOOD if value <= limit else otherwise
 
 
-def worst_errors(evaluation: Evaluation) -> tuple[float, float, int]:
-    """The gap and the scaled miss, over the run's own check and the new members; and how many members that is."""
-    metrics, measures = evaluation.solution.metrics, evaluation.measures
-    found = [(metrics["gap"], metrics["miss"])] if metrics["checked_members"] or not measures else []
-    if measures:
-        found.append(
-            (math.inf, math.inf) if measures["failed_simulations"] else (measures["gap"], measures["scaled_miss"])
-        )
+def worst_errors(evaluation: Evaluation) -> tuple[float, float]:
+    """The gap and the scaled miss, over the run's own check and the new members."""
+    metrics, new = evaluation.solution.metrics, evaluation.comparison
+    found = [(metrics["gap"], metrics["miss"])] if metrics["checked_members"] or new is None else []
+    found += [] if new is None else [(new.gap.max(), new.miss.max())]
     gap, miss = (max(map(_size, column)) for column in zip(*found, strict=True))
-    return gap, miss, metrics["checked_members"] + measures.get("members", 0) if evaluation.solution.family.axes else 1
+    return gap, miss
 
 
-def verdict(evaluation: Evaluation) -> tuple[str, list[str]]:
-    """A headline, and the sentences under it."""
-    solution, measures = evaluation.solution, evaluation.measures
-    (gap, miss, count), tol = worst_errors(evaluation), solution.metrics["tol"]
-    what = "feedback law" if solution.law is not None else "control" if solution.controls else "design"
-    if math.isfinite(gap):
-        # A law's check also repeats its worst training starts.
-        unseen = " that it was not trained on" * (solution.law is None)
-        where = f"from {count} starts{unseen}" if count > 1 else "from its one start"
-        kept = (
-            f"No constraint was broken by more than {percent(miss)} of its scale."
-            if miss
-            else "It broke no constraint."
-        )
-        sentences = [
-            f"The {what} was simulated {where}. Its cost was within {percent(gap)} of the best known. "
-            f"{kept} You asked for {percent(tol)} (tol = {tol:g})."
-        ]
-    else:
-        sentences = [f"The {what}'s error is not known: it was not tested, or some of its simulations blew up."]
-    if proof := solution.record.get("check", {}).get("proof"):
-        sentences.append(f"The run's own check: {proof[0].lower()}{proof[1:]}")
-    sentences.append("That tolerance is about the cost and the constraints. The controls and states are less exact.")
-    for kind in (kind for kind in ("control", "state") if f"{kind}_rms_error" in measures):
-        usual, worst = (percent(measures[f"{kind}_{key}_error"]) for key in ("rms", "worst"))
-        sentences[-1] += f" A {kind} was off by up to {usual} of its range on average over time, and {worst} at worst."
-    sentences.append("The test takes your model as true, and cannot rule out a better optimum of quite another shape.")
-    if evaluation.contradiction:
-        return "Do not rely on this answer: a new test disagrees with the run's own.", sentences
-    return HEADLINES[solution.status], sentences
+def is_reliable(evaluation: Evaluation) -> bool:
+    return evaluation.solution.status == Status.CONVERGED and not evaluation.contradiction
+
+
+def left_out(evaluation: Evaluation) -> str:
+    """About the new members at which the controls and states have nothing to be compared with."""
+    new = evaluation.comparison
+    count = 0 if new is None else int(np.isinf(np.nan_to_num(new.gap, nan=np.inf, posinf=np.inf)).sum())
+    return f" That leaves out the {count} new start(s) that failed outright, where the error is not known." * (
+        count > 0
+    )
 
 
 def accuracy(evaluation: Evaluation) -> list[Finding]:
-    (gap, miss, _), tol, measures = worst_errors(evaluation), evaluation.solution.metrics["tol"], evaluation.measures
+    (gap, miss), tol, measures = worst_errors(evaluation), evaluation.solution.metrics["tol"], evaluation.measures
     found = [
         Finding(
             "cost gap",
@@ -107,8 +84,12 @@ def accuracy(evaluation: Evaluation) -> list[Finding]:
         ),
     ]
     for key, title, meaning in (
-        ("failed_simulations", "simulations that blew up", "From these starts the answer cannot be used."),
-        ("failed_references", "starts without an optimum", "The finer solve failed there, so the gap is in doubt."),
+        ("failed_simulations", "new starts that blew up", "From these the answer cannot be used."),
+        (
+            "failed_references",
+            "new starts without an optimum",
+            "The finer solve failed there, so the gap is not known.",
+        ),
     ):
         found += [Finding(title, str(measures[key]), BAD, meaning)] if measures.get(key) else []
     return found
@@ -117,11 +98,11 @@ def accuracy(evaluation: Evaluation) -> list[Finding]:
 def variable_errors(evaluation: Evaluation) -> list[Finding]:
     found = []
     for error in evaluation.comparison.errors if evaluation.comparison is not None else ():
-        tone = within(error.rms / error.size, CLOSE, CARE)
+        tone = BAD if left_out(evaluation) else within(error.rms / error.size, CLOSE, CARE)
         advice = f"Under {CLOSE:.0%} is close." if tone == GOOD else "Use `refine` where you need its values."
         meaning = (
             f"That is {percent(error.rms / error.size)} of its range, {error.size:.3g}. {advice} At the worst moment "
-            f"it was off by {number_text(error.worst)}."
+            f"it was off by {number_text(error.worst)}.{left_out(evaluation)}"
         )
         found.append(Finding(error.title, number_text(error.rms), tone, meaning))
     return found
@@ -165,7 +146,7 @@ def paper_measures(evaluation: Evaluation) -> list[Finding]:
     if comparison is None:
         return []
     found = []
-    if "control_rms_error" in measures:
+    if "control_rms_error" in measures and "mse" in measures:
         size = max(error.size for error in comparison.errors[: len(evaluation.solution.controls)])
         for key, title, error, meaning in (
             ("mse", "MSE", math.sqrt(measures["mse"]), "The control's mean squared error. Its root is"),

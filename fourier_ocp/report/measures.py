@@ -41,7 +41,7 @@ class Comparison:
     members: np.ndarray
     control: np.ndarray  # [members, times, controls]
     exact_control: np.ndarray
-    gap: np.ndarray  # [members]
+    gap: np.ndarray  # [members]; infinite without an optimum
     miss: np.ndarray  # [members], scaled
     measures: dict[str, Any]
     errors: list[Error]  # of the controls, and then of the states
@@ -82,11 +82,16 @@ def compare(solution: Subject, members: Tensor, uniform: int | None = None) -> C
                 exact[row], optimal[row] = answer.control, answer.cost
         source += f" (a finer solve for {failures} members)" * bool(failures)
 
-    simulated, typical = found.simulation.cost.numpy(), slice(uniform)
-    size = max(np.abs(optimal[typical]).mean(), 1e-3 * float(solver.scales.cost))
-    gap, finished = np.abs(simulated - optimal) / size, np.isfinite(simulated)
+    simulated, solved = found.simulation.cost.numpy(), found.reference.trusted.numpy()
+    # A failed solve is nothing to measure against.
+    typical, finished = np.flatnonzero(solved[:uniform]), np.isfinite(simulated)
+    size = max(np.abs(optimal[typical]).mean() if len(typical) else 0, 1e-3 * float(solver.scales.cost))
+    gap, known = np.where(solved, np.abs(simulated - optimal) / size, np.inf), finished & solved
     breaches = found.simulation.breaches[torch.from_numpy(finished)]
-    known = finished & found.reference.trusted.numpy()
+
+    def mean_error(cost: np.ndarray) -> float:
+        return float(100 * abs(np.mean((cost - optimal)[typical])) / size) if len(typical) else np.inf
+
     of_controls = _errors("control", solution.controls, control[known], exact[known], solver.scales.control)
     of_states = _errors("state", solution.states, state[known], exact_state[known], solver.scales.state)
     measures = {
@@ -95,9 +100,9 @@ def compare(solution: Subject, members: Tensor, uniform: int | None = None) -> C
         **_control_errors(control[typical], exact[typical]),
         **_shares("control", of_controls),
         **_shares("state", of_states),
-        "j_error_percent": float(100 * abs(np.mean((simulated - optimal)[typical])) / size),
-        "surface_j_error_percent": float(100 * abs(np.mean((curves.cost.numpy() - optimal)[typical])) / size),
-        "gap": float(gap[finished].max()) if finished.any() else np.inf,
+        "j_error_percent": mean_error(simulated),
+        "surface_j_error_percent": mean_error(curves.cost.numpy()),
+        "gap": float(gap[known].max()) if known.any() else np.inf,
         "miss": float(breaches.max()) if breaches.numel() else 0.0 if finished.any() else np.inf,
         "scaled_miss": float(found.miss[torch.from_numpy(finished)].max()) if finished.any() else np.inf,
         "failed_simulations": int((~finished).sum()),

@@ -2,25 +2,28 @@
 
 import base64
 import json
+import math
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from html import escape
 from pathlib import Path
 from string import Template
 from typing import Any
 
 import numpy as np
+import torch
 
 from fourier_ocp.export.sources import portable_data
 from fourier_ocp.modes import own_torch_modes
-from fourier_ocp.report import findings
+from fourier_ocp.report import findings, verdict
 from fourier_ocp.report.canvas import NEAR, Drawing, variables
-from fourier_ocp.report.captions import captions
+from fourier_ocp.report.captions import SHOWN, captions
 from fourier_ocp.report.card import number_text, ranges, remarks
 from fourier_ocp.report.evaluation import Evaluation
-from fourier_ocp.report.findings import BAD, CARE, GOOD, Finding
+from fourier_ocp.report.findings import BAD, CARE, GOOD, NEUTRAL, Finding, is_reliable
 from fourier_ocp.report.subject import Subject
-from fourier_ocp.verify.described import is_first_guess, orders_text
+from fourier_ocp.verify.described import is_first_guess, orders_text, patch_errors
 
 ASSETS = Path(__file__).parent
 # With more coefficients than this, the explorer's keep only this many digits of each component's largest.
@@ -34,7 +37,26 @@ NOT_MEASURED = (
 )
 
 
-def _explorer_data(solution: Subject) -> dict[str, Any]:
+def _trust(evaluation: Evaluation) -> dict[str, Any]:
+    """What the explorer says of a start."""
+    solution, tested = evaluation.solution, evaluation.tested
+    tol, members = solution.metrics["tol"], torch.from_numpy(tested.members)
+    errors = np.array([math.inf if error is None else error for error in patch_errors(solution)])
+    np.maximum.at(errors, solution.atlas.tree.locate(members).numpy(), tested.error)
+    # In a run that has not passed, a patch counts only if the run has set it apart from those that fail.
+    vouched = is_reliable(evaluation) or (solution.status == "inaccurate" and errors.max() > tol)
+    return {
+        "tol": tol,
+        "law": solution.law is not None,
+        "vouched": bool(vouched and not evaluation.contradiction),
+        "patch_errors": errors.tolist(),
+        "tested": [] if is_reliable(evaluation) else tested.members.tolist(),
+        "faults": [] if is_reliable(evaluation) else verdict.faults(tested, tol).tolist(),
+    }
+
+
+def _explorer_data(evaluation: Evaluation) -> dict[str, Any]:
+    solution = evaluation.solution
     data, branches = portable_data(solution), solution.atlas.branches
     if sum(branch.coefficients["state"].numel() for branch in branches) > MANY:
         for entry, branch, name in (
@@ -43,12 +65,14 @@ def _explorer_data(solution: Subject) -> dict[str, Any]:
             if (values := branch.coefficients[name].numpy()).size:
                 places = [DIGITS - int(np.log10(np.abs(part).max() or 1)) for part in values.swapaxes(0, 1)]
                 entry[name] = np.stack([*map(np.round, values.swapaxes(0, 1), places)], 1).tolist()
-    return data | {"bounds": [limits for _, limits in variables(solution)], "near": NEAR}
+    sizes = [size or 0 for kind in ("control", "state") for size in solution.record["scales"][kind]]
+    bounds = [limits for _, limits in variables(solution)]
+    return data | {"bounds": bounds, "sizes": sizes, "near": NEAR} | _trust(evaluation)
 
 
-def _script_data(solution: Subject) -> str:
+def _script_data(evaluation: Evaluation) -> str:
     """A name must not be able to close the script element."""
-    text = json.dumps(_explorer_data(solution), separators=(",", ":"))
+    text = json.dumps(_explorer_data(evaluation), separators=(",", ":"))
     return text.replace("<", "\\u003c").replace(">", "\\u003e").replace("&", "\\u0026")
 
 
@@ -89,15 +113,23 @@ def _stages(solution: Subject) -> str:
 
 def report_page(evaluation: Evaluation, pictures: dict[str, Drawing]) -> str:
     solution, metrics, measures = evaluation.solution, evaluation.solution.metrics, evaluation.measures
-    judged, (headline, sentences) = captions(evaluation), findings.verdict(evaluation)
+    judged = captions(evaluation)
+
+    def fair(tone: str) -> str:
+        """No part of an answer that has failed is called good."""
+        return NEUTRAL if tone == GOOD and not is_reliable(evaluation) else tone
+
+    def listed(found: Sequence[Finding]) -> str:
+        return _listed([replace(one, tone=fair(one.tone)) for one in found])
 
     def figure(name: str, kind: str) -> str:
         tiles = "".join(
-            f'<img alt="{escape(name)}" src="data:image/png;base64,{base64.b64encode(tile).decode()}">'
-            for tile in pictures[name].tiles
+            f'<img alt="{escape(SHOWN[kind] + f": {title}" * bool(title))}." '
+            f'src="data:image/png;base64,{base64.b64encode(tile).decode()}">'
+            for tile, title in zip(pictures[name].tiles, pictures[name].tile_titles, strict=True)
         )
         shown = f" <i>({escape(pictures[name].title)})</i>" * bool(pictures[name].title)
-        caption = f"<figcaption>{_judged(*judged[kind])}{shown}</figcaption>"
+        caption = f"<figcaption>{_judged(fair(judged[kind][0]), judged[kind][1])}{shown}</figcaption>"
         return f'<figure>{caption}<div class="tiles">{tiles}</div></figure>'
 
     def figures(*kinds: str) -> str:
@@ -105,22 +137,22 @@ def report_page(evaluation: Evaluation, pictures: dict[str, Drawing]) -> str:
 
     basis, broken = NOT_MEASURED, findings.breaches(evaluation)
     if measures:
-        new = f" and {measures['members']} new starts" * bool(solution.family.axes)
+        new = " and the new starts" * bool(solution.family.axes)
         basis = f"The worst over the run's own check{new}, against {escape(measures['reference'])}."
     evidence = [
-        _section("The cost and the constraints", basis, _listed(findings.accuracy(evaluation))),
+        _section("The cost and the constraints", basis, listed(findings.accuracy(evaluation))),
         _section("The error over the family", "", figures("error_map")),
         _section("In closed loop", "", figures("loop_spread", "loop_paths", "loop_push")),
         _section(
             "Bounds and constraints",
             "Only these were seen to be broken at all." if broken else "None was seen to be broken.",
-            _listed(broken) + figures("paths", "constraints"),
+            listed(broken) + figures("paths", "constraints"),
         ),
         _section(
             "The error of the controls and states",
             "Near an optimum the cost hardly changes with the control, so a control errs by about the square root of "
             "its gap. Each one's figure is the root mean square over time, in your units, for the worst start.",
-            _listed(findings.variable_errors(evaluation) + findings.drift(evaluation))
+            listed(findings.variable_errors(evaluation) + findings.drift(evaluation))
             + figures("control", "error_surface"),
         ),
         _section("The mesh and the patches", "", figures("mesh", "patches")),
@@ -131,32 +163,47 @@ def report_page(evaluation: Evaluation, pictures: dict[str, Drawing]) -> str:
         _section(
             "The paper's measures",
             "Means over the starts that were drawn evenly.",
-            _listed(findings.paper_measures(evaluation)),
+            listed(findings.paper_measures(evaluation)),
         ),
         _section(
             "Surfaces and paths",
             "",
             (shown := figures("surfaces", "slice", "phase_plane", "simplex")) and first_guess + shown,
         ),
-        _section("The coefficients", "", first_guess + figures("decay") + _listed(findings.truncation(evaluation))),
+        _section("The coefficients", "", first_guess + figures("decay") + listed(findings.truncation(evaluation))),
     ]
     return Template((ASSETS / "report.html").read_text(encoding="utf-8")).substitute(
         name=escape(solution.record["name"]),
         status=escape(solution.status),
-        tone="good" if solution.status == "converged" and not evaluation.contradiction else "bad",
-        headline=escape(headline),
-        sentences="".join(f"<p>{escape(sentence)}</p>" for sentence in sentences),
+        tone="good" if is_reliable(evaluation) else "bad",
+        headline=escape(verdict.headline(evaluation)),
+        sentences="".join(f"<p>{escape(sentence)}</p>" for sentence in verdict.sentences(evaluation)),
         message="".join(f'<p class="message">{escape(note)}</p>' for note in _notes(evaluation)),
         ranges=_table(ranges(solution.family)),
         summary=escape(
-            f"Status {solution.status}. method={metrics['method']}, {orders_text(solution)}, {metrics['members']} "
-            f"training members, fitted in {metrics['fit_seconds']:.2f} s."
+            f"Status {solution.status}. method={metrics['method']}, {orders_text(solution)}. It was fitted in "
+            f"{metrics['fit_seconds']:.2f} s"
+            + f", to {metrics['members']:,} training starts, which are not counted above" * bool(solution.family.axes)
+            + "."
         ),
-        first_guess=first_guess,
+        shown=_shown(solution),
         evidence="\n".join(evidence),
         last="\n".join(last),
-        data=_script_data(solution),
-        script=(ASSETS / "explorer.js").read_text(encoding="utf-8"),
+        data=_script_data(evaluation),
+        script="".join(
+            (ASSETS / f"{name}.js").read_text(encoding="utf-8") for name in ("surfaces", "charts", "explorer")
+        ),
+    )
+
+
+def _shown(solution: Subject) -> str:
+    """What the explorer's curves are."""
+    if solution.law is None:
+        return "The planned controls and states over time, for the start that you choose."
+    return (
+        "An open-loop fit over time, for the start that you choose. It is not what the feedback law does"
+        f"{', and is only a first guess' * is_first_guess(solution)}. The status is about the law, whose own paths are "
+        "under “In closed loop”."
     )
 
 

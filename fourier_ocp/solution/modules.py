@@ -6,6 +6,7 @@ need, and it means that nothing here can warn about a member outside the family.
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -19,7 +20,7 @@ from fourier_ocp.bases.mesh import bisected, piecewise
 from fourier_ocp.bases.tree import Tree
 from fourier_ocp.errors import InputError
 from fourier_ocp.problems.family import Family
-from fourier_ocp.problems.inputs import as_float64
+from fourier_ocp.problems.inputs import as_float64, masked_count
 from fourier_ocp.solution.queries import member_parts
 
 # Each member gets a copy of its branch's coefficients for this many functions at a time, which bounds the memory.
@@ -35,10 +36,12 @@ def _arguments(
     """
 
     def tensor(value: Any, name: str) -> Tensor:
-        try:
-            return value.to(like) if isinstance(value, Tensor) else like.new_tensor(value)
-        except (TypeError, ValueError):
-            return as_float64(value, name, torch.device("cpu"), finite=False).to(like)
+        if isinstance(value, Tensor) and not masked_count(value):
+            return value.to(like)
+        with suppress(TypeError, ValueError):
+            if not masked_count(value):
+                return like.new_tensor(value)
+        return as_float64(value, name, torch.device("cpu"), finite=False).to(like)
 
     times, parts = tensor(t, "t"), member_parts(family, x0, p, label, tensor)
     if times.dim() > time_axes:

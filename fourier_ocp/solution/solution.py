@@ -17,16 +17,19 @@ from torch import Tensor
 from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.law import Law
 from fourier_ocp.errors import ConvergenceWarning, InputError
-from fourier_ocp.files.atomic import new_file, write_text
+from fourier_ocp.files.atomic import Target
+from fourier_ocp.files.names import SOLUTION, new_file
+from fourier_ocp.memory import require_memory
 from fourier_ocp.modes import own_torch_modes, solver_mode
 from fourier_ocp.optim.native import library
 from fourier_ocp.optim.native.queries import Queries
 from fourier_ocp.problems.base import Problem
 from fourier_ocp.problems.catalogue import build_problem
 from fourier_ocp.problems.inputs import as_float64, require_meaningful, warn_outside
+from fourier_ocp.problems.methods import METHODS
 from fourier_ocp.problems.stored import stored_problem
 from fourier_ocp.problems.traced import Traced
-from fourier_ocp.settings import require_whole
+from fourier_ocp.settings import MOST_EVALUATED, MOST_TIMES, require_whole
 from fourier_ocp.solution import storage
 from fourier_ocp.solution.coefficients import PaperCoefficients, paper_coefficients
 from fourier_ocp.solution.modules import ControlModule, FeedbackModule
@@ -114,12 +117,15 @@ class Solution(Described):
         """
         from fourier_ocp.verify.flying import Simulated, fly
 
-        require_whole("times", times, least=2)
+        require_whole("times", times, least=2, most=MOST_TIMES)
         if self.law is None:
             warn_first_guess(self)
         members, reply = self._members(x0, p) if self.law is None else read_members(self.family, x0, p)
         if not len(members):
             raise InputError("There are no members to simulate.")
+        # The paths, and the copies that making them takes.
+        needed = 8 * 8 * len(members) * times * (len(self.family.names) + len(self.controls))
+        require_memory(needed, None, f"{len(members):,} members at {times:,} times", "`times`, or the members")
         family, law = self.family, self.law and self.law.on(members.device)
         outside = outside_parameters(family, members)
         found = fly(solvers_of(self).on(members.device), self, law, members.detach(), times)
@@ -179,28 +185,28 @@ class Solution(Described):
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write one file, at exactly `path`; into a folder, as its solution.npz."""
         target = Path(path).expanduser()
-        target = new_file(target / storage.FILE_NAME if target.is_dir() else target, overwrite, "pass overwrite=True")
-        storage.write(target, self.atlas, self.record, self.law, self.traced)
-        return target
+        file = self._output(target / SOLUTION if target.is_dir() else target, overwrite, solution=True)
+        file.write(storage.encode(self.atlas, self.record, self.law, self.traced))
+        return file.path
 
     def export(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the solution as one file of C (`.c`) or of NumPy (`.py`), which needs nothing of this package."""
         from fourier_ocp.export.sources import source_for
 
-        target = new_file(path, overwrite, "pass overwrite=True")
-        write_text(target, source_for(self, target))
+        target = self._output(path, overwrite)
+        target.write(source_for(self, target.path))
         if self.status != Status.CONVERGED:
             warnings.warn(f"The exported solution is {self.status}. {self.message}", ConvergenceWarning, stacklevel=2)
-        return target
+        return target.path
 
     def report(self, path: str | os.PathLike[str], *, members: int = 64, overwrite: bool = False) -> Path:
         """Test the solution on that many new `members`, and write the findings as one HTML page that opens offline."""
         from fourier_ocp.report.page import solution_report
 
-        require_whole("members", members, least=2)
-        target = new_file(path, overwrite, "pass overwrite=True")
-        write_text(target, solution_report(subject_of(self), members))
-        return target
+        require_whole("members", members, least=2, most=MOST_EVALUATED)
+        target = self._output(path, overwrite)
+        target.write(solution_report(subject_of(self), members))
+        return target.path
 
     def plot(self, x0: Any = None, p: Any = None) -> "Figure":
         """A matplotlib figure of these members' controls and states with their bounds, and of each path constraint.
@@ -226,6 +232,9 @@ class Solution(Described):
         """`feedback` as an `nn.Module`, whose parameters are a copy of the coefficients. It does not check values."""
         with own_torch_modes():
             return FeedbackModule(self._known_law())
+
+    def _output(self, path: str | os.PathLike[str], overwrite: bool, solution: bool = False) -> Target:
+        return new_file(path, overwrite, "pass overwrite=True", problem_files(self), solution)
 
     def _known_law(self) -> Law:
         if self.law is None:
@@ -314,7 +323,15 @@ class Solution(Described):
 
 def has_built_in_problem(solution: Solution) -> bool:
     spec = solution.record["problem"]
-    return spec is not None and spec.get("kind") != "custom"
+    return spec is not None and spec["kind"] != "custom"
+
+
+def problem_files(solution: Solution) -> list[Path]:
+    """The user's files that define its problem, as far as they are known. No output may replace them."""
+    codes = [getattr(getattr(solution.problem, name, None), "__code__", None) for name in METHODS]
+    files = [code.co_filename for code in codes if code is not None]
+    source = (solution.record["problem"] or {}).get("source")
+    return [Path(name) for name in files + [str(source).rpartition(":")[0]] * bool(source)]
 
 
 def knows_problem(solution: Solution) -> bool:

@@ -21,16 +21,29 @@ from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.problems.base import Problem
 from fourier_ocp.problems.methods import METHODS
 from fourier_ocp.problems.model import Model
-from fourier_ocp.problems.preflight import differences, trial_points
+from fourier_ocp.problems.preflight import differences, fingerprint, trial_points
+from fourier_ocp.problems.slips import held_elsewhere
 from fourier_ocp.problems.stored import StoredProblem
 
 DECLARED = "states", "controls", "horizon", "initial", "parameters", "bounds", "start_time", "breaks"
 
 
+def _model_on(problem: Problem, device: torch.device) -> Model:
+    """A problem whose tensors tie it to another device, as after a run on a GPU, is still called there."""
+    model = Model(problem, device)
+    for home in held_elsewhere(problem, device).values():
+        try:
+            fingerprint(model)
+            break
+        except (InputError, TypeError):
+            model = Model(problem, device, home)
+    return model
+
+
 @own_torch_modes()
 def stored_solver(problem: Problem, atlas: Atlas, record: dict[str, Any], device: torch.device) -> MemberSolver:
     """A solver like the one that made the surfaces."""
-    model, metrics = Model(problem, device), record["metrics"]
+    model, metrics = _model_on(problem, device), record["metrics"]
     if model.family != atlas.family or list(model.controls) != record["controls"]:
         raise InputError(
             f"{model.name} has other names or ranges, or another start_time, than the {record['name']} that was solved."
@@ -88,7 +101,9 @@ class KeptSolvers:
         solver = self._solvers[device] = stored_solver(self.problem, self.atlas, self.record, device)
         if not (self._probes or isinstance(self.problem, StoredProblem)):
             model = solver.model
-            point = {letter: part[0, :2].clone() for letter, part in trial_points(model).items()}
+            point = {
+                letter: part[0, :2].to(model.home or device, copy=True) for letter, part in trial_points(model).items()
+            }
             point["t"] += model.family.start_time
             methods = [name for name in model.methods if name in METHODS]
             self._probes = [(name, [point[letter] for letter in METHODS[name].letters]) for name in methods]

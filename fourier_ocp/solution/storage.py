@@ -20,7 +20,8 @@ from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.saturation import Saturation
 from fourier_ocp.bases.surfaces import QUANTITIES, Surfaces
 from fourier_ocp.errors import InputError
-from fourier_ocp.files.atomic import atomic_writer
+from fourier_ocp.files.archives import require_intact
+from fourier_ocp.files.names import CONFIG, SOLUTION
 from fourier_ocp.files.text import read_bytes
 from fourier_ocp.graph.arrays import require_form
 from fourier_ocp.problems.family import Family
@@ -30,13 +31,10 @@ from fourier_ocp.problems.region import Region
 from fourier_ocp.problems.stored import stored_problem
 from fourier_ocp.problems.traced import MOST_NUMBERS, Traced
 from fourier_ocp.solution import law_storage
-from fourier_ocp.verify.status import Status
+from fourier_ocp.solution.record import require_record
 
 FORMAT, VERSION = "fourier_ocp.solution", 3
-FILE_NAME = "solution.npz"
 SCALARS, GRAPH = ("horizon", "cost"), ("graph_nodes", "graph_numbers")
-# An archive that someone has compressed may unpack to this many times its size, and this many bytes more.
-MOST_GROWTH, SPARE_BYTES = 30, 2**24
 DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, KeyError, TypeError, IndexError, RuntimeError)
 
 Stored = tuple[Atlas, dict[str, Any], Law | None, Traced | None]
@@ -111,18 +109,6 @@ def _traced(atlas: Atlas, record: dict[str, Any], described: dict[str, Any], arc
     return traced
 
 
-def _require_intact(archive: zipfile.ZipFile, size: int) -> None:
-    """The other kinds of compression are unpacked without a limit."""
-    entries = archive.infolist()
-    if any(entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for entry in entries):
-        raise ValueError("it is compressed in a way that NumPy does not use")
-    if sum(entry.file_size for entry in entries) > MOST_GROWTH * size + SPARE_BYTES:
-        raise ValueError("it is too large when unpacked")
-    # NumPy parses an array's header before the checksum is reached, and fails on damage there in any way.
-    if name := archive.testzip():
-        raise ValueError(f"wrong checksum in {name}")
-
-
 def encode(atlas: Atlas, record: dict[str, Any], law: Law | None, traced: Traced | None = None) -> bytes:
     family, surfaces, saturation = atlas.family, atlas.branches[0], atlas.saturation
     header = {
@@ -160,18 +146,12 @@ def encode(atlas: Atlas, record: dict[str, Any], law: Law | None, traced: Traced
     return file.getvalue()
 
 
-def write(path: Path, atlas: Atlas, record: dict[str, Any], law: Law | None, traced: Traced | None) -> None:
-    data = encode(atlas, record, law, traced)
-    with atomic_writer(path) as file:
-        file.write(data)
-
-
 def read(path: Path) -> Stored:
     if path.is_dir():
-        if not (path / FILE_NAME).is_file():
-            unfinished = f" Its run has not finished: continue it with resume={path}." * (path / "config.yaml").exists()
-            raise InputError(f"The folder {path} holds no {FILE_NAME}.{unfinished}")
-        path = path / FILE_NAME
+        if not (path / SOLUTION).is_file():
+            unfinished = f" Its run has not finished: continue it with resume={path}." * (path / CONFIG).exists()
+            raise InputError(f"The folder {path} holds no {SOLUTION}.{unfinished}")
+        path = path / SOLUTION
     elif not path.exists():
         raise InputError(f"There is no solution or run folder at {path}.")
     return decode(read_bytes(path), str(path))
@@ -186,13 +166,14 @@ def require_version(found: Any, newest: int, label: str) -> None:
         )
 
 
-def decode(data: bytes, label: str) -> Stored:
+def decode(data: bytes, label: str, finished: bool = True) -> Stored:
+    """An earlier checkpoint holds answers that are not `finished`, whose records lack the run's own figures."""
     foreign = InputError(f"{label} is not a fourier_ocp solution.")
     if not data.startswith(b"PK"):
         raise foreign
     try:
         with np.load(io.BytesIO(data), allow_pickle=False) as archive:
-            _require_intact(archive.zip, len(data))
+            require_intact(archive.zip, len(data))
             if "header" not in archive:
                 raise foreign
             header = json.loads(archive["header"].tobytes())
@@ -201,14 +182,18 @@ def decode(data: bytes, label: str) -> Stored:
             require_version(header["version"], VERSION, label)
             arrays = {name: archive[name] for name in ("indices", "cost_indices", *QUANTITIES) if name in archive}
             atlas, record = _atlas(header, arrays), header["record"]
+            if finished:
+                require_record(record, atlas)
             # These refuse functions that do not build on each other.
             _ = atlas.branches[0].basis.steps, atlas.branches[0].cost_basis.steps
-            law = law_storage.read_law(atlas, archive) if "law_functions" in record["metrics"] else None
+            has_law = "law_functions" in record["metrics"] or law_storage.NAMES[0] in archive
+            law = law_storage.read_law(atlas, archive) if has_law else None
             return atlas, record, law, _traced(atlas, record, header["graph"], archive) if "graph" in header else None
     except InputError:
         raise
     except (*DAMAGE, NotImplementedError, MemoryError, AttributeError, OverflowError) as error:
-        raise InputError(f"{label} is damaged ({error}). Restore it from a copy, or train again.") from error
+        cause = f"it lacks `{error.args[0]}`" if isinstance(error, KeyError) else error
+        raise InputError(f"{label} is damaged ({cause}). Restore it from a copy, or train again.") from error
 
 
 def _mesh(header: dict[str, Any]) -> Mesh:
@@ -274,7 +259,6 @@ def _surfaces(family: Family, header: dict[str, Any], arrays: dict[str, np.ndarr
         _limits(header["control_high"], math.inf),
         _limits(header["control_width"], math.nan),
     )
-    Status(header["record"]["metrics"]["status"])
     sound = (
         all(arrays[name].shape == shape and arrays[name].dtype == np.float64 for name, shape in shapes.items())
         and all(np.isfinite(values).all() for values in (*arrays.values(), np.array(low + high + saturation.width)))

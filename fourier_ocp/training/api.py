@@ -5,15 +5,16 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import torch
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from fourier_ocp.errors import ConvergenceWarning, ExtrapolationWarning, InputError
+from fourier_ocp.errors import MEMORY_ADVICE, ConvergenceWarning, ExtrapolationWarning, InputError, is_out_of_memory
 from fourier_ocp.members.plan import Plan
 from fourier_ocp.modes import own_torch_modes
 from fourier_ocp.problems.base import Problem
@@ -57,8 +58,26 @@ def solve(
         chosen.warm_start = str(warm_start)
         warm_start = warm_start if isinstance(warm_start, Solution) else load(warm_start)
 
-    plan = Plan.checked(Model(problem), chosen)
+    with _advice_on_memory():
+        solution = _trained(checked_plan(lambda: problem, chosen), chosen, callbacks, logger, warm_start)
+    if solution.status != Status.CONVERGED:
+        warnings.warn(f"{solution.status}: {solution.message}", ConvergenceWarning, stacklevel=3)
+    for sentence in solution.metrics["extrapolations"]:
+        warnings.warn(sentence, ExtrapolationWarning, stacklevel=3)
+    return solution
 
+
+def checked_plan(build: Callable[[], Problem], settings: Settings) -> Plan:
+    """The problem is built once the run's device is chosen, and its methods are only ever called on that one."""
+    device = torch.device("cpu")
+    if settings.trainer.get("accelerator", "cpu") != "cpu":
+        from fourier_ocp.training.trainer import chosen_device
+
+        device = chosen_device(settings.trainer)
+    return Plan.checked(Model(build(), device), settings)
+
+
+def _trained(plan: Plan, chosen: Settings, callbacks: Any, logger: Any, warm_start: Solution | None) -> Solution:
     # Lightning takes seconds to import, which bad input should not wait for.
     from fourier_ocp.training.recorder import Recorder
     from fourier_ocp.training.run import Run
@@ -66,12 +85,18 @@ def solve(
 
     recorder, listeners = Recorder(Display(chosen.progress, chosen.tol)), Listeners.of(callbacks, logger)
     with _exit_on_sigterm():
-        solution = Run(plan, chosen, recorder, listeners, None).solve(warm_start=warm_start)
-    if solution.status != Status.CONVERGED:
-        warnings.warn(f"{solution.status}: {solution.message}", ConvergenceWarning, stacklevel=3)
-    for sentence in solution.metrics["extrapolations"]:
-        warnings.warn(sentence, ExtrapolationWarning, stacklevel=3)
-    return solution
+        return Run(plan, chosen, recorder, listeners, None).solve(warm_start=warm_start)
+
+
+@contextmanager
+def _advice_on_memory() -> Iterator[None]:
+    """The error keeps its type, for callers that try again with a smaller batch."""
+    try:
+        yield
+    except Exception as error:
+        if is_out_of_memory(error):
+            error.add_note(MEMORY_ADVICE)
+        raise
 
 
 @contextmanager

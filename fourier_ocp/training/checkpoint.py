@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.errors import InputError
-from fourier_ocp.files.atomic import atomic_writer
+from fourier_ocp.files.archives import require_intact
+from fourier_ocp.files.atomic import Target
 from fourier_ocp.files.text import read_bytes
 from fourier_ocp.solution.storage import DAMAGE, require_version
 
 FORMAT, VERSION = "fourier_ocp.checkpoint", 3
-FILE_NAME = "checkpoint.ckpt"
 
 
 @dataclass(frozen=True)
@@ -42,17 +42,14 @@ def write(path: Path, content: Checkpoint) -> None:
     # Serialising first keeps torch's writer away from a file that a signal or a full disk may cut short.
     data = io.BytesIO()
     torch.save({"format": FORMAT} | {key: value for key, value in vars(content).items() if value is not None}, data)
-    with atomic_writer(path) as file:
-        file.write(data.getbuffer())
+    Target(path).write(data.getbuffer())
 
 
 def read(path: Path, device: torch.device) -> Checkpoint:
     data = io.BytesIO(read_bytes(path))
     try:
-        # torch does not verify the archive's checksums.
         with zipfile.ZipFile(data) as archive:
-            if name := archive.testzip():
-                raise ValueError(f"wrong checksum in {name}")
+            require_intact(archive, len(data.getbuffer()))
         data.seek(0)
         content = torch.load(data, map_location=device, weights_only=True)
     except pickle.UnpicklingError as error:

@@ -73,7 +73,8 @@ def as_warm_start(saved: Checkpoint, model: Model, settings: Settings, source: s
         )
     else:
         kept = (data for data in (saved.best, saved.pending, saved.coarser) if data is not None)
-        return next((Result(*storage.decode(data.cpu().numpy().tobytes(), source)[:2]) for data in kept), None)
+        answers = (storage.decode(data.cpu().numpy().tobytes(), source, finished=False) for data in kept)
+        return next((Result(atlas, record) for atlas, record, *_ in answers), None)
     surfaces = Surfaces.through(orders.basis(model.family, settings.basis.period), curves, model.horizon_limits)
     record = {
         "controls": list(model.controls),

@@ -5,15 +5,15 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities import rank_zero_only
 
-from fourier_ocp.files.atomic import write_text
+from fourier_ocp.files.atomic import Target
+from fourier_ocp.files.names import METRICS, SOLUTION, remove_evaluation
 from fourier_ocp.members.facts import Facts
 from fourier_ocp.members.stage import Stage
 from fourier_ocp.optim.native.library import why_missing
 from fourier_ocp.solution.solution import Solution, subject_of
-from fourier_ocp.solution.storage import FILE_NAME, json_ready
+from fourier_ocp.solution.storage import json_ready
 from fourier_ocp.training.display import Display
 from fourier_ocp.verify.causes import kinks
 from fourier_ocp.verify.status import Status
@@ -30,6 +30,10 @@ def scalars(entry: dict[str, Any]) -> dict[str, float]:
     return named | {"objective": entry["cost"], "inner_iterations": entry["inner_iterations"]}
 
 
+def check_scalars(stage: dict[str, Any]) -> dict[str, float]:
+    return {f"check/{key}": stage[key] for key in ("gap", "miss")}
+
+
 class Recorder:
     """Without a folder it only logs and shows the progress."""
 
@@ -38,11 +42,11 @@ class Recorder:
         self.board = None
         if folder is not None:
             # An import, which should not count as fitting.
-            import torch.utils.tensorboard  # noqa: F401
+            from fourier_ocp.training.board import Board
 
             # Only the leading process has a folder, whatever rank Lightning has read from the environment.
             rank_zero_only.rank = 0  # type: ignore[attr-defined]
-            self.board = TensorBoardLogger(folder, name="", version="", default_hp_metric=False, max_queue=1000)
+            self.board = Board(folder)
 
     def _log(self, line: str) -> None:
         with self.display.aside():
@@ -77,11 +81,13 @@ class Recorder:
             inner, cost = entry["inner_iterations"], entry["cost"]
             self._log(f"  outer {step:3d}  inner {inner:4d}  cost {cost:.8g}  violation {worst:.1e}")
         if self.board is not None:
-            self.board.log_metrics(scalars(entry), step)
+            self.board.scalars(scalars(entry), step)
 
-    def checked(self, stage: dict[str, Any]) -> None:
+    def checked(self, step: int, stage: dict[str, Any]) -> None:
         self.display.error("error", max(stage["gap"], stage["miss"]))
         self._log(f"  check: gap {stage['gap']:.1e}, miss {stage['miss']:.1e}")
+        if self.board is not None:
+            self.board.scalars(check_scalars(stage), step)
 
     def finish(self, solution: Solution, hyperparameters: dict[str, Any], overrides: list[str]) -> None:
         if self.folder is None or self.board is None:
@@ -89,18 +95,16 @@ class Recorder:
         from fourier_ocp.report.figures import control_picture
 
         metrics = json_ready(solution.metrics)
+        text = json.dumps(metrics | {"overrides": overrides}, indent=2) + "\n"
+        # The metrics are on the disk before the solution takes its place, so a full one cannot part the two.
+        with Target(self.folder / METRICS).writer() as file:
+            file.write(text.encode())
+            file.flush()
+            if solution.status != Status.DIVERGED:
+                solution.save(self.folder / SOLUTION, overwrite=True)
+                remove_evaluation(self.folder)
         if solution.status != Status.DIVERGED:
-            solution.save(self.folder / FILE_NAME, overwrite=True)
-            self.board.experiment.add_image(
-                "control",
-                control_picture(subject_of(solution, solves=False)),
-                metrics["outer_iterations"],
-                dataformats="HWC",
-            )
-        write_text(self.folder / "metrics.json", json.dumps(metrics | {"overrides": overrides}, indent=2) + "\n")
+            picture = control_picture(subject_of(solution, solves=False))
+            self.board.image("control", picture, metrics["outer_iterations"])
         final = {f"final/{key}": metrics[key] for key in FINAL_METRICS if metrics[key] is not None}
-        self.board.log_hyperparams(hyperparameters | {"status": metrics["status"]}, final)
-
-    def close(self) -> None:
-        if self.board is not None and self.board._experiment is not None:
-            self.board.experiment.close()
+        self.board.hyperparameters(hyperparameters | {"status": metrics["status"]}, final)

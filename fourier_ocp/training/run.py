@@ -3,7 +3,7 @@
 import math
 import time
 from contextlib import nullcontext
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,14 +13,14 @@ import torch
 from fourier_ocp.cores import using_cores
 from fourier_ocp.errors import InputError, OutOfTime
 from fourier_ocp.feedback.search import LawSearch
+from fourier_ocp.files.names import CHECKPOINT
 from fourier_ocp.graph.nodes import Untraceable
 from fourier_ocp.members.plan import Plan
 from fourier_ocp.memory import memory_limit
 from fourier_ocp.modes import ordinary_copy, solver_mode
-from fourier_ocp.optim.engine import choose_engine, drop_trace, engine_name, with_true_methods
+from fourier_ocp.optim.engine import drop_trace, engine_name, with_true_methods
 from fourier_ocp.problems.family import Family
-from fourier_ocp.problems.model import Model
-from fourier_ocp.problems.preflight import differences, fingerprint, preflight
+from fourier_ocp.problems.preflight import differences, fingerprint
 from fourier_ocp.search.search import Search
 from fourier_ocp.settings import Settings
 from fourier_ocp.solution.solution import Solution
@@ -31,7 +31,7 @@ from fourier_ocp.training.module import SurfaceModule
 from fourier_ocp.training.objectives import Objective
 from fourier_ocp.training.optimizers import make_objective
 from fourier_ocp.training.plain import from_plain, to_plain
-from fourier_ocp.training.recorder import Recorder, scalars
+from fourier_ocp.training.recorder import Recorder, check_scalars, scalars
 from fourier_ocp.training.trainer import Listeners, make_trainer, quiet_lightning, run_trainer
 from fourier_ocp.verify.result import Result, unstarted
 from fourier_ocp.verify.status import Status
@@ -47,12 +47,7 @@ class Run:
         self.settings, self.recorder, self.listeners, self.spec = settings, recorder, listeners, spec
         with quiet_lightning():
             self.trainer = make_trainer(settings.trainer, listeners, recorder.folder)
-        self.model = plan.model
-        if (device := self.trainer.strategy.root_device).type != "cpu":
-            self.model = Model(plan.model.problem, device)
-            preflight(self.model)
-            choose_engine(self.model, settings.engine)
-        self.plan = replace(plan, model=self.model)
+        self.plan, self.model = plan, plan.model
         self.model.closed_loop, self.model.memory = settings.feedback, memory_limit(settings)
         self.cores = settings.threads or max(1, torch.get_num_threads() // self.trainer.num_devices)
         self.search = self._new_search()
@@ -133,7 +128,9 @@ class Run:
         following = module.attempt(lambda: self._after(module.objective))
         halted = module.agree()
         for record in self.records[before:] if self.trainer.is_global_zero else ():
-            self.recorder.checked(record)
+            self.recorder.checked(len(self.history), record)
+            for logger in self.listeners.boards:
+                logger.log_metrics(check_scalars(record), self.trainer.global_step)
         if halted or (following is not None and module.is_stopped):
             return False
         if following is None:
@@ -184,7 +181,7 @@ class Run:
             optimizer=module.optimizer.state_dict(),
             outer_iterations=module.objective.outer_iterations,
         )
-        checkpoint.write(self.recorder.folder / checkpoint.FILE_NAME, content)
+        checkpoint.write(self.recorder.folder / CHECKPOINT, content)
         self.next_save = time.perf_counter() + max(CHECKPOINT_SECONDS, (self.seconds - seconds) / SAVING_SHARE)
 
     def _resumed(self, path: Path) -> SurfaceModule | None:
@@ -236,6 +233,8 @@ class Run:
         )
         if limit and result.metrics["status"] != Status.CONVERGED:
             result.metrics["message"] = f"The search ended because {limit}. {result.metrics['message']}"
+        if self.model.raised and result.metrics["status"] != Status.CONVERGED:
+            result.metrics["message"] += f"\n{self.model.raised}"
         fit_seconds = self.fit_seconds or self.seconds
         result.metrics.update(
             outer_iterations=len(history),

@@ -3,9 +3,11 @@
 import logging
 import os
 import signal
+import subprocess
+import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -30,6 +32,7 @@ from fourier_ocp.training.module import SurfaceModule
 
 # Training does these itself, or they would change what an epoch means.
 RESERVED = ("enable_checkpointing", "limit_train_batches", "use_distributed_sampler")
+PATIENCE = 5.0  # seconds, for a child process to end by itself
 
 
 def _listed(key: str, given: Any, kind: type) -> list[Any]:
@@ -56,6 +59,11 @@ class Listeners:
 
     def __bool__(self) -> bool:
         return bool(self.callbacks or self.loggers)
+
+    @property
+    def boards(self) -> list[Logger]:
+        """They also get the checks. Other loggers keep to one entry for each epoch, which a table's rows need."""
+        return [logger for logger in self.loggers if isinstance(logger, TensorBoardLogger)]
 
     def have(self, kind: type) -> bool:
         return any(isinstance(callback, kind) for callback in self.callbacks)
@@ -141,17 +149,42 @@ def make_trainer(options: dict[str, Any], listeners: Listeners, folder: Path | N
     return trainer
 
 
+def chosen_device(options: dict[str, Any]) -> torch.device:
+    """This process's. It becomes the current GPU, so that a problem which moves its tensors to "cuda" gets that one."""
+    with quiet_lightning():
+        device = make_trainer(options, Listeners([], []), None).strategy.root_device
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    return device
+
+
+def _end_children(trainer: Trainer) -> bool:
+    """They write nothing, and may be waiting for this process. Returns whether SIGTERM had ended one of them."""
+    watched = getattr(trainer.strategy.launcher, "procs", [])
+    children = list(watched)
+    # Lightning watches this list, and answers a child's end by killing this process.
+    watched.clear()
+    for child in children:
+        # One that has broken the connection is about to exit.
+        with suppress(subprocess.TimeoutExpired):
+            child.wait(PATIENCE * isinstance(sys.exception(), RuntimeError))
+        child.kill()
+    return any(child.wait() in (-signal.SIGTERM, 128 + signal.SIGTERM) for child in children)
+
+
 def run_trainer(trainer: Trainer, module: SurfaceModule) -> None:
-    on_interrupt = signal.getsignal(signal.SIGINT)
+    on_interrupt, signals = signal.getsignal(signal.SIGINT), trainer._signal_connector
+    # Lightning's own handler broadcasts, which deadlocks if another process waits in a different collective.
+    signals._sigterm_notifier_fn = lambda *_: setattr(signals, "received_sigterm", True)  # type: ignore[method-assign]
     try:
         with ordinary(grad=True):
             trainer.fit(module)
-    except SIGTERMException:
-        # Its exit code is 0.
-        raise SystemExit(128 + signal.SIGTERM) from None
-    except SystemExit as error:
+    except BaseException as error:
+        # A SIGTERMException's own exit code is 0.
+        if (_end_children(trainer) and isinstance(error, Exception)) or isinstance(error, SIGTERMException):
+            raise SystemExit(128 + signal.SIGTERM) from None
         # Lightning turns Ctrl-C into an exit and ignores any further one, which a caller in Python would not expect.
-        if isinstance(error.__context__, KeyboardInterrupt):
+        if isinstance(error, SystemExit) and isinstance(error.__context__, KeyboardInterrupt):
             signal.signal(signal.SIGINT, on_interrupt)
             raise error.__context__ from None
         raise

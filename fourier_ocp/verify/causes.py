@@ -22,6 +22,8 @@ from fourier_ocp.verify.status import SAFETY
 
 # Stands for the part of the family that a sentence is about.
 WHERE = "{where}"
+# A report finds its headline by these words.
+INFEASIBLE, UNBOUNDED = "seems infeasible", "seems unbounded"
 RAN_AWAY = (
     "The values became infinite or ran away. The cost may be unbounded, with no lower limit, or a method may be "
     "undefined where the solver went. Add bounds or a cost on the control, or give a `guess`."
@@ -65,7 +67,7 @@ def cause_of(examiner: Examiner, settings: Settings, outcome: Outcome, check: Ch
             else f"meet {names}{' together' * (len(check.conflicts) > 1)}"
         )
         return Cause(
-            f"The problem seems infeasible{WHERE}: the solver found no way to {way}. {narrow}relax a constraint or "
+            f"The problem {INFEASIBLE}{WHERE}: the solver found no way to {way}. {narrow}relax a constraint or "
             "change the horizon. If you know a way, give it as a `guess`.",
             hopeless=True,
         )
@@ -165,13 +167,13 @@ def _in_the_problem(model: Model, scales: Scales, worst: Check, tol: float) -> C
 
 def _unbounded(model: Model, scales: Scales, curves: Curves) -> str:
     if not model.controls:
-        return f"The cost seems unbounded, with no minimum, at {model.family.describe(curves.members[0])}. Add limits."
+        return f"The cost {UNBOUNDED}, with no minimum, at {model.family.describe(curves.members[0])}. Add limits."
     fractions = even_grid(model, 1001)
     sizes = (curves[:1].control_at(fractions)[0] / scales.control).abs()
     moment, control = divmod(int(sizes.argmax()), len(model.controls))
     time = model.family.start_time + float(fractions[moment] * curves.horizon[0])
     return (
-        "The cost seems unbounded, with no minimum: it falls with every refinement, while "
+        f"The cost {UNBOUNDED}, with no minimum: it falls with every refinement, while "
         f"{model.controls[control]} grows, most of all near t={time:.4g}. "
         "Add a bound, a terminal constraint or a cost that stops it."
     )

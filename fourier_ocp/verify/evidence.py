@@ -73,6 +73,11 @@ class Check:
         return gap.nan_to_num(nan=math.inf, posinf=math.inf)
 
     @property
+    def known_gap(self) -> Tensor:
+        """Infinite where there is no optimum: the distance from a failed solve means nothing to a reader."""
+        return torch.where(self.reference.trusted, self.gap, math.inf)
+
+    @property
     def miss(self) -> Tensor:
         return self.simulation.miss
 

@@ -58,7 +58,9 @@ class Verdict:
             status = Status.INACCURATE if finished and not lost else Status.NOT_CONVERGED
         worst = check.error.argsort(descending=True, stable=True)
         kept = torch.cat([worst[:KEPT_MEMBERS], worst[worst < KEPT_MEMBERS]]).unique()
-        sample = {key: getattr(check, key)[kept].tolist() for key in SAMPLE}
+        sample = dict(
+            zip(SAMPLE, (part[kept].tolist() for part in (check.members, check.known_gap, check.miss)), strict=True)
+        )
         error = math.inf if check.jumps or unbounded else float(check.error.max())
         suspects = model.family.with_guesses(check.members[worst[:SUSPECTS]])
         return cls(status.value, measured, error, cause, suspects, sample)
@@ -143,7 +145,7 @@ def _figures(model: Model, check: Check, unseen: int, tol: float) -> dict[str, A
     readers = solved[far_apart(model.family, solved.members, FAR_READERS)] if reads_tables(model) else None
     return {
         "extrapolations": [] if readers is None else extrapolations(model, readers, tol),
-        "gap": float(check.gap.max()),
+        "gap": float(check.known_gap.max()),
         "miss": float(check.miss.max()),
         "path_miss": float(path_misses.max()) if path_misses.numel() else 0.0,
         "family_error": float(error[:unseen].max()),

@@ -14,6 +14,9 @@ from commands import ROOT
 from judge import DATA
 
 from fourier_ocp import load
+from fourier_ocp.files.names import PICTURES
+from fourier_ocp.report import sweep
+from fourier_ocp.report.canvas import pixels
 
 HOSTILE = """
 from fourier_ocp import Box, Problem
@@ -60,7 +63,7 @@ def test_the_report_draws_patches_and_its_explorer_finds_them(name, shown, examp
     assert command("evaluate", f"run={folder}", "members=8")[0] == 0
     page = explore(folder, tmp_path)
     assert shown in page.split("<script>")[0]
-    assert 'alt="patches"' in page
+    assert "alt=\"The family's patches with" in page
     assert json.loads((folder / "evaluation.json").read_text())["gap"] < 1e-4
     assert_explorer_equals_python(folder, page)
 
@@ -98,6 +101,8 @@ def test_the_game_gets_measures_figures_and_an_explorer(trained, command, tmp_pa
         "paths",
         "convergence",
     }
+    assert drawn <= {*PICTURES}
+    assert min(len(text.split()) for text in re.findall('alt="(.*?)"', (folder / "report.html").read_text())) > 3
     assert not re.search(r'(src|href)="(?!data:)', (folder / "report.html").read_text())
     assert_explorer_equals_python(folder, explore(folder, tmp_path))
 
@@ -157,6 +162,28 @@ def test_a_point_file_is_answered(trained, command, tmp_path):
     assert command(*arguments)[0] == 2
     assert command(*arguments[:-1], "times=[9.0]", "overwrite=true")[0] == 2
     assert (tmp_path / "out.csv").read_bytes() == before
+
+
+def test_each_job_of_a_sweep_is_evaluated(command, tmp_path):
+    jobs = "train", "-m", "problem=lq", "basis.M=2,4", "basis.N=1,4", "hydra.sweep.dir=grid"
+    assert command(*jobs)[0] == command("evaluate", "run=grid", "members=6")[0] == 0
+    folder = tmp_path / "grid"
+    rows = list(csv.DictReader((folder / "summary.csv").read_text().splitlines()))
+    assert command("evaluate", "run=grid/2", "members=6", "figures=false")[0] == 0
+    alone = json.loads((folder / "2" / "evaluation.json").read_text())
+    assert list(rows[2])[10:] == ["message", "mse", "mae", "mape_percent", "j_error_percent"]
+    assert [float(rows[2][key]) for key in sweep.MEASURES] == [alone[key] for key in sweep.MEASURES]
+    assert (folder / "summary.pdf").read_bytes().startswith(b"%PDF")
+
+    figure = sweep.sweep_figure([sweep.job_row(job) for job in sweep.job_folders(folder)])
+    pixels(figure)
+    panels = [panel for panel in figure.axes if panel.lines]
+    assert {panel.get_xlabel(): list(panel.get_xticks()) for panel in panels} == {"M": [2, 4], "N": [1, 4]}
+    legends = [panel.get_legend().get_window_extent() for panel in figure.axes if panel.get_legend()]
+    assert [any(legend.overlaps(panel.bbox) for panel in panels) for legend in legends] == [False, False]
+
+    assert command(*jobs[:3], "basis.M=3", jobs[-1], "overwrite=true")[0] == 0
+    assert not list(folder.glob("summary.*"))
 
 
 @pytest.mark.parametrize(

@@ -73,6 +73,8 @@ def test_a_run_leaves_its_files_and_prints_no_noise(tmp_path):
     wanted = {f"{kind}/{name}" for kind in ("violation", "multiplier", "penalty") for name in ("dynamics", "initial")}
     assert wanted | {"objective", "inner_iterations", "final/gap"} <= set(events.Tags()["scalars"])
     assert len(events.Scalars("violation/dynamics")) == metrics(folder)["outer_iterations"]
+    checks = [stage["gap"] for stage in load(folder).record["stages"]]
+    assert [event.value for event in events.Scalars("check/gap")] == pytest.approx(checks)
     assert events.Tags()["images"] == ["control"]
     assert events.PluginTagToContent("hparams")
 
@@ -156,7 +158,7 @@ def test_a_sweep_finishes_every_job_and_is_summed_up(command, tmp_path):
     swept = "basis.M=0,3,5", "basis.N=2,4", "al.ell=1,30"
     code, _ = command("train", "-m", *swept, "optimizer.max_iter=2", "hydra.sweep.dir=sweep")
     assert code == 2
-    assert command("evaluate", "run=sweep")[0] == 0
+    assert command("evaluate", "run=sweep", "members=2")[0] == 0
     rows = list(csv.DictReader((tmp_path / "sweep" / "summary.csv").read_text().splitlines()))
     expected = ["failed"] * 4 + ["not_converged", "inaccurate"] * 3 + ["not_converged", "converged"]
     assert [row["status"] for row in rows] == expected

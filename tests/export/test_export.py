@@ -1,4 +1,5 @@
 import ctypes
+import re
 import runpy
 import shutil
 import subprocess
@@ -95,3 +96,55 @@ def test_exports_of_any_names_can_share_one_file(compiler, tmp_path):
         load(DATA / "release_1d5c77e" / sample).export(tmp_path / f"{name}.c")
     (tmp_path / "all.c").write_text("".join(f'#include "{name}.c"\n' for name in names))
     subprocess.run([compiler, *STRICT, "-c", "all.c"], check=True, cwd=tmp_path)
+
+
+@pytest.fixture
+def law(tmp_path):
+    return load(DATA / "version_3" / "feedback").export(tmp_path / "law.c")
+
+
+def compiled(compiler, *arguments):
+    if not shutil.which(compiler):
+        pytest.skip(f"{compiler} is not installed")
+    return subprocess.run([compiler, *map(str, arguments)], capture_output=True, text=True, check=False)
+
+
+@pytest.mark.parametrize("compiler", ["gcc", "clang"])
+@pytest.mark.parametrize("flag", ["-Ofast", "-ffast-math", "-ffinite-math-only"])
+def test_a_build_without_nan_and_infinity_is_refused_with_a_remedy_that_works(compiler, flag, law):
+    assert "needs NaN and infinity" in compiled(compiler, flag, "-fsyntax-only", law).stderr
+    assert compiled(compiler, flag, "-fno-fast-math", "-fsyntax-only", law).returncode == 0
+
+
+def test_a_build_that_would_round_the_tables_or_overflow_an_int_is_refused(law):
+    assert "needs_double_constants" in compiled("gcc", "-fsingle-precision-constant", "-fsyntax-only", law).stderr
+    assert "do not fit" in compiled("gcc", "-U__INT_MAX__", "-D__INT_MAX__=15", "-fsyntax-only", law).stderr
+
+
+@pytest.mark.parametrize("compiler", ["gcc", "g++"])
+def test_the_macros_of_a_sketch_do_not_clash_with_it(compiler, law, tmp_path):
+    words = set(re.findall(r"\b[A-Z][A-Z_]+\b", re.sub(r"/\*.*?\*/|#.*?\n", "", law.read_text(), flags=re.S)))
+    assert {word for word in words if not word.startswith("LAW_")} <= {"NAN", "INFINITY", "NULL"}
+    macros = ["PI 3.14", "LOW 0", "HIGH 1", "STATES 3", "near", "far", "degrees(r) r", "abs(x) x", "min(a, b) a"]
+    lines = ["#include <math.h>", *(f"#define {macro}" for macro in macros), '#include "law.c"\n']
+    (tmp_path / "sketch.c").write_text("\n".join(lines))
+    assert compiled(compiler, "-Wall", "-fsyntax-only", tmp_path / "sketch.c").stderr == ""
+
+
+@pytest.mark.parametrize("sample", ["feedback", "branches", "choices"])
+@pytest.mark.parametrize("level", ["-O0", "-O2"])
+def test_its_head_states_the_memory_that_it_takes(sample, level, tmp_path):
+    text = load(DATA / "version_3" / sample).export(tmp_path / "a.c").read_text()
+    constant, stack = (1000 * float(size) for size in re.findall(r"([\d.]+) kB of", text))
+    compiled("gcc", level, "-fcallgraph-info=su", "-c", tmp_path / "a.c", "-o", tmp_path / "a.o")
+    graph = (tmp_path / "a.ci").read_text()
+    frames = {name: int(size) for name, size in re.findall(r'title: "(.*?)" label: ".*?(\d+) bytes', graph)}
+    calls = re.findall(r'sourcename: "(.*?)" targetname: "(.*?)"', graph)
+
+    def deepest(name):
+        return frames.get(name, 0) + max((deepest(callee) for caller, callee in calls if caller == name), default=0)
+
+    sections = subprocess.check_output(["size", "-A", tmp_path / "a.o"], text=True)
+    tables = sum(int(size) for size in re.findall(r"^\.(?:rodata|data)\S* +(\d+)", sections, re.M))
+    assert tables <= constant <= tables + 10_000
+    assert max(map(deepest, frames)) <= stack <= max(map(deepest, frames)) + 2500

@@ -1,13 +1,20 @@
+import collections
 import csv
+import io
 import random
+import runpy
+import tracemalloc
+import zipfile
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from openpyxl import Workbook
+from openpyxl.styles import PatternFill
 
 from fourier_ocp import InputError, load, solve
+from fourier_ocp.files.atomic import Target
 from fourier_ocp.files.output import write_rows
 from fourier_ocp.files.points import read_points
 from fourier_ocp.problems.family import Family
@@ -132,7 +139,7 @@ def test_any_mix_of_habits_gives_the_same_members(tmp_path, seed):
 
 
 def test_names_cannot_become_formulas(tmp_path):
-    write_rows(tmp_path / "out.csv", ["=cmd()", "@x", " +1", "a,b", "a\r=b"], [["-x", -1.5, None, "ok", 1]])
+    write_rows(Target(tmp_path / "out.csv"), ["=cmd()", "@x", " +1", "a,b", "a\r=b"], [["-x", -1.5, None, "ok", 1]])
     with (tmp_path / "out.csv").open(newline="") as file:
         assert list(csv.reader(file)) == [["'=cmd()", "'@x", "' +1", "a,b", "a\r=b"], ["'-x", "-1.5", "", "ok", "1"]]
 
@@ -157,7 +164,7 @@ STARTS = [[1.5, 2.25], [2.0, 1.5]]
         "v(0),x(0)\n2.25,1.5\n1.5,2\n",
         'v,x,note\n2.25,1.5,"first\n\n# x,v\n3,4"\n1.5,2,plain\n',
         'note,v,x\n"first\nx,v",2.25,1.5\n5" pipe,1.5,2\n',
-        "id,v,x\n#1,2.25,1.5\n# 9,9,9\n#2,1.5,2\n",
+        "id,v,x\n#1,2.25,1.5\n# 9,9,9,9\n#2,1.5,2\n",
         "v,x\n2.25,1.5\n#9,9\n1.5,2\n",
     ],
 )
@@ -215,3 +222,112 @@ def test_one_table_may_hold_states_and_parameters(trained):
 def test_training_members_are_read_by_name():
     frame = pd.DataFrame({"v": np.ones(12), "x": np.linspace(0, 5, 12)})
     assert solve(Particle(), data={"points": frame}).metrics["members"] == 12
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("id,x,v\na,1,2\nb,2,1\nMean,1.5,1.5\n", "row 4: 'Mean' looks like a summary"),
+        ("x,v,note\n1,2,\n2.004,1,\n\n2,2,MAX:\n", "row 5: 'MAX:' looks like a summary"),
+        ("id,x,v\na,1,2\nmin,1,2\n", "row 3: 'min' looks like a summary"),
+        (",x,v\ncount,2,2\nmean,1.5,1.5\n", "row 2: 'count' looks like a summary"),
+        ("x,v\n10²,1\n", "'10²' is not a finite number"),
+        ("x,v\n1,1.5¹\n", "'1.5¹' is not a finite number"),
+        ("x,v\n1①,1\n", "is not a finite number"),
+        ("id,x,v\n# 2,1,oops\n", "row 2, column 3.*'oops'"),
+    ],
+)
+def test_what_only_looks_like_a_member_is_refused(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, text)
+
+
+def test_cases_may_be_named_like_summaries_and_numbers_may_have_a_fraction(tmp_path):
+    assert read(tmp_path, "case,x,v\nmin,0,-3\nmean,2,0\nmax,5,3\n") == [[0, -3], [2, 0], [5, 3]]
+    assert read(tmp_path, "x,v\n1½,−２\n¼,-1 ¾\n") == [[1.5, -2], [0.25, -1.75]]
+
+
+@pytest.mark.parametrize(
+    ("text", "warning", "members"),
+    [
+        ("id,x,v\n# 2,1.5,-2\n# a remark\n% up,0.25,3\n", "2 row.* like a comment, such as '# 2'", VALUES),
+        ("0,1\n1.5,-2\n0.25,3\n", "row 1: 0, 1 is read as a member, but this row may be a header", [[0, 1], *VALUES]),
+    ],
+)
+def test_a_doubtful_row_is_read_with_a_warning(tmp_path, text, warning, members):
+    with pytest.warns(UserWarning, match=warning):
+        assert read(tmp_path, text) == members
+
+
+def workbook(tmp_path, rows, change=lambda book: None, edit=lambda xml: xml):
+    book = Workbook()
+    for row in (["x", "v"], *rows):
+        book.active.append(row)
+    change(book)
+    book.save(written := io.BytesIO())
+    with zipfile.ZipFile(written) as old, zipfile.ZipFile(tmp_path / "a.xlsx", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, edit(old.read(name).decode().replace("<v />", "<v></v>")))
+    return read_points(tmp_path / "a.xlsx", PLANE).members.tolist()
+
+
+def test_a_formula_counts_only_with_its_stored_value(tmp_path):
+    rows = [VALUES[0], ["=1/4", "=1+2"]]
+    for stored in ("<v></v>", "<v>0</v>"):
+        with pytest.raises(InputError, match=r"row 3, column 1 \(x\): its formula has no stored value"):
+            workbook(tmp_path, rows, edit=lambda xml, stored=stored: xml.replace("<v></v>", stored))
+    assert workbook(tmp_path, rows, edit=lambda xml: xml.replace("<v></v>", "<v>3</v>")) == [VALUES[0], [3, 3]]
+    assert workbook(tmp_path, rows, edit=lambda xml: xml.replace("><f>", ' t="str"><f>')) == VALUES[:1]
+    assert workbook(tmp_path, [[*row, "=A1"] for row in VALUES], lambda book: book.active.cell(1, 3, "note")) == VALUES
+
+
+def test_a_hidden_sheet_and_a_far_coloured_cell_do_not_count(tmp_path):
+    def dress(book):
+        book.copy_worksheet(book.active).sheet_state = "hidden"
+        book.active["Z200000"].fill = PatternFill("solid", fgColor="FFFF00")
+
+    tracemalloc.start()
+    try:
+        assert workbook(tmp_path, VALUES, dress) == VALUES
+        assert tracemalloc.get_traced_memory()[1] < 2e7
+    finally:
+        tracemalloc.stop()
+
+
+class Frame:
+    """Like that of Polars, which has no `keys`."""
+
+    columns = ("v", "x")
+
+    def __array__(self, dtype=None, copy=None):
+        return np.array(STARTS)[:, ::-1]
+
+
+def test_whatever_has_names_is_read_by_them(trained, tmp_path):
+    solution, backwards = load(trained("problem=lq2d")), np.array(STARTS)[:, ::-1]
+    with_units = pd.DataFrame(backwards, columns=pd.MultiIndex.from_tuples([("v", "m/s"), ("x", "m")]))
+    start = collections.namedtuple("start", "v x")
+    for table in (
+        with_units,
+        with_units.swaplevel(axis=1),
+        [with_units.iloc[0], with_units.iloc[1]],
+        Frame(),
+        [start(*row) for row in backwards.tolist()],
+        np.rec.fromrecords(backwards, names="v,x"),
+    ):
+        np.testing.assert_allclose(solution.cost(table), solution.cost(STARTS), rtol=1e-14)
+    assert solution.cost(collections.namedtuple("pair", "a b")(*STARTS[0])) == pytest.approx(solution.cost(STARTS[0]))
+    exported = runpy.run_path(solution.export(tmp_path / "a.py"))
+    np.testing.assert_allclose(exported["cost"](with_units), solution.cost(STARTS))
+
+
+def test_a_mask_is_never_dropped(trained, tmp_path):
+    solution, masked = load(trained("problem=lq2d")), np.ma.masked_equal(STARTS, 2.25)
+    exported = runpy.run_path(solution.export(tmp_path / "a.py"))
+    for query in (solution.control, solution.module(), exported["control"]):
+        for t, x0 in ((1.0, masked), (1.0, list(masked)), (1.0, {"x": 1.5, "v": masked[:, 1]}), (masked[0], STARTS)):
+            with pytest.raises(ValueError, match="has a mask"):
+                query(t, x0)
+    with pytest.raises(InputError, match="has a mask"):
+        solve(Particle(), data={"points": masked})
+    np.testing.assert_allclose(solution.cost(np.ma.masked_equal(STARTS, -9999)), solution.cost(STARTS))

@@ -175,8 +175,8 @@ def test_a_method_that_refuses_far_points_is_still_compared_at_near_ones():
         choose_engine(model := Model(Narrow(weight)), "auto")
         assert engine_name(model) == expected
     choose_engine(model := Model(Narrow()), "auto")
-    with pytest.raises(InputError, match=r"Narrow.running_cost raised IndexError"):
-        require_true_trace(model, trial_points(model) | {"x": 5 * trial_points(model)["x"]}, "path")
+    require_true_trace(model, far := trial_points(model) | {"x": 5 * trial_points(model)["x"]}, "path")
+    assert model.call("running_cost", far).isnan().all() and "IndexError" in model.raised
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from scipy.integrate import quad
 from scipy.interpolate import CubicSpline, RegularGridInterpolator
 
 from fourier_ocp import Box, ExtrapolationWarning, Free, InputError, Table, solve
+from fourier_ocp.problems.particle import Particle
 
 GRID, VALUES = np.array([0, 0.4, 1.0, 1.1, 2.5, 3.0]), np.array([1, -2, 0.5, 0.7, 3, 2])
 
@@ -64,8 +65,11 @@ def test_a_table_follows_its_arguments_device_and_keeps_its_own_data():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (([0, 2, 1], [1, 2, 3]), "grid must be strictly increasing, but it is unsorted: 1 follows 2"),
-        ((([0, 1], [0, 1, 1]), np.ones((2, 3))), r"grid\[1\] must be strictly increasing, but 1 is repeated"),
+        (([0, 2, 1], [1, 2, 3]), "grid must be strictly increasing or decreasing, but it is unsorted: 1 follows 2"),
+        (
+            (([0, 1], [0, 1, 1]), np.ones((2, 3))),
+            r"grid\[1\] must be strictly increasing or decreasing, but 1 is repeated",
+        ),
         (([0, math.inf], [1, 2]), "grid holds a value that is not finite"),
         (([0, 1], [1, math.nan]), "values holds a value that is not finite"),
         ((([0, 1], [0, 1, 2]), np.ones((3, 2))), r"shape of its grid, \[2, 3\], not \[3, 2\]"),
@@ -172,3 +176,43 @@ def test_a_horizon_that_outgrows_its_data_is_reported():
 
     with pytest.warns(ExtrapolationWarning, match=r"running_cost reads the table `prices`.* reaches 4\.5.* 0 to 3"):
         solve(Late())
+
+
+@pytest.mark.parametrize(
+    ("grid", "values", "kind", "message"),
+    [
+        ([0, 1, 2], np.ma.masked_equal([1, -9999, 3], -9999), "cubic", "values has a mask that hides 1 value"),
+        (np.ma.masked_equal([0, 1, 2], 1), [1, 2, 3], "linear", "grid has a mask"),
+        ([0, 0.3, 0.1 * 3, 1], [0, 1, 2, 3], "linear", "0.3 and 0.30000000000000004, at index 1 and 2"),
+        ([1, 0.1 * 3, 0.3, 0], [0, 1, 2, 3], "cubic", "differ only by rounding"),
+        ([-1, 0, 0.1 * 3 - 0.3, 1], [0, 1, 2, 3], "cubic", "differ only by rounding"),
+        ([0, 0.3, float(np.float32(0.3)), 1], [0, 1, 2, 3], "cubic", "differ only by rounding"),
+    ],
+)
+def test_what_is_no_data_is_refused(grid, values, kind, message):
+    with pytest.raises(InputError, match=message):
+        Table(grid, values, kind)
+
+
+@pytest.mark.parametrize(
+    ("grid", "kind"),
+    [(np.logspace(-20, 0, 41), "cubic"), (1.7e9 + np.r_[0:9, 1e5], "cubic"), ([0, 1, 1 + 1e-9, 2], "linear")],
+)
+def test_points_may_lie_close_on_purpose(grid, kind):
+    np.testing.assert_allclose(Table(grid, np.arange(len(grid)), kind)(grid), np.arange(len(grid)), atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["step", "linear", "cubic"])
+def test_a_descending_grid_gives_the_same_table(kind):
+    first, second, at = np.array([0, 1, 3, 4.5, 5]), np.array([2.0, 3, 5]), torch.linspace(-1, 6, 29)
+    values = np.sin(first)[:, None] * second
+    assert torch.equal(
+        Table((first[::-1], second), values[::-1], kind)(at, at), Table((first, second), values, kind)(at, at)
+    )
+
+
+def test_a_table_in_the_bounds_points_to_path_constraints():
+    limit = Table([0, 4], [1, 2], "linear")
+    for pair in ((None, limit), limit):
+        with pytest.raises(InputError, match="path_constraints"):
+            solve(type("Limited", (Particle,), {"bounds": {"gamma": pair}})())

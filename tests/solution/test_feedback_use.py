@@ -18,6 +18,7 @@ from stored_problems import Steered
 from watchers import WATCHED
 
 from fourier_ocp import Box, ConvergenceWarning, ExtrapolationWarning, InputError, Problem, load, solve
+from fourier_ocp.report.captions import SHOWN
 from fourier_ocp.report.closed_loop import push_figure
 from fourier_ocp.solution.solution import subject_of
 from fourier_ocp.training import checkpoint
@@ -224,7 +225,7 @@ def test_the_report_judges_and_shows_the_closed_loop(trained, command, tmp_path)
     assert command("evaluate", "run=run", "members=8")[0] == 0
     assert json.loads((folder / "evaluation.json").read_text())["gap"] < 1e-3
     page = (folder / "report.html").read_text(encoding="utf-8")
-    assert all(f'alt="loop_{name}"' in page for name in ("paths", "spread", "push"))
+    assert all(f'alt="{SHOWN[name]}' in page for name in ("loop_paths", "loop_spread", "loop_push"))
     assert "only a first guess" in page
 
 

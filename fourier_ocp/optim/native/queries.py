@@ -13,8 +13,9 @@ from fourier_ocp.memory import keep_freed_memory
 from fourier_ocp.optim.native import library
 from fourier_ocp.optim.native.records import Record, constants
 from fourier_ocp.optim.native.tables import atlas_record, law_record
+from fourier_ocp.problems.inputs import is_plain
 
-FLOAT64, NUMBERS, ARRAYS = np.dtype(np.float64), (float, np.float64), (np.ndarray, list, tuple)
+FLOAT64, NUMBERS = np.dtype(np.float64), (float, np.float64)
 # A query of fewer numbers than this keeps Python's lock, and so can keep its memory from one call to the next.
 SMALL, MOST_FORMS = 20_000, 64
 _pack, _address = struct.Struct("d").pack, ctypes.addressof
@@ -28,7 +29,7 @@ def _array(value: Any) -> np.ndarray | None:
     if type(value) is np.ndarray and value.dtype is FLOAT64:
         return value
     try:
-        array = np.asarray(value) if type(value) in (*ARRAYS, int) else None
+        array = np.asarray(value) if type(value) is not float and is_plain(value) else None
     except (TypeError, ValueError, RuntimeError):
         return None
     return array.astype(float, copy=False) if array is not None and array.dtype.kind in "iuf" else None

@@ -9,7 +9,7 @@
 
 typedef struct {
     Lanes terms[LAW_TERMS];
-    Lanes *near;   /* [inputs]: z within -1 and 1 */
+    Lanes *inside;   /* [inputs]: z within -1 and 1 */
     Lanes *values; /* [functions] */
 } LawPoint;
 
@@ -17,7 +17,7 @@ typedef struct {
 static inline Mask locate_in_law(const Law *law, int segment, Lanes t, const Lanes *point, LawPoint *at) {
     const int d = law->inputs;
     const Period polynomials = {0, 1};
-    Mask far = t < t;
+    Mask is_far = t < t;
     series_at(place_between(t, splat(law->knots[segment]), splat(law->knots[segment + 1])), LAW_TERMS, polynomials,
               at->terms);
     for (int i = 0; i < d; ++i) {
@@ -25,15 +25,15 @@ static inline Mask locate_in_law(const Law *law, int segment, Lanes t, const Lan
         Lanes z = point[law->column[i]];
         for (int k = 0; k < LAW_TERMS; ++k) z = msub(splat(law->centre[own * LAW_TERMS + k]), at->terms[k], z);
         at->values[1 + i] = z = z / law->extent[i];
-        at->near[i] = clamped(z, splat(-1), splat(1));
-        far = far | (magnitude(z) > law->reach[own]);
+        at->inside[i] = clamped(z, splat(-1), splat(1));
+        is_far = is_far | (magnitude(z) > law->reach[own]);
     }
     at->values[0] = splat(1);
     for (int f = 1 + d; f < law->functions; ++f) {
         const int earlier = law->earlier[f];
-        at->values[f] = (earlier > d ? at->values[earlier] : at->near[earlier - 1]) * at->near[law->factor[f]];
+        at->values[f] = (earlier > d ? at->values[earlier] : at->inside[earlier - 1]) * at->inside[law->factor[f]];
     }
-    return far;
+    return is_far;
 }
 
 static inline const double *law_coefficients(const Law *law, int segment, int control) {
@@ -69,11 +69,11 @@ static inline void law_slopes(const Law *law, int segment, int control, const La
     for (int f = law->functions - 1; f > d; --f) {
         const int earlier = law->earlier[f], factor = law->factor[f];
         Lanes *of_earlier = earlier > d ? weights + earlier : slopes + earlier - 1;
-        *of_earlier = madd(weights[f], at->near[factor], *of_earlier);
-        slopes[factor] = madd(weights[f], earlier > d ? at->values[earlier] : at->near[earlier - 1], slopes[factor]);
+        *of_earlier = madd(weights[f], at->inside[factor], *of_earlier);
+        slopes[factor] = madd(weights[f], earlier > d ? at->values[earlier] : at->inside[earlier - 1], slopes[factor]);
     }
     for (int i = 0; i < d; ++i)
-        slopes[i] = (weights[1 + i] + pick(at->values[1 + i] == at->near[i], slopes[i], splat(0))) / law->extent[i];
+        slopes[i] = (weights[1 + i] + pick(at->values[1 + i] == at->inside[i], slopes[i], splat(0))) / law->extent[i];
 }
 
 /* Checks one state, and joins it with its parameters. A law takes any finite state. */

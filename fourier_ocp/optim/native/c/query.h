@@ -180,8 +180,8 @@ static size_t query_atlas(const Query *query, Arrays given, Arena arena, Watch *
 }
 
 static LawPoint take_law_point(Arena *arena, const Law *law) {
-    Lanes *near = take_lanes(arena, law->inputs);
-    return (LawPoint){.near = near, .values = take_lanes(arena, law->functions)};
+    Lanes *inside = take_lanes(arena, law->inputs);
+    return (LawPoint){.inside = inside, .values = take_lanes(arena, law->functions)};
 }
 
 static size_t query_law(const Query *query, Arrays given, Arena arena, Watch *watch) {
