@@ -83,6 +83,7 @@ class Settings:
     tol: float = 1e-4
     feedback: bool = False
     engine: str = "auto"
+    polish: Any = "auto"
     seed: int = 0
     starts: int | None = None
     warm_start: str | None = None
@@ -126,6 +127,15 @@ class Settings:
     @property
     def chooses_mesh(self) -> bool:
         return self.newton and self.basis.segments is None and self.basis.M is None and self.basis.period is None
+
+    @property
+    def always_polishes(self) -> bool:
+        return str(self.polish).lower() == "true"
+
+    @property
+    def may_polish(self) -> bool:
+        """Whether the search may turn to that by itself."""
+        return self.polish == "auto" and self.may_split and self.chooses_mesh and not self.feedback
 
 
 def several_processes(trainer: Mapping[str, Any]) -> bool:
@@ -196,6 +206,8 @@ def validate(settings: Settings) -> None:
     for pair in given("basis.period"):
         require_above(*pair, limit=1.0)
     require_choice("engine", settings.engine, ENGINES)
+    if not isinstance(settings.polish, bool):
+        require_choice("polish", settings.polish, ("auto", "true", "false"))
     require_choice("method", settings.method, METHODS)
     require_choice("optimizer", settings.optimizer.name, OPTIMIZERS)
     require_choice("basis.truncation", settings.basis.truncation, ("auto", "total", "tensor", "half"))
@@ -221,6 +233,9 @@ def validate(settings: Settings) -> None:
             segments not in (None, 1) and not settings.newton
         ),
         "feedback=true needs the default method and optimizer=newton.": settings.feedback and not settings.newton,
+        "polish=true is for queries in open loop, and feedback=true checks a law in their place. Choose one.": (
+            settings.always_polishes and settings.feedback
+        ),
         "al.update=printed needs method=paper.": not paper and settings.al.update == "printed",
         "The solver computes in float64: leave trainer.precision at 64-true.": (
             str(settings.trainer.get("precision", "64")) not in ("64", "64-true")

@@ -151,6 +151,16 @@ FIRST_ORDER_SHARE, FIRST_ORDER_PENALTIES = 1e-2, {"lbfgs": 2e4, "cg": 2e4, "gd":
 # No processor passes this many operations a second, and a run beyond this many seconds at that pace is hopeless.
 FASTEST, LONGEST = 1e12, 1e4
 
+# ---- Polished queries
+
+# Surfaces get this much work, as the check counts it, over a few axes and over more. Each check counts as the last.
+# The first is about a minute and the second a few seconds: over more axes, patches multiply too fast.
+FEW_AXES_WORK, MANY_AXES_WORK, CHECK_COST = 6e8, 6e7, 1e6
+# A first guess is quadratic up to this many functions, and else linear. It is fitted to at least this many members.
+GUESS_FUNCTIONS, GUESS_MEMBERS = 100, 96
+# Each attempt of a query gets this many steps. The search ends after this many checks without progress.
+POLISH_STEPS, POLISH_PATIENCE = 100, 2
+
 # ---- The check
 
 # The worst of many patches' small samples needs more to spare than one large sample.

@@ -58,6 +58,11 @@ class Atlas:
         first = self.first_branches[:, None]
         return (first[:-1] + torch.arange(self.most_branches)).minimum(first[1:] - 1)
 
+    @cached_property
+    def polished(self) -> list[bool]:
+        """For each patch, whether its queries are."""
+        return [patch[0].polish > 0 for patch in self.patches]
+
     @property
     def most_segments(self) -> int:
         return max(len(branch.mesh) for branch in self.branches)
@@ -137,8 +142,7 @@ class Atlas:
     def curves(self, members: Tensor) -> Curves:
         if len(self.branches) == 1:
             return self.branches[0].curves(members)
-        rows, parts = zip(*self.groups(members), strict=True)
-        return Curves.stack(parts)[torch.cat(rows).argsort()]
+        return Curves.in_order(self.groups(members))
 
     def switch_times(self, members: Tensor) -> Tensor:
         """[members, switches], counted from the start, and filled up with NaN."""

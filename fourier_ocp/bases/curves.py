@@ -1,6 +1,6 @@
 """Trajectories of single members in physical units: what passes between surfaces, solvers and simulations."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -140,6 +140,12 @@ class Curves(Rows):
             own = {name: series[name][index] for name in IN_TIME}
             stacked.append(replace(part, mesh=mesh, shifts=shifts, **own))  # type: ignore[arg-type]
         return cls.join(stacked)
+
+    @classmethod
+    def in_order(cls, groups: Iterable[tuple[Tensor, "Curves"]]) -> "Curves":
+        """From groups that each have their own rows."""
+        rows, parts = zip(*groups, strict=True)
+        return cls.stack(parts)[torch.cat(rows).argsort()]
 
 
 def padded_series(parts: Sequence[Tensor], segments: Sequence[int]) -> list[Tensor]:

@@ -40,6 +40,8 @@ class Surfaces:
     mesh: Mesh
     saturation: Saturation
     horizon_limits: tuple[float, float]  # equal, for a fixed horizon
+    # Above 0 they are only a first guess, which a query polishes to this share of the cost's size.
+    polish: float = 0.0
 
     @classmethod
     def through(cls, basis: FamilyBasis, curves: Curves, limits: tuple[float, float]) -> "Surfaces":

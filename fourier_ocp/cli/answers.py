@@ -13,7 +13,7 @@ from fourier_ocp.files.output import write_numbers
 from fourier_ocp.files.points import read_points
 from fourier_ocp.problems.inputs import require_meaningful, warn_outside
 from fourier_ocp.solution.queries import read_fractions
-from fourier_ocp.solution.solution import Solution
+from fourier_ocp.solution.solution import Solution, polished_queries
 from fourier_ocp.verify.described import warn_first_guess
 
 # About this many numbers are in memory at a time, besides the members themselves.
@@ -30,7 +30,8 @@ def write_answers(solution: Solution, points: Path, times: int | Sequence[float]
     except InputError as error:
         raise InputError(f"{points}: {error}") from None
     warn_outside(family, members, outside)
-    warn_first_guess(solution)
+    polished = polished_queries(solution, members.device)
+    warn_first_guess(solution, polished=polished is not None)
     count = times if isinstance(times, int) else len(times)
     header = ["row", *(f"{name}_0" for name in family.states), *family.parameters, "t", *solution.controls]
     header += [*family.states, "cost", "horizon", "extrapolated", *given.other_headings]
@@ -41,7 +42,7 @@ def write_answers(solution: Solution, points: Path, times: int | Sequence[float]
     size = max(1, CHUNK_NUMBERS // max(count * len(header), len(atlas.branches[0].cost_basis) // 4))
 
     def table(rows: Tensor) -> tuple[np.ndarray, list[list[str]]]:
-        curves = atlas.curves(members[rows])
+        curves = polished.curves(members[rows], first=int(rows[0]) + 1) if polished else atlas.curves(members[rows])
         horizon = curves.horizon[:, None]
         if isinstance(times, int):
             fractions = torch.linspace(0, 1, times, dtype=torch.float64)
@@ -51,7 +52,9 @@ def write_answers(solution: Solution, points: Path, times: int | Sequence[float]
             t = horizon.new_tensor(times).expand(len(rows), -1)
         before = torch.cat([rows[:, None] + 1, curves.members], 1)[:, None].expand(-1, count, -1)
         after = torch.stack([curves.cost, curves.horizon], 1)[:, None].expand(-1, count, -1)
-        unsure = (outside[rows, None] | (t > family.start_time + horizon * (1 + 1e-9)))[..., None]
+        unsure = ((outside[rows] | curves.cost.isinf())[:, None] | (t > family.start_time + horizon * (1 + 1e-9)))[
+            ..., None
+        ]
         parts = [before, t[..., None], curves.control_at(fractions), curves.state_at(fractions), after, unsure]
         return torch.cat(parts, -1).numpy(), given.others[int(rows[0]) : int(rows[-1]) + 1]
 

@@ -20,6 +20,7 @@ from fourier_ocp.graph.nodes import Graph, Untraceable
 from fourier_ocp.graph.rules import ELEMENTWISE, OTHERS, each
 from fourier_ocp.graph.scalars import pick, truncated
 from fourier_ocp.graph.shadow import Shadow, plain
+from fourier_ocp.graph.weights import Weights
 
 # They only move entries about, or put zeros between them.
 MOVES = {
@@ -43,9 +44,11 @@ MASK = "a mask picks a count of entries that depends on the values; torch.where 
 
 
 class Tracer(TorchDispatchMode):
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, weights: Weights | None = None) -> None:
+        """Without `weights` to collect them, trainable tensors are constants."""
         super().__init__()
-        self.graph, self.shadow = graph, Shadow(graph)
+        self.graph, self.shadow, self.weights = graph, Shadow(graph), weights
+        self._marked: set[int] = set()
         self._failure: Untraceable | None = None
         self._decomposing: set[OpOverload] = set()
 
@@ -79,6 +82,8 @@ class Tracer(TorchDispatchMode):
         # A generator of its own may be seeded at each call. If it is not, the comparison with the method shows that.
         if torch.Tag.nondeterministic_seeded in func.tags and kwargs.get("generator") is None:
             raise Untraceable(f"it draws random numbers, with torch's {name}")
+        for tensor in tensors if self.weights is not None else ():
+            self._mark_weight(tensor)
         if not any(map(self.shadow.touches, tensors)):
             return func(*args, **kwargs)
         # These arrive whole only within a decomposition, or in inference mode. Some, like `to`, claim to be views.
@@ -102,6 +107,18 @@ class Tracer(TorchDispatchMode):
                 raise
             # The function must not take a rule's failure for torch's, and go another way.
             raise Untraceable(f"the rule for torch's {name} fails on these arguments ({error})") from error
+
+    def _mark_weight(self, tensor: Tensor) -> None:
+        """A view that was taken before the trace stands for its base."""
+        assert self.weights is not None
+        tensor = tensor if tensor._base is None or isinstance(tensor, torch.nn.Parameter) else tensor._base
+        # One that holds nodes already is the method's own, such as a copy of x to take a derivative by.
+        known = id(tensor) in self._marked or (
+            self.shadow.touches(tensor) and not isinstance(tensor, torch.nn.Parameter)
+        )
+        if not known and (nodes := self.weights.nodes(self.graph, tensor)) is not None:
+            self._marked.add(id(tensor))
+            self.shadow.write(tensor, nodes)
 
     def _follow(self, func: OpOverload, name: str, args: Any, kwargs: dict[str, Any]) -> Any:
         given = dict(zip((argument.name for argument in func._schema.arguments), args, strict=False)) | kwargs

@@ -14,6 +14,7 @@ from torch.nn.functional import linear, pad
 from fourier_ocp.lagrangian.hold import PULL, Hold
 from fourier_ocp.lagrangian.iterate import Iterate, each
 from fourier_ocp.lagrangian.transcription import Transcription
+from fourier_ocp.modes import ordinary
 from fourier_ocp.problems.model import bound_name
 
 # A state may have to start or end on its bound, so that bound gives way by this share of the state's size.
@@ -31,6 +32,7 @@ def _with_slacks(on_bounds: Tensor, slacks: Tensor) -> Tensor:
 
 
 class Barrier:
+    @ordinary()
     def __init__(self, transcription: Transcription, final: float = 0.0) -> None:
         """`final` is the last κ, which tells how much cost is too little to matter."""
         self.transcription, model, mesh = transcription, transcription.model, transcription.mesh

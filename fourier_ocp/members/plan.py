@@ -26,7 +26,7 @@ from fourier_ocp.problems.lawful import require_law
 from fourier_ocp.problems.model import Model
 from fourier_ocp.problems.preflight import preflight
 from fourier_ocp.settings import Settings
-from fourier_ocp.tuning import FASTEST, FIRST_MEMBERS, LONGEST, MOST_TOTAL, PAPER_ORDER
+from fourier_ocp.tuning import FASTEST, FIRST_MEMBERS, GUESS_FUNCTIONS, LONGEST, MOST_TOTAL, PAPER_ORDER
 
 
 @dataclass(frozen=True)
@@ -35,10 +35,11 @@ class Orders:
 
     N: tuple[int, ...]
     tensor: bool
+    linear: bool = False  # whether it has only the first of each axis's functions
 
     @property
     def degrees(self) -> list[int]:
-        return [2 * order for order in self.N]
+        return [1 if self.linear else 2 * order for order in self.N]
 
     @property
     def functions(self) -> int:
@@ -120,6 +121,18 @@ def given_members(model: Model, settings: Settings) -> Tensor | None:
     return members
 
 
+def guess_orders(family: Family) -> Orders:
+    """For surfaces that are only a first guess."""
+    quadratic = Orders((1,) * len(family.axes), False)
+    return replace(quadratic, linear=quadratic.functions > GUESS_FUNCTIONS)
+
+
+def polishes_at_once(family: Family, settings: Settings) -> bool:
+    """Whether the orders are those of a first guess from the start: as asked, or since N = 1 has too many members."""
+    too_many = Orders((1,) * len(family.axes), False).functions > settings.most_members
+    return (settings.always_polishes and settings.may_split) or (settings.may_polish and too_many)
+
+
 def first_orders(model: Model, settings: Settings, members: Tensor | None) -> Orders:
     family, basis, paper = model.family, settings.basis, settings.method == "paper"
     orders = Orders((), basis.truncation in ("tensor", "half"))
@@ -130,6 +143,8 @@ def first_orders(model: Model, settings: Settings, members: Tensor | None) -> Or
             )
     elif basis.N is not None:
         orders = with_family_orders(orders, tuple(_per_axis("basis.N", basis.N, family)), family, settings)
+    elif polishes_at_once(family, settings):
+        orders = guess_orders(family)
     else:
         most = min(FIRST_MEMBERS, settings.most_members)
         for N in range(PAPER_ORDER if paper else settings.search.N, 0, -1):

@@ -28,6 +28,7 @@ class Stage:
     mend: Callable[[Iterate], Iterate]  # what follows Newton's last epoch
     whole: bool = True  # whether it is one of the few stages for the whole family, which the log and the checkpoint get
     horizon: float = 1.0  # the paper's unit of time
+    guess: bool = False  # whether its surfaces are only a first guess
 
     @property
     def members(self) -> Tensor:
@@ -52,6 +53,10 @@ class Trained(Protocol):
 def stage_title(grid: Grid, members: int, across: str = "") -> str:
     segments = f" on {len(grid.mesh)} segments" * (len(grid.mesh) > 1)
     return f"M={grid.M}{segments}{across}, {members} member{'s' * (members > 1)}"
+
+
+def orders_across(N: Sequence[int]) -> str:
+    return f"{N[0]} on {len(N)} axes" if len(N) > 12 and len({*N}) == 1 else str(list(N))
 
 
 def falls(errors: Sequence[float], patience: int) -> bool:

@@ -14,11 +14,12 @@ from fourier_ocp.bases.law import Law
 from fourier_ocp.bases.segment import Grid
 from fourier_ocp.cores import available_cores, spread
 from fourier_ocp.lagrangian.barrier import Barrier
-from fourier_ocp.lagrangian.iterate import Iterate
+from fourier_ocp.lagrangian.iterate import Iterate, Outcome
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.transcription import Transcription
 from fourier_ocp.lagrangian.update import UpdateRule
 from fourier_ocp.optim import flight, riccati, rollouts
+from fourier_ocp.optim.adjoint import Adjoint, adjoint
 from fourier_ocp.optim.breaches import worst_breaches
 from fourier_ocp.optim.flight import Care, Flown
 from fourier_ocp.optim.newton import Budget, newton_steps
@@ -27,7 +28,8 @@ from fourier_ocp.problems.differences import alike
 from fourier_ocp.problems.inputs import all_inside
 from fourier_ocp.problems.model import Model
 
-# Solves members, and says whether all lie in the family and have converged clear of every limit.
+# Solves members, and says whether all lie in the family and have converged clear of every limit. One that has
+# failed keeps its first guess, and has an infinite cost.
 Polisher = Callable[[Tensor], tuple[Curves, bool]]
 
 # Chunks whose Newton matrices take about this much stay in the processor's cache.
@@ -46,6 +48,20 @@ class Outset:
     penalty: float
     near: float  # κ, for a member near a bound
     clear: float  # and for any other
+
+
+@dataclass(frozen=True)
+class Polish:
+    """How members are solved from a surface's answer."""
+
+    rule: UpdateRule
+    budget: Budget
+    outsets: tuple[Outset, ...]  # a member that fails starts again with the next
+    last_steps: int  # for one that has converged
+
+    @property
+    def last(self) -> Budget:
+        return Budget(self.last_steps, self.last_steps, updates=False)
 
 
 class Engine:
@@ -102,16 +118,35 @@ class Engine:
             else convert(iterate)
         )
 
-    def polisher(self, barrier: Barrier, rule: UpdateRule, budget: Budget, outset: Outset, atlas: Atlas) -> Polisher:
-        """From an atlas of one branch, on its own mesh."""
+    def polished(self, barrier: Barrier, polish: Polish, guess: Curves) -> Iterate:
+        """A member that has failed stands at its guess."""
+        iterate, rows = (
+            self.start(barrier, guess, polish.outsets[0]),
+            torch.arange(len(guess), device=guess.cost.device),
+        )
+        for following in (*polish.outsets[1:], polish.outsets[0]):
+            self.minimise(barrier, polish.rule, polish.budget, iterate, rows)
+            if not len(rows := (~iterate.converged).nonzero()[:, 0]):
+                break
+            iterate[rows] = self.start(barrier, guess[rows], following)
+        iterate.cost[rows], iterate.outcome[rows] = math.inf, Outcome.STUCK
+        if polish.last_steps and len(rows := iterate.converged.nonzero()[:, 0]):
+            self.minimise(barrier, polish.rule, polish.last, iterate, rows)
+        return iterate
 
-        def polish(members: Tensor) -> tuple[Curves, bool]:
-            iterate = self.start(barrier, atlas.curves(members), outset)
-            self.minimise(barrier, rule, budget, iterate, torch.arange(len(members), device=members.device))
+    def polisher(self, barrier: Barrier, polish: Polish, atlas: Atlas, branch: int) -> Polisher:
+        """From one branch, on its own mesh."""
+
+        def solve(members: Tensor) -> tuple[Curves, bool]:
+            iterate = self.polished(barrier, polish, atlas.branches[branch].curves(members))
             settled = iterate.converged.all() and barrier.is_clear(iterate) and all_inside(atlas.family, members)
             return self.curves(barrier, iterate), bool(settled)
 
-        return polish
+        return solve
+
+    def adjoint(self, barrier: Barrier, iterate: Iterate, on_unknowns: Tensor, on_multipliers: Tensor) -> Adjoint:
+        """For solved members, and a loss with these gradients."""
+        return adjoint(barrier, iterate, on_unknowns, on_multipliers)
 
     def simulate(self, scales: Scales, curves: Curves, knots: Tensor, at: Tensor, care: Care, law: Law | None) -> Flown:
         """Fly the control of `curves`, or a `law`, on intervals that never cross `knots` [members, knots].

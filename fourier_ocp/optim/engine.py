@@ -32,10 +32,10 @@ def engine_name(model: Model) -> str:
     return "native" if isinstance(model.engine, NativeEngine) else "torch"
 
 
-def choose_engine(model: Model, choice: str) -> None:
-    """Trace the methods, and set the engine for the setting `choice`."""
+def choose_engine(model: Model, choice: str, learns: bool = False) -> None:
+    """Trace the methods, and set the engine for the setting `choice`. If it `learns`, the weights may change."""
     try:
-        model.traced = model.problem.traced if isinstance(model.problem, StoredProblem) else _trace(model)
+        model.traced = model.problem.traced if isinstance(model.problem, StoredProblem) else _trace(model, learns)
         if reason := _obstacle(model, choice) or _start_native(model):
             _fall_back(model, choice, reason)
         for point in _test_points(model):
@@ -86,7 +86,7 @@ def _start_native(model: Model) -> str:
     return ""
 
 
-def _trace(model: Model) -> Traced:
+def _trace(model: Model, learns: bool) -> Traced:
     point = {letter: part[0, :1].to(model.home or model.device) for letter, part in trial_points(model).items()}
     declared = {
         "controls": list(model.controls),
@@ -94,7 +94,7 @@ def _trace(model: Model) -> Traced:
         "horizon": [model.horizon, *model.horizon_limits],
         "shares": model.shares,
     }
-    return trace(model.problem, point | {"t": point["t"] + model.family.start_time}, declared)
+    return trace(model.problem, point | {"t": point["t"] + model.family.start_time}, declared, learns)
 
 
 def _test_points(model: Model) -> Iterator[dict[str, Tensor]]:

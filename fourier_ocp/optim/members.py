@@ -18,7 +18,7 @@ from fourier_ocp.lagrangian.iterate import Iterate, Outcome
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.transcription import Transcription
 from fourier_ocp.lagrangian.update import UpdateRule
-from fourier_ocp.optim.backend import Outset, Polisher
+from fourier_ocp.optim.backend import Outset, Polish, Polisher
 from fourier_ocp.optim.curvature import downhill
 from fourier_ocp.optim.engine import engine_of
 from fourier_ocp.optim.newton import Budget
@@ -32,6 +32,10 @@ STIFF, SOFT, MOVED, WARM = (1e3, 1e-1), (1e1, 1e-2), (1e4, 3e-3), (1e5, 1e-4)
 SMOOTH = (1e8, 1e-4)
 # From a fit that is nearly right, and on the same mesh. Its barrier is the final one.
 CLOSE = (1e7, 0.0)
+# A polished query starts in each of these in turn, until its member is solved.
+POLISHING = (WARM, MOVED, STIFF)
+# A solved member takes this many more steps, so that its answer changes smoothly from one member to the next.
+LAST_STEPS = 1
 # A start's penalty is at least this times the square of its largest scaled costate.
 SENSITIVE = 10.0
 # A member that runs out of steps within this many times the rule's tolerances is as good as solved.
@@ -83,8 +87,22 @@ class MemberSolver:
         iterate.penalty = iterate.penalty.maximum((SENSITIVE * worth.square()).clamp(max=self.rule.max_penalty))
         return iterate
 
-    def polisher(self, atlas: Atlas) -> Polisher:
-        return engine_of(self.model).polisher(self.barrier, self.rule, self._whole, self._outset(SMOOTH), atlas)
+    def polish(self, styles: Sequence[Style] = POLISHING, last_steps: int = LAST_STEPS) -> Polish:
+        return Polish(self.rule, self._whole, tuple(map(self._outset, styles)), last_steps)
+
+    def polisher(self, polish: Polish, atlas: Atlas, branch: int = 0) -> Polisher:
+        return engine_of(self.model).polisher(self.barrier, polish, atlas, branch)
+
+    def polished(self, guess: Curves) -> Iterate:
+        """What its `polisher` does, with the members' whole state."""
+        return engine_of(self.model).polished(self.barrier, self.polish(), guess)
+
+    def settled(self, iterate: Iterate) -> Iterate:
+        """After the last steps of those that are solved."""
+        if len(rows := iterate.converged.nonzero()[:, 0]):
+            for _ in range(2 * LAST_STEPS):
+                engine_of(self.model).minimise(self.barrier, self.rule, Budget(1, 1, updates=False), iterate, rows)
+        return iterate
 
     def is_smooth(self, iterate: Iterate) -> bool:
         return self.barrier.is_clear(iterate)

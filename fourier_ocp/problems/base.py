@@ -54,17 +54,39 @@ class Free:
         return limit(low, lowest, "Free's low"), limit(self.high, math.inf, "Free's high")
 
 
-class Box:
-    """Values by name: a pair `(low, high)` varies over the family, a number is fixed, and a `Free` is chosen."""
+def _is_sequence(value: Any) -> bool:
+    return not isinstance(value, str) and hasattr(value, "__len__") and getattr(value, "ndim", 1) != 0
 
-    def __init__(self, /, **ranges: float | Sequence[float] | Free) -> None:
+
+class Box:
+    """Values by name: a pair `(low, high)` varies over the family, a number is fixed, and a `Free` is chosen.
+
+    A pair of sequences, as in `price=(lows, highs)`, gives one value for each entry: `price_0`, `price_1` and so on.
+    """
+
+    def __init__(self, /, **ranges: float | Sequence[float] | Sequence[Sequence[float]] | Free) -> None:
         self.free = {name: given for name, given in ranges.items() if isinstance(given, Free)}
         values = ranges | {name: given.guess for name, given in self.free.items()}
-        self.ranges = {name: self._limits(name, given) for name, given in values.items()}
+        entries = [entry for name, given in values.items() for entry in self._entries(name, given)]
+        if len(names := [name for name, _ in entries]) > len({*names}):
+            raise InputError(f"The Box has {max(names, key=names.count)} twice: by itself, and in a pair of sequences.")
+        self.ranges = {name: self._limits(name, given) for name, given in entries}
+
+    @staticmethod
+    def _entries(name: str, given: Any) -> list[tuple[str, Any]]:
+        if not (_is_sequence(given) and len(given) == 2 and any(map(_is_sequence, given))):
+            return [(name, given)]
+        lengths = [len(end) for end in given if _is_sequence(end)]
+        if len({*lengths}) > 1 or not lengths[0]:
+            counts = " and ".join(map(str, lengths))
+            raise InputError(f"The lows and highs of {name} must be equally many, and at least one, not {counts}.")
+        ends = zip(*(end if _is_sequence(end) else [end] * lengths[0] for end in given), strict=True)
+        pairs = ([finite_number(end, f"Each low and high of {name}") for end in pair] for pair in ends)
+        return [(f"{name}_{place}", low if low == high else (low, high)) for place, (low, high) in enumerate(pairs)]
 
     @staticmethod
     def _limits(name: str, given: Any) -> tuple[float, float]:
-        if isinstance(given, str) or not hasattr(given, "__len__") or getattr(given, "ndim", 1) == 0:
+        if not _is_sequence(given):
             return (finite_number(given, f"Box value {name}"),) * 2
         if len(given) != 2:
             raise InputError(f"Box value {name} must be a number or a pair (low, high), or Free(...), not {given!r}.")

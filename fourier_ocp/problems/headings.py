@@ -1,7 +1,9 @@
 """Finds a family's columns among the headings of a table: a file's, a DataFrame's or a dictionary's."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from itertools import product
 from typing import TYPE_CHECKING
 
 from fourier_ocp.errors import InputError
@@ -24,16 +26,27 @@ def plain(cell: str) -> str:
     return normal_name(cell).strip().lstrip("#%").strip().strip("\"'")
 
 
-def match(cell: str, family: "Family") -> tuple[str, bool] | None:
-    """The name that a heading means, and whether it says `start`. Letter case and a unit count only if they must."""
+@lru_cache(maxsize=16)
+def _spellings(family: "Family") -> list[tuple[Callable[[str], str], bool, dict[str, set[str]]]]:
+    """In the order in which they are tried: how a heading is folded, whether it says `start`, and what it may mean."""
     names = {plain(name): name for name in family.names}
     starts = {form.format(plain(name)): name for name in family.states for form in STARTS}
+    found = []
+    for fold, known in product((str, str.casefold), (names, starts)):
+        meanings: dict[str, set[str]] = {}
+        for form, name in known.items():
+            meanings.setdefault(fold(form), set()).add(name)
+        found.append((fold, known is starts, meanings))
+    return found
+
+
+def match(cell: str, family: "Family") -> tuple[str, bool] | None:
+    """The name that a heading means, and whether it says `start`. Letter case and a unit count only if they must."""
     heading = plain(cell)
     for text in (heading, re.sub(rf"({BRACKETED.pattern}|\s+/\s*\S+)$", "", heading), BRACKETED.sub("", heading)):
-        for fold in (str, str.casefold):
-            for known in (names, starts):
-                if len(found := {name for form, name in known.items() if fold(form) == fold(text)}) == 1:
-                    return found.pop(), known is starts
+        for fold, is_start, meanings in _spellings(family):
+            if len(found := meanings.get(fold(text), ())) == 1:
+                return next(iter(found)), is_start
     return None
 
 

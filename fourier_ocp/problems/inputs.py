@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from itertools import chain, zip_longest
+from itertools import chain, count, takewhile, zip_longest
 from typing import Any
 
 import numpy as np
@@ -107,13 +107,32 @@ def _with_names(value: Any, family: Family) -> Any:
     return value
 
 
+def _entry_by_entry(value: Any, family: Family, label: str, convert: Callable[[Any, str], Tensor]) -> Any:
+    """In a dictionary, `price` may hold `price_0`, `price_1` and so on along its last axis."""
+    names = {*family.names}
+    for key in [key for key in value if key not in names and f"{key}_0" in names] if isinstance(value, Mapping) else ():
+        own, entries = (
+            [*takewhile(names.__contains__, (f"{key}_{k}" for k in count()))],
+            convert(value[key], f"{label}[{key!r}]"),
+        )
+        if entries.shape[-1:] != (len(own),) or entries.dim() > 2 or value.keys() & own:
+            raise InputError(
+                f"{label}[{key!r}] stands for {own[0]} to {own[-1]}, so it must have shape [{len(own)}] or "
+                f"[members, {len(own)}], with none of them given again. Its shape is {list(entries.shape)}."
+            )
+        value = {name: entry for name, entry in value.items() if name != key} | dict(
+            zip(own, entries.unbind(-1), strict=True)
+        )
+    return value
+
+
 def by_name(
     value: Any, family: Family, wanted: Sequence[str], label: str, convert: Callable[[Any, str], Tensor]
 ) -> Any:
     """The columns `wanted` of a table that `has_names`, side by side. Anything else stays as it is."""
     if not has_names(value := _with_names(value, family)):
         return value
-    keys = _keys(value)
+    keys = _keys(value := _entry_by_entry(value, family, label, convert))
     found = places(_headings(keys, family), family, wanted, label)
     given = [_column(value, keys, found[name]) if name in found else family.fixed[name] for name in wanted]
     columns = [convert(column, f"{label}[{name!r}]") for name, column in zip(wanted, given, strict=True)]

@@ -1,5 +1,6 @@
 """Measured data as a function: a product of splines, one along each axis of a grid."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -17,6 +18,8 @@ CPU = torch.device("cpu")
 # Two points are the same if they differ by this share of their size. A spline swings wildly between such points, and
 # already between two that differ by the rounding of float32 where the usual gap is far wider.
 ROUNDING, SINGLE_ROUNDING, THIN = 1e-14, 2e-7, 1e-4
+# Each of these is worked on at every point of a solve.
+MOST_AT_THE_CALL = 1000
 
 Lookup = tuple["Table", int, Tensor]  # a table, one of its axes, and the argument along that
 _lookups: ContextVar[list[Lookup] | None] = ContextVar("lookups", default=None)
@@ -42,9 +45,11 @@ class Table:
 
     A `step` table holds each value until the next point, a `linear` one joins them by straight lines, and a `cubic`
     one by a spline with two continuous derivatives. Beyond its grid a table goes on in a straight line.
+
+    A table without `values` takes them at the call, as a forecast among the parameters: `table(t, values=p)`.
     """
 
-    def __init__(self, grid: Any, values: Any, kind: str = "cubic") -> None:
+    def __init__(self, grid: Any, values: Any = None, kind: str = "cubic") -> None:
         if not isinstance(kind, str) or kind not in DEGREES:
             raise InputError(f"A Table's kind must be one of {list(DEGREES)}, not {kind!r}.")
         several = (
@@ -55,10 +60,18 @@ class Table:
         self._grids = [
             _grid(g, f"grid[{i}]" if several else "grid", kind) for i, g in enumerate(grid if several else [grid])
         ]
-        self._kind, self._values = kind, _array(values, "A Table's values")
-        if (shape := [len(points) for points in self._grids]) != list(self._values.shape):
+        self._kind, self._is_open, shape = kind, values is None, [len(points) for points in self._grids]
+        if self._is_open and (count := math.prod(shape)) > MOST_AT_THE_CALL:
             raise InputError(
-                f"A Table's values must have the shape of its grid, {shape}, not {list(self._values.shape)}."
+                f"A Table takes at most {MOST_AT_THE_CALL:,} values at the call, but this one has {count:,} points."
+            )
+        # The last axis holds several sets of values. Any that come at the call are a sum of those that have a single 1.
+        self._values = (
+            np.eye(count).reshape(*shape, -1) if self._is_open else _array(values, "A Table's values")[..., None]
+        )
+        if shape != list(self._values.shape[:-1]):
+            raise InputError(
+                f"A Table's values must have the shape of its grid, {shape}, not {list(self._values.shape[:-1])}."
             )
         for axis in (axis for axis, points in enumerate(self._grids) if points[0] > points[-1]):
             self._grids[axis], self._values = self._grids[axis][::-1].copy(), np.flip(self._values, axis).copy()
@@ -67,15 +80,24 @@ class Table:
         for axis, points in enumerate(self._grids):
             coefficients, *pieces = _spline(points, coefficients, axis, min(DEGREES[kind], len(points) - 1))
             axes.append([torch.tensor(part) for part in (points, *pieces)])
-        self._tensors = {CPU: (torch.tensor(coefficients).flatten(), axes)}
+        self._tensors = {CPU: (torch.tensor(coefficients).flatten(0, -2), axes)}
 
-    def __call__(self, *arguments: Any) -> Tensor:
-        """The arguments are broadcast together. The result has their shape and their device, and is float64."""
+    def __call__(self, *arguments: Any, values: Any = None) -> Tensor:
+        """The arguments are broadcast together. The result has their shape and their device, and is float64.
+
+        `values` is `[..., points]`, or ends with the shape of the grids.
+        """
+        if (values is None) == self._is_open:
+            raise InputError(
+                "This Table was made without values, and so needs them at the call: table(t, values=...)."
+                if self._is_open
+                else "This Table has its own values. To give them at the call, make it without: Table(grid, kind=...)."
+            )
         if len(arguments) != len(self._grids):
             raise InputError(
                 f"This Table has {len(self._grids)} grid(s), but was called with {len(arguments)} arguments."
             )
-        device = next((a.device for a in arguments if isinstance(a, Tensor) and a.device != CPU), CPU)
+        device = next((a.device for a in (*arguments, values) if isinstance(a, Tensor) and a.device != CPU), CPU)
         given = torch.broadcast_tensors(*(as_float64(a, "A Table's argument", device, finite=False) for a in arguments))
         if (lookups := _lookups.get()) is not None:
             lookups += [(self, axis, argument.detach()) for axis, argument in enumerate(given)]
@@ -95,7 +117,23 @@ class Table:
             functions = first[piece][..., None] + torch.arange(own.shape[-2], device=device)
             places = (places[..., None] * len(points) + functions[..., None, :]).flatten(-2)
             weights = (weights[..., None] * local[..., None, :]).flatten(-2)
-        return (coefficients[places] * weights).sum(-1)
+        if not self._is_open:
+            return (coefficients[:, 0][places] * weights).sum(-1)
+        return ((coefficients[places] * weights[..., None]).sum(-2) * self._called_values(values, given[0])).sum(-1)
+
+    def _called_values(self, given: Any, argument: Tensor) -> Tensor:
+        """[..., points]."""
+        values, (*shape, count) = (
+            as_float64(given, "A Table's values", argument.device, finite=False),
+            self._values.shape,
+        )
+        flat = values.flatten(-len(shape)) if list(values.shape[-len(shape) :]) == shape else values
+        if flat.shape[-1:] != (count,):
+            raise InputError(
+                f"{self!r} has {count} points, and so needs {count} values along the last axis, but their shape is "
+                f"{list(values.shape)}."
+            )
+        return flat
 
     def __repr__(self) -> str:
         return f"<{self._kind} Table on {' × '.join(f'[{g[0]:g}, {g[-1]:g}]' for g in self._grids)}>"

@@ -17,6 +17,7 @@ from fourier_ocp.graph.arrays import from_arrays, to_arrays
 from fourier_ocp.graph.evaluation import Evaluation
 from fourier_ocp.graph.nodes import Graph, Node, Untraceable, reached
 from fourier_ocp.graph.tracer import Tracer
+from fourier_ocp.graph.weights import LETTER, Weights
 from fourier_ocp.modes import ordinary
 from fourier_ocp.problems.base import Problem
 from fourier_ocp.problems.methods import METHODS, PATH, UserMethod
@@ -48,6 +49,7 @@ class Traced:
     # The `controls`, all `bounds`, the `horizon` with its limits, and whether the states are `shares`.
     declared: dict[str, Any] = field(default_factory=dict)
     usual_sizes: dict[str, Tensor] = field(default_factory=dict)  # [outputs], of the values that were compared so far
+    weights: Weights | None = None  # where the trainable tensors are inputs, which no file can hold
 
     def as_arrays(self) -> tuple[dict[str, Any], np.ndarray, np.ndarray]:
         """A description in plain values, and the graph's rows and numbers."""
@@ -123,7 +125,8 @@ class Traced:
 
     def evaluate(self, name: str, t: Tensor, *others: Tensor) -> Tensor:
         """[..., outputs], in torch."""
-        return self._evaluations[name](dict(zip(METHODS[name].letters, (t[..., None], *others), strict=True)))
+        arguments = dict(zip(METHODS[name].letters, (t[..., None], *others), strict=True))
+        return self._evaluations[name](arguments | ({LETTER: self.weights.values().to(t)} if self.weights else {}))
 
     def compare(self, title: str, name: str, real: Tensor, traced: Tensor, everywhere: bool) -> None:
         """The method's own values with the graph's. Unless `everywhere`, only where the method's are all finite."""
@@ -145,11 +148,11 @@ class Traced:
 
 
 @ordinary()
-def trace(problem: Problem, point: Mapping[str, Tensor], declared: dict[str, Any]) -> Traced:
-    """At one `point`, which has each argument by its letter, and absolute time."""
-    graph, traced = Graph(MOST_NODES), Traced({}, {}, {}, declared)
+def trace(problem: Problem, point: Mapping[str, Tensor], declared: dict[str, Any], learns: bool = False) -> Traced:
+    """At one `point`, which has each argument by its letter, and absolute time. If it `learns`, it has weights."""
+    graph, traced = Graph(MOST_NODES), Traced({}, {}, {}, declared, weights=Weights() if learns else None)
     for name in (name for name in METHODS if getattr(problem, name) is not None):
-        tracer, method = Tracer(graph), UserMethod(problem, name, 0.0)
+        tracer, method = Tracer(graph, traced.weights), UserMethod(problem, name, 0.0)
         arguments = [point[letter].clone(memory_format=torch.contiguous_format) for letter in METHODS[name].letters]
         try:
             for letter, argument in zip(METHODS[name].letters, arguments, strict=True):

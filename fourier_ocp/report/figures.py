@@ -107,7 +107,7 @@ def surfaces_figure(solution: Subject, values: Mapping[str, float]) -> Figure:
     """The controls and the states over time and one axis."""
     family = solution.family
     column, members = line_through(family, values)
-    curves = solution.atlas.curves(members)
+    curves = solution.answers.curves(members)
     heights = torch.cat([curves.control_at(TIMES), curves.state_at(TIMES)], -1).unbind(-1)
     figure, axes = panels(min(len(heights), MOST_PANELS), solid=True, size=(3.8, 3.3))
     for panel, described, height in zip(axes, variables(solution), heights, strict=False):
@@ -123,7 +123,7 @@ def surfaces_figure(solution: Subject, values: Mapping[str, float]) -> Figure:
 
 
 def error_surface_figure(solution: Subject, column: int, line: "Comparison") -> Figure:
-    curves, error = solution.atlas.curves(torch.from_numpy(line.members)), np.abs(line.control - line.exact_control)
+    curves, error = solution.answers.curves(torch.from_numpy(line.members)), np.abs(line.control - line.exact_control)
     figure, axes = panels(min(len(solution.controls), MOST_PANELS), solid=True, size=(5.6, 4.2))
     for index, (panel, name) in enumerate(zip(axes, solution.controls, strict=False)):
         # An offset label on a 3-D axis lands on top of the title.
@@ -136,7 +136,7 @@ def error_surface_figure(solution: Subject, column: int, line: "Comparison") -> 
 def control_figure(solution: Subject, one: "Comparison") -> Figure:
     """One member's control against the exact one, and the error."""
     member = torch.from_numpy(one.members)
-    curves = solution.atlas.curves(member)
+    curves = solution.answers.curves(member)
     t = solution.start_time + (curves.horizon[0] * TIMES).numpy()
     figure, (*axes, error) = panels(min(len(solution.controls), MOST_PANELS - 1) + 1, size=(3.8, 2.9))
     source = "the answer" if solution.law is None else "in closed loop"
@@ -163,7 +163,7 @@ def _draw_path(axes: Any, path: np.ndarray) -> None:
 
 def path_figure(solution: Subject, member: Tensor) -> Figure:
     """The path in the plane of the first two states; with one state, that and the control or the time."""
-    curves, fine = solution.atlas.curves(member), torch.linspace(0, 1, 801, dtype=torch.float64)
+    curves, fine = solution.answers.curves(member), torch.linspace(0, 1, 801, dtype=torch.float64)
     described, m = variables(solution), len(solution.controls)
     described, values = described[m:] + described[:m], [curves.state_at(fine), curves.control_at(fine)]
     if len(described) == 1:
@@ -177,7 +177,7 @@ def path_figure(solution: Subject, member: Tensor) -> Figure:
 
 
 def simplex_figure(solution: Subject, member: Tensor) -> Figure:
-    shares = solution.atlas.curves(member).state_at(torch.linspace(0, 1, 801, dtype=torch.float64))[0].numpy()
+    shares = solution.answers.curves(member).state_at(torch.linspace(0, 1, 801, dtype=torch.float64))[0].numpy()
     figure, (axes,) = panels(1, size=(5.2, 4.2))
     corners = polygon(axes, solution.states)
     axes.plot(0, 0, "k+", label="even mix")
@@ -190,7 +190,7 @@ def control_picture(solution: Subject) -> np.ndarray:
     """[height, width, 3]: the first control, or without any the first state, for TensorBoard."""
     family, figure, described = solution.family, Figure((5.6, 4.2)), variables(solution)[0]
     column, members = line_through(family, {}) if family.axes else (0, family.centre())
-    curves = solution.atlas.curves(members)
+    curves = solution.answers.curves(members)
     values = (curves.control_at(TIMES) if solution.controls else curves.state_at(TIMES))[..., 0].numpy()
     if family.axes:
         _surface(figure.add_subplot(projection="3d"), family, column, curves, values, *described)

@@ -50,9 +50,9 @@ class Comparison:
 
 def compare(solution: Subject, members: Tensor, uniform: int | None = None) -> Comparison:
     """Means run over the first `uniform` members, and worst cases over all. A feedback law is flown."""
-    solver, atlas, law, aim = solution.known_solver, solution.atlas, solution.law, solution.record["aim"]
+    solver, law, aim = solution.known_solver, solution.law, solution.record["aim"]
     with torch.no_grad(), using_cores():
-        curves = atlas.curves(members)
+        curves = solution.answers.curves(members)
         if law is None:
             # A smooth solution's reference is cheap to make much more exact than the run's own check needed it.
             aim = min(aim, 1e-7 if len(curves.mesh) == 1 and not solver.may_reach_limits(curves) else 1e-4)

@@ -9,6 +9,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from fourier_ocp.bases.curves import Curves
 from fourier_ocp.errors import InputError
 from fourier_ocp.problems.methods import PATH
 from fourier_ocp.report.canvas import BOUND, draw_bounds, label, panels, variables
@@ -33,15 +34,19 @@ class Paths:
     @classmethod
     def planned(cls, solution: Subject, members: Tensor) -> "Paths":
         """As the queries answer."""
-        curves, fractions = solution.atlas.curves(members), torch.linspace(0, 1, TIMES, dtype=torch.float64)
-        t = solution.start_time + curves.horizon[:, None] * fractions
+        return cls.of(solution.answers.curves(members), solution.start_time)
+
+    @classmethod
+    def of(cls, curves: Curves, start_time: float) -> "Paths":
+        fractions = torch.linspace(0, 1, TIMES, dtype=torch.float64, device=curves.cost.device)
+        t = start_time + curves.horizon[:, None] * fractions
         return cls(curves.members, t, curves.control_at(fractions), curves.state_at(fractions))
 
     @classmethod
     def flown(cls, solution: Subject, members: Tensor, start: float = 0.0, times: int = TIMES) -> "Paths":
         """Under the true dynamics. A law may take over at the fraction `start` of the horizon."""
         found = fly(solution.known_solver, solution, solution.law, members, times, start)
-        chosen = solution.atlas.curves(members).members if solution.family.free else members
+        chosen = solution.answers.curves(members).members if solution.family.free else members
         return cls(chosen, found.t.expand(len(members), -1), found.control, found.state)
 
     @property
@@ -57,7 +62,7 @@ def draw_variables(
     described = variables(solution)
     for panel, column in zip(axes, columns, strict=False):
         for paths, style in groups:
-            panel.plot(paths.t.T, paths.values[..., column].T, **style)
+            panel.plot(paths.t.T.cpu(), paths.values[..., column].T.cpu(), **style)
         panel.set_xlabel("t")
         panel.set_title(draw_bounds(panel, *described[column]), fontsize="medium", wrap=True)
 
@@ -67,7 +72,7 @@ def constraint_values(solution: Subject, paths: Paths) -> dict[str, Tensor]:
     """Each path constraint [members, times], by its title."""
     model = solution.known_solver.model
     p = model.parameters_along(paths.members, paths.t.shape[1])
-    point = paths.t - solution.start_time, paths.state, paths.control, p
+    point = paths.t - model.family.start_time, paths.state, paths.control, p
     found: dict[str, Tensor] = {}
     for equality, method in ((False, model.path_constraints), (True, model.path_equalities)):
         titles = [f"{name} {'=' if equality else '≤'} 0" for name in model.names(PATH, equality)]
@@ -77,7 +82,7 @@ def constraint_values(solution: Subject, paths: Paths) -> dict[str, Tensor]:
 
 def _draw_constraints(axes: Sequence[Any], paths: Paths, constraints: dict[str, Tensor]) -> None:
     for panel, (title, values) in zip(axes, constraints.items(), strict=True):
-        panel.plot(paths.t.T, values.T, linewidth=1.2)
+        panel.plot(paths.t.T.cpu(), values.T.cpu(), linewidth=1.2)
         panel.axhline(0, **BOUND, zorder=1)
         panel.set_xlabel("t")
         panel.set_title(label(f"constraint {title}"), fontsize="medium", wrap=True)
@@ -88,17 +93,26 @@ def plot(solution: Subject, members: Tensor | None) -> Figure:
     members = unseen_members(solution.family, SHOWN, 0) if members is None else members
     if not len(members):
         raise InputError("There are no members to plot.")
-    if closed := solution.law is not None and solution.solver is not None:
-        paths = Paths.flown(solution, members)
-    else:
-        warn_first_guess(solution, stacklevel=4)
-        paths = Paths.planned(solution, members)
+    if solution.law is not None and solution.solver is not None:
+        return _plotted(solution, Paths.flown(solution, members), f"{solution.status}, in closed loop")
+    warn_first_guess(solution, stacklevel=4, polished=solution.solver is not None)
+    failed = int((curves := solution.answers.curves(members)).cost.isinf().sum())
+    remark = f", but the polish failed for {failed} of these" * bool(failed)
+    return _plotted(solution, Paths.of(curves, solution.start_time), f"{solution.status}{remark}")
+
+
+def plot_curves(solution: Subject, curves: Curves, status: str) -> Figure:
+    """`Refined.plot`."""
+    return _plotted(solution, Paths.of(curves, solution.known_solver.model.family.start_time), status)
+
+
+def _plotted(solution: Subject, paths: Paths, status: str) -> Figure:
     constraints, count = constraint_values(solution, paths) if solution.solver else {}, paths.values.shape[-1]
     figure, axes = panels(count + len(constraints), size=SIZE)
     draw_variables(solution, axes, range(count), (paths, {"linewidth": 1.2}))
     _draw_constraints(axes[count:], paths, constraints)
     names = [label(solution.family.describe(member)) for member in paths.members[: NAMED + 1]]
-    title = f"{solution.record['name']}: {solution.status}{', in closed loop' * closed}"
+    title = f"{solution.solver.model.name if solution.solver else solution.record['name']}: {status}"
     figure.suptitle(label(title) + f", for {names[0]}" * (len(names) == 1 and bool(solution.family.axes)), wrap=True)
     if 1 < len(names) <= NAMED:
         columns = max(1, int(figure.get_figwidth() * 11 / (max(map(len, names)) + 8)))
@@ -130,7 +144,7 @@ def constraints_figure(paths: Paths, constraints: dict[str, Tensor]) -> Figure:
 def mesh_figure(solution: Subject, member: Tensor) -> Figure:
     """The knots over the member's first control, or else its first state; and the segments' lengths."""
     if solution.law is None:
-        curves, paths = next(solution.atlas.groups(member))[1], Paths.planned(solution, member)
+        curves, paths = next(solution.answers.groups(member))[1], Paths.planned(solution, member)
         knots, junctions = curves.knots.flatten() * curves.horizon, list(curves.mesh.junctions)
     else:
         paths = (Paths.flown if solution.solver else Paths.planned)(solution, member)

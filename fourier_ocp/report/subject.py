@@ -1,10 +1,12 @@
 """What the figures and pages are about."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.law import Law
+from fourier_ocp.members.answers import Answers
 from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.verify.described import Described
 
@@ -15,6 +17,11 @@ class Subject(Described):
     record: dict[str, Any]
     law: Law | None
     solver: MemberSolver | None = None  # where the problem's methods are at hand
+
+    @cached_property
+    def answers(self) -> Answers:
+        """As the queries give them."""
+        return Answers(self.atlas, self.solver)
 
     @property
     def known_solver(self) -> MemberSolver:

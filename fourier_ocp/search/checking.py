@@ -24,10 +24,12 @@ from fourier_ocp.tuning import (
     OTHER_PATH,
     PART_UNSEEN,
     PATCH_CORNERS,
+    PROGRESS,
     SUSPECTS,
     WHOLE_UNSEEN,
 )
 from fourier_ocp.verify.causes import RAN_AWAY
+from fourier_ocp.verify.evidence import Check
 from fourier_ocp.verify.exam import examined
 from fourier_ocp.verify.parts import failing_part
 from fourier_ocp.verify.reference import Examiner
@@ -54,6 +56,9 @@ def _outcome(patch: Patch) -> Outcome:
 def checked(context: Context, patch: Patch) -> Patch:
     model, settings, outcome = context.model, context.settings, _outcome(patch)
     fits, failed = tuple(branch.fit.finite() for branch in patch.branches), not patch.optima.isfinite().all()
+    if patch.polished:
+        aim = settings.aim * min(1.0, context.facts.typical_cost / float(context.scales.cost))
+        fits = tuple(replace(fit, polish=aim) for fit in fits)
     if patch.whole and ran_away(outcome, patch.branches[0].fit):
         return _judged(context, patch, fits, Verdict.unchecked(model, RAN_AWAY, Status.DIVERGED), [])
     examiner = context.examiner(patch, Atlas(patch.region, (fits,)))
@@ -71,11 +76,18 @@ def checked(context: Context, patch: Patch) -> Patch:
             found, rugged = challenged(examiner.relative_to(found), found, settings.starts)
             context.learn(rugged=context.facts.rugged or rugged)
     in_time = float(torch.maximum(found.gap, found.miss)[len(unseen) :].max())
-    if not patch.whole and (len(fits) > 1 or failed):
+    if patch.polished:
+        in_time = _polished_error(found)
+    elif not patch.whole and (len(fits) > 1 or failed):
         in_time = max(_error_in_time(examiner, branch, branch.optima <= patch.optima) for branch in patch.branches)
     context.checks += 1
     verdict = Verdict.of(examiner, settings, found, outcome, in_time, len(trained))
     return _judged(context, patch, fits, verdict, found.rivals)
+
+
+def _polished_error(found: Check) -> float:
+    """A member that is polished in the right valley errs by its mesh alone."""
+    return float((found.answered_error.nan_to_num(posinf=0) * ~found.reference.other_branch).max())
 
 
 def _error_in_time(examiner: Examiner, branch: Branch, wins: Tensor) -> float:
@@ -140,6 +152,9 @@ def _goal(context: Context, patch: Patch, in_time: float) -> float:
     target, estimates = context.target(patch), max(branch.estimates[-1:] for branch in patch.branches)
     if not (estimates and target / 2 < in_time < math.inf) or any(branch.last.strained for branch in patch.branches):
         return patch.goal
+    if patch.polished and len(patch.errors) < 3:
+        # The members that it missed will join those of the estimate.
+        return patch.goal * (PROGRESS if in_time > target else 1)
     return max(min(max(target / (2 * in_time), DEEPEST_CUT), 0.5) * estimates[0], 1e-14)
 
 
@@ -161,6 +176,7 @@ def after_exam(context: Context, state: SearchState) -> SearchState:
         answer, own = answers[owner], found[owners == owner]
         patch = patches.pop(answer.region)
         in_time = answer.verdict.figures["time_error"] if patch.region.axes else float(own.error.max())
+        in_time = _polished_error(own) if answer.fits[0].polish else in_time
         verdict = Verdict.of(examiner, settings, own, _outcome(patch), in_time)
         rivals = [rival for rival in found.rivals if atlas.tree.locate(rival.members) == owner]
         reopened.append(_judged(context, patch, answer.fits, verdict, rivals))

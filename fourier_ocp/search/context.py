@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from fourier_ocp.bases.atlas import Atlas
@@ -25,12 +26,15 @@ from fourier_ocp.tuning import (
     COARSEST_MESH,
     FIRST_ORDER_PENALTIES,
     FIRST_ORDER_SHARE,
+    GUESS_MEMBERS,
     HEADROOM,
     MESH_SHARE,
     PART_STEPS,
+    PATCH_CORNERS,
     PATCH_SAFETY,
 )
 from fourier_ocp.verify.reference import Examiner
+from fourier_ocp.verify.samples import corner_members, unseen_members
 from fourier_ocp.verify.status import SAFETY
 
 
@@ -58,6 +62,14 @@ class Context:
     def members(self, basis: FamilyBasis) -> Tensor:
         return self.model.tensor(matched_members(basis) if self.plan.members is None else self.plan.members)
 
+    def guess_members(self, basis: FamilyBasis) -> Tensor:
+        """For a first guess, and for a mesh that suits all members: more than it has functions, from all over."""
+        region, count = basis.family, max(GUESS_MEMBERS, 2 * len(basis))
+        if self.plan.members is not None or not region.axes or not self.settings.newton:
+            return self.members(basis)
+        parts = region.centre(), unseen_members(region, count, 0), corner_members(region, PATCH_CORNERS, 0)
+        return self.model.tensor(torch.cat(parts))
+
     @property
     def first_goal(self) -> float:
         """The estimate is cautious, and over a family a finer mesh is dear. There the check decides."""
@@ -65,7 +77,7 @@ class Context:
 
     def goal(self, patch: Patch) -> float:
         """A part's mesh need not yet be much finer than its error across the family."""
-        last = () if patch.whole else (patch.ancestors + patch.errors)[-1:]
+        last = () if patch.whole or patch.polished else (patch.ancestors + patch.errors)[-1:]
         return max(patch.goal, min(MESH_SHARE * sum(last), COARSEST_MESH))
 
     def target(self, patch: Patch) -> float:

@@ -6,7 +6,16 @@ from dataclasses import dataclass
 from enum import StrEnum, auto
 
 from fourier_ocp.members.stage import falls
-from fourier_ocp.tuning import CHECK_PATIENCE, GAIN, MESH_PATIENCE, PART_MESH_PATIENCE, POOR, RETRIES, SPLIT_PATIENCE
+from fourier_ocp.tuning import (
+    CHECK_PATIENCE,
+    GAIN,
+    MESH_PATIENCE,
+    PART_MESH_PATIENCE,
+    POLISH_PATIENCE,
+    POOR,
+    RETRIES,
+    SPLIT_PATIENCE,
+)
 
 
 class Action(StrEnum):
@@ -22,6 +31,7 @@ class Action(StrEnum):
     PART_BRANCHES = auto()
     RAISE_ORDER = auto()
     SPLIT = auto()
+    POLISH = auto()
     ACCEPT = auto()
     GIVE_UP = auto()
 
@@ -62,6 +72,7 @@ class Evidence:
     axes: int = 0
     branches: int = 1
     kinked: bool = False
+    polished: bool = False
 
 
 def decide(evidence: Evidence, barred: Collection[Action] = ()) -> Action:
@@ -69,7 +80,7 @@ def decide(evidence: Evidence, barred: Collection[Action] = ()) -> Action:
     if evidence.branch is not None:
         actions = _for_branch(evidence, evidence.branch)
     elif evidence.check is not None:
-        actions = _after_check(evidence, evidence.check)
+        actions = (_after_polish if evidence.polished else _after_check)(evidence, evidence.check)
     else:
         # Only a part of the family can hold several branches.
         actions = iter([Action.SPLIT] * (evidence.whole and evidence.branches > 1) + [Action.CHECK])
@@ -120,4 +131,21 @@ def _after_check(evidence: Evidence, check: CheckEvidence) -> Iterator[Action]:
         yield from [Action.SPLIT] * (splits and (rough or slow or check.bent))
         yield from [Action.RAISE_ORDER] * (evidence.whole and gains and not in_time and error < math.inf)
         yield from [Action.SPLIT] * splits
+        # Newton's method has no answer to a kink, or to a mesh that cannot be refined.
+        helps = evidence.axes > 0 and not evidence.kinked and (rough or not in_time)
+        yield from [Action.POLISH] * (helps and not check.passed)
+    yield Action.ACCEPT if check.passed else Action.GIVE_UP
+
+
+def _after_polish(evidence: Evidence, check: CheckEvidence) -> Iterator[Action]:
+    """What is left is the mesh, or a guess in the wrong valley. Polishing anew learns both from the worst members."""
+    error, gains = check.errors[-1], falls(check.errors, 1 if evidence.kinked else POLISH_PATIENCE)
+    if error <= check.target and check.passed:
+        yield Action.ACCEPT
+    if not check.hopeless:
+        yield from [Action.ADD_BRANCH] * (check.rival and (check.last != Action.ADD_BRANCH or falls(check.errors, 1)))
+        yield from [Action.PART_BRANCHES] * check.two_kinds
+        yield from [Action.POLISH] * gains
+        misled = error > 2 * check.time_error and not (check.passed or evidence.kinked)
+        yield from [Action.SPLIT] * (misled and falls([*check.ancestors, error], POLISH_PATIENCE))
     yield Action.ACCEPT if check.passed else Action.GIVE_UP

@@ -20,6 +20,7 @@ def barred_by_settings(settings: Settings, patch: Patch) -> dict[Action, str]:
         Action.REFINE_MESH: settings.method != "paper",
         Action.RAISE_ORDER: settings.method != "paper" and settings.basis.N is None and bool(patch.region.axes),
         Action.SPLIT: settings.may_split and bool(patch.region.axes),
+        Action.POLISH: settings.may_polish or (patch.polished and settings.newton),
         Action.ADD_JUNCTIONS: settings.chooses_mesh,
         Action.LEAVE_FALSE_MINIMUM: settings.starts != 1,
         Action.ADD_BRANCH: settings.newton,
@@ -27,7 +28,8 @@ def barred_by_settings(settings: Settings, patch: Patch) -> dict[Action, str]:
     }
     barred = {action: "" for action, allowed in free.items() if not allowed}
     if patch.verdict and len(patch.errors) >= settings.search.stages:
-        spent = (action for action in free if patch.whole or action != Action.SPLIT)
+        fresh = {Action.SPLIT: not patch.whole, Action.POLISH: not patch.polished}
+        spent = (action for action in free if not fresh.get(action))
         barred |= dict.fromkeys(spent, f"search.stages={settings.search.stages} was reached")
     return barred
 
@@ -35,14 +37,15 @@ def barred_by_settings(settings: Settings, patch: Patch) -> dict[Action, str]:
 def evidence_of(context: Context, patch: Patch) -> Evidence:
     branch = None if patch.fitted else _of_branch(context, patch, patch.open_branch)
     check = None if patch.verdict is None else _of_check(context, patch, patch.verdict)
-    return Evidence(branch, check, patch.whole, len(patch.region.axes), len(patch.branches), bool(context.facts.kinked))
+    axes, kinked = len(patch.region.axes), bool(context.facts.kinked)
+    return Evidence(branch, check, patch.whole, axes, len(patch.branches), kinked, patch.polished)
 
 
 def _of_branch(context: Context, patch: Patch, branch: Branch) -> BranchEvidence:
     facts, solve = context.facts, branch.solve
     # The whole family's start is too rough to read arcs from.
     unread = context.settings.chooses_mesh and not branch.arcs_read and not (patch.whole and solve is None)
-    unread = unread and len(known := branch.known_curves) > 0
+    unread = unread and not patch.polished and len(known := branch.known_curves) > 0
     unread = unread and meets_sharp_limits(
         context.model, facts.scales, known[:: math.ceil(len(known) / SHARING_MEMBERS)]
     )

@@ -13,6 +13,7 @@ from fourier_ocp.search.decision import Action, decide
 from fourier_ocp.search.evidence import barred_by_settings, evidence_of
 from fourier_ocp.search.first import first_state
 from fourier_ocp.search.orders import with_higher_orders
+from fourier_ocp.search.polishing import barred_by_budget, with_polish
 from fourier_ocp.search.result import result_of
 from fourier_ocp.search.solving import on_finer_mesh, on_own_arcs, out_of_false_minimum, solved, stage_of
 from fourier_ocp.search.splitting import parts_of
@@ -20,6 +21,7 @@ from fourier_ocp.search.state import Barred, Patch, SearchState
 from fourier_ocp.settings import Settings
 from fourier_ocp.tuning import MEMBER_COPIES
 from fourier_ocp.verify.result import Result, unfinished
+from fourier_ocp.verify.samples import member_work
 from fourier_ocp.verify.verdict import Verdict
 
 # What each action makes of a patch. `SPLIT` makes several, and the others end the work on it or hand it to training.
@@ -32,6 +34,7 @@ STEPS: dict[Action, Callable[[Context, Patch], Patch]] = {
     Action.ADD_BRANCH: with_rival,
     Action.PART_BRANCHES: with_kinds_parted,
     Action.RAISE_ORDER: with_higher_orders,
+    Action.POLISH: with_polish,
 }
 NO_HELP = "finer meshes, higher orders and smaller patches did not help"
 
@@ -66,6 +69,8 @@ class Search:
         """The stage that follows a finished one, if there is one."""
         context = self._context(trained)
         self._put(solved(context, self.state.queue[0], trained), context)
+        work = len(trained.stage.start) * member_work(trained.stage.solver)
+        self.state = replace(self.state, work=self.state.work + work)
         return self._advance(trained)
 
     def result(self, trained: Trained | None, checks: bool = False) -> Result:
@@ -88,7 +93,8 @@ class Search:
 
     def _act(self, context: Context, patch: Patch) -> Action:
         """Take the best action that no limit bars."""
-        evidence, barred = evidence_of(context, patch), barred_by_settings(self.settings, patch)
+        evidence = evidence_of(context, patch)
+        barred = barred_by_budget(context, self.state, patch) | barred_by_settings(self.settings, patch)
         while True:
             action = decide(evidence, barred)
             try:
@@ -102,7 +108,8 @@ class Search:
         if action in STEPS:
             following = STEPS[action](context, patch)
             if patch.verdict:
-                self._require_budget([following])
+                if action != Action.POLISH:
+                    self._require_budget([following])
                 following = replace(following, verdict=None, rival=None, last=action.value)
             self._put(following, context)
             self.fitted_at = time.perf_counter() if action == Action.FIT else self.fitted_at

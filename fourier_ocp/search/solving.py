@@ -16,7 +16,7 @@ from fourier_ocp.members.nearness import filled_in, from_nearest, separation
 from fourier_ocp.members.refining import Solved, strained
 from fourier_ocp.members.residuals import residuals
 from fourier_ocp.members.restarts import from_afar, past_false_minima, rescued
-from fourier_ocp.members.stage import Stage, Trained, falls, stage_title
+from fourier_ocp.members.stage import Stage, Trained, falls, orders_across, stage_title
 from fourier_ocp.optim.members import CLOSE, MOVED, STIFF, WARM, MemberSolver
 from fourier_ocp.search.context import Context
 from fourier_ocp.search.state import Barred, Branch, Patch, Solve
@@ -40,12 +40,12 @@ def stage_of(context: Context, patch: Patch, place: str) -> Stage:
                 iterate = from_afar(solver, iterate, rows, guesses, settings.seed + 50)
         return iterate
 
-    across = f", N={list(patch.orders.N)}" if patch.orders.N else ""
+    across = f", N={orders_across(patch.orders.N)}" if patch.orders.N else ""
     title, basis = (
         place + stage_title(branch.grid, len(branch.curves), across),
         context.basis(patch.region, patch.orders),
     )
-    return Stage(title, solver, basis, branch.curves, branch.style, mend, patch.whole, facts.horizon)
+    return Stage(title, solver, basis, branch.curves, branch.style, mend, patch.whole, facts.horizon, patch.polished)
 
 
 def solved(context: Context, patch: Patch, trained: Trained) -> Patch:
@@ -63,7 +63,8 @@ def solved(context: Context, patch: Patch, trained: Trained) -> Patch:
         return patch.with_open(replace(branch, curves=curves, solve=solve))
     if len(patch.branches) > 1:
         solve = replace(solve, moves=separation(model.family, curves, branch.curves, context.scales))
-    elif patch.whole and context.settings.newton:
+    elif patch.whole and context.settings.newton and not (patch.polished and context.checks):
+        # A first guess is trained on the hardest members, whose costs are not typical.
         context.facts = context.facts.measured(model, curves[good])
         if model.free and not branch.estimates:
             context.facts = context.facts.with_breaks(model, curves[good])
@@ -76,7 +77,8 @@ def _estimated(context: Context, patch: Patch, branch: Branch, solver: MemberSol
     typical, aim, good = context.facts.typical_cost, context.settings.aim, iterate.converged
     other_arcs = strained(solver, iterate, typical, context.goal(patch)) & good
     rows = (good if other_arcs[good].all() else good & ~other_arcs).nonzero()[:, 0]
-    rows = rows[torch.linspace(0, len(rows) - 1, min(len(rows), ESTIMATED_MEMBERS)).long()]
+    if not patch.polished:
+        rows = rows[torch.linspace(0, len(rows) - 1, min(len(rows), ESTIMATED_MEMBERS)).long()]
     found = residuals(context.model, context.scales, solver.grid, branch.curves[rows])
     errors = found.error(typical) * (patch.whole | ~other_arcs[rows])
     solve = replace(

@@ -32,11 +32,15 @@ from fourier_ocp.tuning import (
 def parts_of(context: Context, patch: Patch) -> list[Patch]:
     settings = context.settings
     ancestors, branches = patch.ancestors + patch.errors[-1:], merged(patch.branches)
-    orders = patch.orders if not patch.whole and falls(ancestors, 1) else _part_orders(context, patch)
+    kept_orders = patch.polished or (not patch.whole and falls(ancestors, 1))
+    orders = patch.orders if kept_orders else _part_orders(context, patch)
     rereads = [settings.chooses_mesh and _may_change_arcs(context, branch) for branch in branches]
     parts = []
     for region in _halves(context, patch):
-        members, kept = context.members(context.basis(region, orders)), []
+        members, kept = (
+            (context.guess_members if patch.polished else context.members)(context.basis(region, orders)),
+            [],
+        )
         for branch, unread in zip(branches, rereads, strict=True):
             # A branch goes on only near where it is the best, since a solve beyond its end is slow.
             nearest = (
@@ -50,7 +54,8 @@ def parts_of(context: Context, patch: Patch) -> list[Patch]:
         suspects = None if patch.suspects is None else patch.suspects[region.holds(patch.suspects)]
         # The family is split only as far as `tol` needs.
         goal = patch.goal * (settings.tol / settings.aim if patch.whole else 1)
-        parts.append(Patch(region, orders, tuple(kept), goal, ancestors, suspects=suspects, answer=patch.answer))
+        part = Patch(region, orders, tuple(kept), goal, ancestors, suspects=suspects, answer=patch.answer)
+        parts.append(replace(part, polished=patch.polished))
     return parts
 
 
@@ -73,7 +78,7 @@ def _halves(context: Context, patch: Patch) -> list[Region]:
     if not falls(patch.ancestors + patch.errors[-1:], 1):
         # The last cut missed what is wrong, so the widest axes are cut.
         tails, error = whole.widths, max(error, GAIN * target)
-    for _ in range(MOST_HALVINGS if len(tails) == 1 else MOST_HALVINGS - 1):
+    for _ in range(1 if patch.polished else MOST_HALVINGS if len(tails) == 1 else MOST_HALVINGS - 1):
         axis = tails.index(max(tails))
         regions = [half for region in regions for half in region.halves(whole.axes[axis])]
         tails[axis], error = tails[axis] / GAIN, error / GAIN

@@ -110,6 +110,7 @@ class Patch:
     last: str = Action.SOLVE.value  # what was last done about a failed check
     answer: Answer | None = None  # its best; until it has one, that of the patch that it came from
     limit: str = ""  # why it was given up
+    polished: bool = False  # whether its surfaces are only a first guess for its queries
 
     @property
     def whole(self) -> bool:
@@ -144,6 +145,7 @@ class SearchState:
     queue: tuple[Patch, ...]  # the first is being worked on
     closed: tuple[Patch, ...] = ()  # accepted, or given up
     checks: int = 0
+    work: float = 0.0  # of all stages so far
     records: tuple[dict[str, Any], ...] = ()  # of each check of the whole family
     exam: Verdict | None = None  # once the last check is passed
     exam_errors: Sequence[float] = ()  # its worst in each patch

@@ -45,7 +45,7 @@ def warm_patches(context: Context, earlier: Result) -> list[Patch]:
         model.horizon_limits,
         model.breaks,
     )
-    if len(atlas.branches) == 1 or not (same and settings.may_split and settings.chooses_mesh):
+    if len(atlas.branches) == 1 or all(atlas.polished) or not (same and settings.may_split and settings.chooses_mesh):
         return []
     patches, unchecked = (
         [],

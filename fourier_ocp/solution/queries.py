@@ -5,15 +5,21 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fourier_ocp.errors import ExtrapolationWarning, InputError
+from fourier_ocp.bases.curves import Curves
+from fourier_ocp.errors import ConvergenceWarning, ExtrapolationWarning, InputError
+from fourier_ocp.memory import require_memory
 from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.inputs import SLACK, as_float64, by_name, has_names, require_meaningful
+from fourier_ocp.settings import MOST_TIMES, require_whole
+
+if TYPE_CHECKING:
+    from fourier_ocp.verify.flying import Simulated
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,11 @@ class Reply:
         if self.as_tensor:
             return self(torch.full_like(like, torch.nan))
         return np.float64(math.nan) if self.single else np.full(like.shape, math.nan)
+
+
+def arguments_of(*given: Any) -> list[Any]:
+    """With the entries of dictionaries."""
+    return [part for one in given for part in (one.values() if isinstance(one, Mapping) else [one])]
 
 
 def device_of(*arguments: Any) -> torch.device:
@@ -76,9 +87,7 @@ def read_members(family: Family, x0: Any, p: Any, *others: Any, state_label: str
     """[members, columns]. A single x0 or p serves for all rows of the other. Choices get their guesses."""
     if not others and (member := _plain_member(family, x0, p)) is not None:
         return member, Reply(as_tensor=False, single=True)
-    arguments = [
-        part for given in (x0, p, *others) for part in (given.values() if isinstance(given, Mapping) else [given])
-    ]
+    arguments = arguments_of(x0, p, *others)
     device, n = device_of(*arguments), len(family.states)
     as_tensor = any(isinstance(argument, Tensor) for argument in arguments)
     parts = member_parts(family, x0, p, state_label, partial(as_float64, device=device, finite=False))
@@ -121,12 +130,45 @@ def warn_far(family: Family, t: Tensor, points: Tensor, far: Tensor) -> None:
         )
 
 
+def read_along(curves: Curves, name: str, t: Any, start: float, free: bool) -> Tensor:
+    """The "drive", as the control; the "state" or the "costate"."""
+    fractions, scalar = read_fractions(t, start, curves.horizon, free)
+    result = getattr(curves, f"{name}_at".replace("drive", "control"))(fractions)
+    return result[:, 0] if scalar else result
+
+
+def require_room_to_fly(family: Family, controls: int, members: int, times: int) -> None:
+    require_whole("times", times, least=2, most=MOST_TIMES)
+    if not members:
+        raise InputError("There are no members to simulate.")
+    # The paths, and the copies that making them takes.
+    needed = 8 * 8 * members * times * (len(family.names) + controls)
+    require_memory(needed, None, f"{members:,} members at {times:,} times", "`times`, or the members")
+
+
+def flown_reply(family: Family, members: Tensor, found: "Simulated", reply: Reply) -> "Simulated":
+    if (failed := ~found.cost.isfinite()).any():
+        warnings.warn(
+            f"{int(failed.sum())} of {len(failed)} simulations blew up or left the range in which the methods are "
+            f"defined, such as that from {family.describe(members[failed][0])}. Their cost is infinite.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    grid = reply if found.t.dim() > 1 else Reply(reply.as_tensor, False)
+    return type(found)(grid(found.t), *map(reply, (found.state, found.control, found.cost, found.miss)))
+
+
+def read_times(t: Any, members: int, device: torch.device) -> Tensor:
+    times = as_float64(t, "t", device)
+    if times.dim() > 2 or (times.dim() == 2 and len(times) != members):
+        raise InputError(f"t must have shape [times] or [{members}, times], not {list(times.shape)}.")
+    return times
+
+
 def read_fractions(t: Any, start: float, horizon: Tensor, free: bool) -> tuple[Tensor, bool]:
     """Times as fractions of the horizon, [times] or [members, times], and whether `t` was a single number."""
-    times = as_float64(t, "t", horizon.device)
+    times = read_times(t, len(horizon), horizon.device)
     scalar, times = times.dim() == 0, torch.atleast_1d(times)
-    if times.dim() > 2 or (times.dim() == 2 and len(times) != len(horizon)):
-        raise InputError(f"t must have shape [times] or [{len(horizon)}, times], not {list(times.shape)}.")
     fractions = (times - start) / (horizon[:, None] if free or times.dim() == 2 or not len(horizon) else horizon[0])
     if not fractions.numel():
         return fractions, scalar

@@ -16,6 +16,7 @@ FORM = {
     "aim": NUMBER,
     "rugged": bool,
     "problem": (dict, type(None)),
+    "batch_size?": int,
     "breaks?": [NUMBER],
     "patch_errors?": [FIGURE],
     "scales": {"state": [FIGURE], "control": [FIGURE], "cost": FIGURE, "control_reach?": [FIGURE], "choice?": [FIGURE]},
@@ -36,6 +37,7 @@ FORM = {
         "worst_violations": [{"name": str, "member": str, "time": FIGURE, "size": FIGURE, "scaled": FIGURE}],
         "extrapolations?": [str],
         "open_loop_gap?": FIGURE,
+        "polished_share?": NUMBER,
     },
 }
 # What a built-in problem is made from again, by its kind.

@@ -16,10 +16,10 @@ from torch import Tensor
 
 from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.law import Law
+from fourier_ocp.bases.segment import CPU
 from fourier_ocp.errors import ConvergenceWarning, InputError
 from fourier_ocp.files.atomic import Target
 from fourier_ocp.files.names import SOLUTION, new_file
-from fourier_ocp.memory import require_memory
 from fourier_ocp.modes import own_torch_modes, solver_mode
 from fourier_ocp.optim.native import library
 from fourier_ocp.optim.native.queries import Queries
@@ -29,11 +29,21 @@ from fourier_ocp.problems.inputs import as_float64, require_meaningful, warn_out
 from fourier_ocp.problems.methods import METHODS
 from fourier_ocp.problems.stored import stored_problem
 from fourier_ocp.problems.traced import Traced
-from fourier_ocp.settings import MOST_EVALUATED, MOST_TIMES, require_whole
+from fourier_ocp.settings import MOST_EVALUATED, require_whole
 from fourier_ocp.solution import storage
 from fourier_ocp.solution.coefficients import PaperCoefficients, paper_coefficients
 from fourier_ocp.solution.modules import ControlModule, FeedbackModule
-from fourier_ocp.solution.queries import Reply, outside_parameters, read_fractions, read_members, warn_far
+from fourier_ocp.solution.queries import (
+    Reply,
+    arguments_of,
+    device_of,
+    flown_reply,
+    outside_parameters,
+    read_fractions,
+    read_members,
+    require_room_to_fly,
+    warn_far,
+)
 from fourier_ocp.verify.described import Described, orders_text, patch_errors, warn_first_guess
 from fourier_ocp.verify.status import Status
 
@@ -41,7 +51,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from fourier_ocp.report.subject import Subject
-    from fourier_ocp.solution.refine import Refined
+    from fourier_ocp.solution.polished import PolishedQueries
+    from fourier_ocp.solution.refined import Refined
     from fourier_ocp.solution.solver import KeptSolvers
     from fourier_ocp.verify.flying import Simulated
 
@@ -87,7 +98,7 @@ class Solution(Described):
 
     def cost(self, x0: Any = None, p: Any = None) -> Any:
         """`[members]`: the optimal cost, from its own surface. `metrics["cost_error"]` is its measured error."""
-        warn_first_guess(self)
+        warn_first_guess(self, polished=True)
         return self._each("cost", x0, p)
 
     def feedback(self, t: Any, x: Any, p: Any = None) -> Any:
@@ -115,34 +126,25 @@ class Solution(Described):
 
         The result has `t`, `state`, `control`, `cost` and `miss`, and is not differentiable.
         """
-        from fourier_ocp.verify.flying import Simulated, fly
+        from fourier_ocp.verify.flying import fly, fly_plan
 
-        require_whole("times", times, least=2, most=MOST_TIMES)
         if self.law is None:
-            warn_first_guess(self)
+            warn_first_guess(self, polished=True)
         members, reply = self._members(x0, p) if self.law is None else read_members(self.family, x0, p)
-        if not len(members):
-            raise InputError("There are no members to simulate.")
-        # The paths, and the copies that making them takes.
-        needed = 8 * 8 * len(members) * times * (len(self.family.names) + len(self.controls))
-        require_memory(needed, None, f"{len(members):,} members at {times:,} times", "`times`, or the members")
-        family, law = self.family, self.law and self.law.on(members.device)
-        outside = outside_parameters(family, members)
-        found = fly(solvers_of(self).on(members.device), self, law, members.detach(), times)
+        family, members = self.family, members.detach()
+        require_room_to_fly(family, len(self.controls), len(members), times)
+        law, outside = self.law and self.law.on(members.device), outside_parameters(family, members)
+        solver, polished = solvers_of(self).on(members.device), polished_queries(self, members.device)
+        if polished is None:
+            found = fly(solver, self, law, members, times)
+        else:
+            found = fly_plan(solver, self.record, polished.curves(members), times)
         if law is not None:
             t = found.t.expand(len(members), -1)
-            held = members.detach()[:, None, len(self.states) :].expand(-1, times, -1)
+            held = members[:, None, len(self.states) :].expand(-1, times, -1)
             far = law.with_distance(t - self.start_time, found.state, held)[1] | outside[:, None]
             warn_far(family, t, torch.cat([found.state, held], -1), far)
-        if (failed := ~found.cost.isfinite()).any():
-            warnings.warn(
-                f"{int(failed.sum())} of {len(failed)} simulations blew up or left the range in which the methods are "
-                f"defined, such as that from {family.describe(members[failed][0])}. Their cost is infinite.",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
-        grid = reply if self.atlas.free else Reply(reply.as_tensor, False)
-        return Simulated(grid(found.t), *map(reply, (found.state, found.control, found.cost, found.miss)))
+        return flown_reply(family, members, found, reply)
 
     def switch_times(self, x0: Any = None, p: Any = None) -> Any:
         """`[members, switches]`: the moving times at which a control meets or leaves a limit, filled up with NaN."""
@@ -153,22 +155,43 @@ class Solution(Described):
         """`[members]`: the worst cost gap or scaled miss that the check found in each member's patch.
 
         It is infinite where that is unknown: outside the family, and for an answer that was not checked or solved.
+        In a polished patch each member is polished for this, and one that fails has an infinite error too.
         """
         members, reply = read_members(self.family, x0, p)
         errors = members.new_tensor([math.inf if error is None else error for error in patch_errors(self)])
-        outside = require_meaningful(self.family, members)
-        return reply(torch.where(outside, math.inf, errors[self.atlas.tree.locate(members)]))
+        unknown, patches = require_meaningful(self.family, members), self.atlas.tree.locate(members)
+        if (polished := polished_queries(self, members.device)) is not None:
+            unknown = unknown | polished.read(members.detach(), lambda _, curves: curves.cost.isinf(), warns=False)
+        else:
+            unknown = unknown | unknown.new_tensor(self.atlas.polished)[patches]
+        return reply(torch.where(unknown, math.inf, errors[patches]))
 
-    def refine(self, x0: Any = None, p: Any = None, *, tol: float | None = None, check: bool = True) -> "Refined":
+    def refine(
+        self,
+        x0: Any = None,
+        p: Any = None,
+        *,
+        tol: float | None = None,
+        check: bool = True,
+        problem: Problem | None = None,
+    ) -> "Refined":
         """Run Newton from the surfaces' answer for just these members.
 
         `tol` defaults to a tenth of the solution's. Without `check` it is much faster, but a member's status then
-        only says whether Newton converged.
-        """
-        from fourier_ocp.solution.refine import refine
+        only says whether Newton converged. Answers for tensors are differentiable in `x0` and `p`.
 
-        members, reply = read_members(self.family, x0, p)
-        return refine(solvers_of(self), members.detach() if reply.as_tensor else members, reply, tol, check)
+        `problem` is another with the same names, which is solved in this one's place. The answers are then
+        differentiable in the `nn.Parameter`s that its methods use too, and those are read afresh at each call.
+        """
+        from fourier_ocp.solution.other import OtherProblem
+        from fourier_ocp.solution.refine import refine, refine_other
+
+        if problem is None:
+            return refine(solvers_of(self), *read_members(self.family, x0, p), tol, check)
+        other, device = vars(self).get("_other"), device_of(*arguments_of(x0, p))
+        if other is None or not other.serves(problem, device):
+            other = vars(self)["_other"] = OtherProblem(problem, self.atlas, self.record, device)
+        return refine_other(other, *read_members(other.solver.model.family, x0, p), tol, check)
 
     def paper_coefficients(self, of: str = "control") -> PaperCoefficients:
         """The coefficients of plain sines and cosines, for "control" (before its bounds apply) or "state".
@@ -194,7 +217,11 @@ class Solution(Described):
         from fourier_ocp.export.sources import source_for
 
         target = self._output(path, overwrite)
-        target.write(source_for(self, target.path))
+        polished = polished_queries(self, CPU) if target.path.suffix == ".c" else None
+        solver = polished.answers.solver if polished is not None and polished.answers.is_native else None
+        target.write(source_for(self, target.path, solver))
+        if any(self.atlas.polished) and solver is None:
+            warn_first_guess(self)
         if self.status != Status.CONVERGED:
             warnings.warn(f"The exported solution is {self.status}. {self.message}", ConvergenceWarning, stacklevel=2)
         return target.path
@@ -258,6 +285,10 @@ class Solution(Described):
         return stored_problem(self.record["name"], self.family, self.traced)
 
     @cached_property
+    def _polishes(self) -> bool:
+        return any(self.atlas.polished)
+
+    @cached_property
     def _quick(self) -> Callable[..., Any]:
         """The C's answer for plain arrays; or None, where torch must answer."""
         return Queries(self.atlas, self.law) if library.libraries() else lambda *arguments: None
@@ -276,6 +307,12 @@ class Solution(Described):
 
     def _each(self, name: str, x0: Any, p: Any) -> Any:
         plain = name != "choice"
+        if self._polishes:
+            members, reply = self._members(x0, p)
+            if (polished := polished_queries(self, members.device)) is not None:
+                found = polished.read(members, lambda _, curves: getattr(curves, name if plain else "members"))
+                return reply(found if plain else found[:, len(self.states) :])
+            warn_first_guess(self, stacklevel=4)
         if plain and (quick := self._quick(name, 0.0, x0, p)) is not None:
             return quick
         members, reply = self._members(x0, p)
@@ -289,6 +326,10 @@ class Solution(Described):
         return reply(found if plain else self.family.with_choices(members, found)[:, len(self.states) :])
 
     def _along(self, name: str, t: Any, x0: Any, p: Any) -> Any:
+        if self._polishes:
+            members, reply = self._members(x0, p, t)
+            if (polished := polished_queries(self, members.device)) is not None:
+                return reply(polished.along(name, t, members))
         warn_first_guess(self, stacklevel=4)
         if (quick := self._quick(name, t, x0, p)) is not None:
             return quick
@@ -347,11 +388,27 @@ def solvers_of(solution: Solution) -> "KeptSolvers":
     return kept
 
 
+def polished_queries(solution: Solution, device: torch.device) -> "PolishedQueries | None":
+    """None where there is nothing to polish, or nothing to polish with."""
+    if not (solution._polishes and knows_problem(solution)):
+        return None
+    if device not in (kept := vars(solution).setdefault("_polished", {})):
+        from fourier_ocp.solution.polished import PolishedQueries
+        from fourier_ocp.solution.solver import stored_solver
+
+        # The graph is what the run has checked, whatever has become of the problem's own weights since.
+        by_graph = solution.traced is not None and solution.metrics["engine"] == "native" and library.libraries()
+        problem = solution._stored_problem if by_graph and device == CPU else solution.known_problem()
+        solver = stored_solver(problem, solution.atlas, solution.record, device)
+        kept[device] = PolishedQueries(solution.atlas, solver, max(1, solution.record.get("batch_size", 1024)))
+    return kept[device]
+
+
 def subject_of(solution: Solution, solves: bool = True) -> "Subject":
     """For a report or a figure, which gets a solver if it `solves` and the problem is known."""
     from fourier_ocp.report.subject import Subject
 
-    solver = solvers_of(solution).on(torch.device("cpu")) if solves and knows_problem(solution) else None
+    solver = solvers_of(solution).on(CPU) if solves and knows_problem(solution) else None
     return Subject(solution.atlas, solution.record, solution.law, solver)
 
 

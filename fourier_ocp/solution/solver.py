@@ -28,7 +28,7 @@ from fourier_ocp.problems.stored import StoredProblem
 DECLARED = "states", "controls", "horizon", "initial", "parameters", "bounds", "start_time", "breaks"
 
 
-def _model_on(problem: Problem, device: torch.device) -> Model:
+def model_on(problem: Problem, device: torch.device) -> Model:
     """A problem whose tensors tie it to another device, as after a run on a GPU, is still called there."""
     model = Model(problem, device)
     for home in held_elsewhere(problem, device).values():
@@ -43,7 +43,7 @@ def _model_on(problem: Problem, device: torch.device) -> Model:
 @own_torch_modes()
 def stored_solver(problem: Problem, atlas: Atlas, record: dict[str, Any], device: torch.device) -> MemberSolver:
     """A solver like the one that made the surfaces."""
-    model, metrics = _model_on(problem, device), record["metrics"]
+    model, metrics = model_on(problem, device), record["metrics"]
     if model.family != atlas.family or list(model.controls) != record["controls"]:
         raise InputError(
             f"{model.name} has other names or ranges, or another start_time, than the {record['name']} that was solved."

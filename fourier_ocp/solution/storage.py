@@ -36,6 +36,8 @@ from fourier_ocp.solution.record import require_record
 FORMAT, VERSION = "fourier_ocp.solution", 3
 SCALARS, GRAPH = ("horizon", "cost"), ("graph_nodes", "graph_numbers")
 DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, KeyError, TypeError, IndexError, RuntimeError)
+# In memory every patch has all functions. No array may take more bytes than this there.
+MOST_PADDED = 2 * 10**9
 
 Stored = tuple[Atlas, dict[str, Any], Law | None, Traced | None]
 
@@ -53,26 +55,41 @@ def _limits(values: list[float | None], absent: float) -> tuple[float, ...]:
     return tuple(absent if value is None else float(value) for value in values)
 
 
-def _mesh_header(mesh: Mesh) -> dict[str, Any]:
+def _branch_header(branch: Surfaces) -> dict[str, Any]:
+    mesh = branch.mesh
     knots = {"knot_shares": mesh.shares, "knot_offsets": mesh.offsets, "junctions": mesh.junctions, "held": mesh.held}
-    return knots | {"time_period": mesh.period}
+    return knots | {"time_period": mesh.period, "polish": branch.polish}
 
 
-def _side_by_side(atlas: Atlas) -> tuple[list[dict[str, Any]], dict[str, Any]]:
-    """The header's patches, and the branches' arrays joined along their last axes."""
-
-    def wide(branch: Surfaces, name: str) -> np.ndarray:
-        array = branch.coefficients[name].cpu().numpy()
-        return array[:, None] if name in SCALARS else array
+def _one_after_another(atlas: Atlas) -> tuple[list[dict[str, Any]], dict[str, Any]]:
+    """The header's patches, and all their numbers in one row for each quantity. A branch has only the functions it uses."""
+    used = {branch: branch.used_functions for branch in atlas.branches}
 
     def entry(branch: Surfaces) -> dict[str, Any]:
-        return _mesh_header(branch.mesh) | {"widths": {name: wide(branch, name).shape[-1] for name in QUANTITIES}}
+        shapes = {name: [used[branch], *branch.coefficients[name].shape[1:]] for name in QUANTITIES}
+        return _branch_header(branch) | {"shapes": shapes}
 
     patches = [
         {"low": region.low, "high": region.high, "branches": [entry(branch) for branch in patch]}
         for region, patch in zip(atlas.regions, atlas.patches, strict=True)
     ]
-    return patches, {name: np.concatenate([wide(branch, name) for branch in atlas.branches], -1) for name in QUANTITIES}
+    return patches, {
+        name: torch.cat([branch.coefficients[name][:count].flatten() for branch, count in used.items()]).cpu().numpy()
+        for name in QUANTITIES
+    }
+
+
+def _pieces(name: str, joined: np.ndarray, branches: list[dict[str, Any]], functions: int) -> Iterator[np.ndarray]:
+    """Each branch's array, with all `functions`. Version 2 has those side by side."""
+    if "widths" in branches[0]:
+        for piece in np.split(joined, np.cumsum([branch["widths"][name] for branch in branches])[:-1], -1):
+            yield np.ascontiguousarray(piece.squeeze(1) if name in SCALARS else piece)
+        return
+    shapes = [branch["shapes"][name] for branch in branches]
+    if 8 * functions * sum(abs(math.prod(shape[1:])) for shape in shapes) > MOST_PADDED:
+        raise ValueError(f"its patches would take more than {MOST_PADDED / 1e9:g} GB")
+    for piece, shape in zip(np.split(joined, np.cumsum([*map(math.prod, shapes)])[:-1]), shapes, strict=True):
+        yield np.pad(piece.reshape(shape), [(0, functions - shape[0])] + [(0, 0)] * (len(shape) - 1))
 
 
 def _digest(described: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> str:
@@ -131,9 +148,9 @@ def encode(atlas: Atlas, record: dict[str, Any], law: Law | None, traced: Traced
         "record": record,
     }
     if isinstance(surfaces.basis.family, Region):
-        header["patches"], arrays = _side_by_side(atlas)
+        header["patches"], arrays = _one_after_another(atlas)
     else:
-        header |= _mesh_header(surfaces.mesh)
+        header |= _branch_header(surfaces)
         arrays = {name: tensor.cpu().numpy() for name, tensor in surfaces.coefficients.items()}
     if traced is not None:
         described, arrays["graph_nodes"], arrays["graph_numbers"] = traced.as_arrays()
@@ -217,10 +234,6 @@ def _atlas(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Atlas:
         return Atlas.of(_surfaces(family, header, arrays))
     branches = [branch for patch in header["patches"] for branch in patch["branches"]]
 
-    def pieces(name: str) -> Iterator[np.ndarray]:
-        for piece in np.split(arrays[name], np.cumsum([branch["widths"][name] for branch in branches])[:-1], -1):
-            yield np.ascontiguousarray(piece.squeeze(1) if name in SCALARS else piece)
-
     def surfaces_of(patch: dict[str, Any]) -> Iterator[Surfaces]:
         region = Region.of(family, _limits(patch["low"], math.nan), _limits(patch["high"], math.nan))
         if not min(region.widths) > 0:
@@ -228,8 +241,10 @@ def _atlas(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Atlas:
         for branch in patch["branches"]:
             yield _surfaces(region, header | branch, arrays | {name: next(left[name]) for name in QUANTITIES})
 
-    left = {name: pieces(name) for name in QUANTITIES}
+    left = {name: _pieces(name, arrays[name], branches, len(arrays["indices"])) for name in QUANTITIES}
     atlas = Atlas(family, tuple(tuple(surfaces_of(patch)) for patch in header["patches"]))
+    if any(len({branch.polish > 0 for branch in patch}) > 1 for patch in atlas.patches):
+        raise ValueError("only some branches of a patch are polished")
     # Building the tree also finds patches that overlap.
     if len(atlas.tree.cuts) != 2 * len(header["record"]["patch_errors"]) - 1:
         raise ValueError("its patches do not fit their errors")
@@ -272,6 +287,7 @@ def _surfaces(family: Family, header: dict[str, Any], arrays: dict[str, np.ndarr
         )
         and all(column >= 0 and low[column] == high[column] for column in family.free_columns)
         and period > 1
+        and 0 <= (polish := float(header.get("polish", 0))) < math.inf
         and simplex_axes in (0, family.simplex * (len(family.states) - 1))
     )
     if not sound:
@@ -281,4 +297,4 @@ def _surfaces(family: Family, header: dict[str, Any], arrays: dict[str, np.ndarr
     basis, cost_basis = (
         FamilyBasis(family, torch.from_numpy(table), period, simplex_axes) for table in (indices, cost_indices)
     )
-    return Surfaces(basis, coefficients, cost_basis, mesh, saturation, (first, last))
+    return Surfaces(basis, coefficients, cost_basis, mesh, saturation, (first, last), polish)

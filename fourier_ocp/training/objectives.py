@@ -120,14 +120,15 @@ class MemberObjective(Objective):
     def fitted_surfaces(self, iterate: Iterate) -> Surfaces:
         """A stage that is finished gets its drives, and if it is smooth a finer cost."""
         solver, model, outcome = self.solver, self.solver.model, self.outcome()
-        driven = outcome != Outcome.RUNNING and self.newton and len(self.basis) > 1
+        answers = len(self.basis) > 1 and not self.stage.guess
+        driven = answers and outcome != Outcome.RUNNING and self.newton
         curves = filled_in(
             self.basis.family, with_drives(solver, iterate) if driven else solver.curves(iterate), self._shown()
         )
         with dense_algebra(OPERATIONS_EACH * iterate.unknowns.numel()):
             coefficients = fitted(self.fitting, model.family, curves)
         surfaces = Surfaces(self.basis, coefficients, self.basis, curves.mesh, curves.saturation, model.horizon_limits)
-        finer = self.stage.whole and len(self.basis) > 1 and outcome == Outcome.CONVERGED and solver.is_smooth(iterate)
+        finer = answers and self.stage.whole and outcome == Outcome.CONVERGED and solver.is_smooth(iterate)
         return with_finer_cost(surfaces, solver) if finer else surfaces
 
     def state_dict(self) -> dict[str, Tensor]:

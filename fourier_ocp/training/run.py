@@ -247,5 +247,6 @@ class Run:
         )
         record = result.record | {"problem": self.spec, "history": history, "stages": list(self.records)}
         record |= {"fingerprint": self.fingerprint, "engine": self.settings.engine}
+        record |= {"batch_size": self.settings.data.batch_size}
         atlas, law = ordinary_copy((result.atlas.cpu(), result.law and result.law.on(torch.device("cpu"))))
         return Solution(atlas, record, self.model.problem, law, self.model.traced)

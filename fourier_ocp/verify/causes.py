@@ -102,7 +102,7 @@ def kinks(methods: Sequence[str]) -> str:
 def _undefined(model: Model, worst: Check) -> Cause | None:
     """A method that is not finite on the planned path, where a flight ended."""
     curves, reached = worst.curves[:1], worst.simulation.reached[:1]
-    if worst.simulation.cost[0].isfinite() or model.closed_loop:
+    if worst.simulation.cost[0].isfinite() or model.closed_loop or curves.cost[0].isinf():
         return None
     steps = torch.logspace(-12, 0, 4000, dtype=torch.float64, device=model.device)
     fractions = (reached + torch.cat([steps, -steps])).clamp(0, 1)
@@ -185,6 +185,11 @@ def _in_the_surfaces(model: Model, settings: Settings, worst: Check, across: boo
     )
     wider = "Raise basis.N, or leave out basis.N and the members so that the family can be split into patches"
     wider = "Raise search.max_members and search.seconds" if settings.may_split else wider
+    if worst.curves.cost[0].isinf():
+        return (
+            f"A query's polish fails{WHERE}: from the surfaces' guess, Newton's method does not reach the optimum that "
+            f"the check found. Narrow the family, or use `refine` there."
+        )
     if not worst.simulation.cost[0].isfinite():
         return (
             f"The control cannot be simulated beyond {float(worst.simulation.reached[0]):.0%} of the horizon{WHERE}: "

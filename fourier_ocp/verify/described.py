@@ -8,6 +8,7 @@ from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.law import Law
 from fourier_ocp.bases.surfaces import Surfaces
 from fourier_ocp.errors import ConvergenceWarning
+from fourier_ocp.members.stage import orders_across
 from fourier_ocp.problems.family import Family
 from fourier_ocp.verify.status import SAFETY, Status
 
@@ -70,14 +71,22 @@ def is_first_guess(solution: Described) -> bool:
     return bool(metrics.get("feedback")) and (gap is None or SAFETY * gap > metrics["tol"])
 
 
-def warn_first_guess(solution: Described, stacklevel: int = 3) -> None:
+def warn_first_guess(solution: Described, stacklevel: int = 3, polished: bool = False) -> None:
+    """For an answer from the surfaces; or with `polished`, one that is polished where they need it."""
     if is_first_guess(solution):
-        warnings.warn(
+        text = (
             "This solution's status is about its feedback law. Its open-loop surfaces are only a first guess, and are "
-            "not within tol. Use `feedback` or `simulate`, or `refine` for an open-loop optimum.",
-            ConvergenceWarning,
-            stacklevel=stacklevel,
+            "not within tol. Use `feedback` or `simulate`, or `refine` for an open-loop optimum."
         )
+    elif any(solution.atlas.polished) and not polished:
+        text = (
+            f"This solution's status is about its polished queries. In {'all' if all(solution.atlas.polished) else 'a part'} of "
+            "the family its surfaces alone are only a first guess, and are not within tol. Queries and the C export "
+            "polish them, if they have the problem's graph or its methods: load(path, problem=MyProblem())."
+        )
+    else:
+        return
+    warnings.warn(text, ConvergenceWarning, stacklevel=stacklevel)
 
 
 def patch_errors(solution: Described) -> list[float | None]:
@@ -92,8 +101,12 @@ def orders_text(solution: Described) -> str:
         return f"a feedback law of {law.size_text}"
     segments, patches, branches = atlas.most_segments, len(atlas.patches), atlas.most_branches
     in_time = f"M={metrics['M']}" + f" on {'up to ' * (patches > 1)}{segments} segments" * (segments > 1)
-    across = f"N={metrics['N']}" + f" on {patches} patches" * (patches > 1)
-    return f"{in_time}, {across}" + f" with up to {branches} branches" * (branches > 1)
+    across = f"N={orders_across(metrics['N'])}" + f" on {patches} patches" * (patches > 1)
+    return (
+        f"{in_time}, {across}"
+        + f" with up to {branches} branches" * (branches > 1)
+        + ", polished" * any(atlas.polished)
+    )
 
 
 def stored_typical_cost(record: dict[str, Any]) -> float:

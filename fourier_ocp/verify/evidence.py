@@ -86,6 +86,11 @@ class Check:
         """Infinite where there is no optimum to compare with."""
         return torch.where(self.reference.trusted, torch.maximum(self.gap, self.miss), math.inf)
 
+    @property
+    def answered_error(self) -> Tensor:
+        """Zero where the polish has failed, which a query says by itself."""
+        return self.error.masked_fill(self.curves.cost.isinf(), 0)
+
     def within(self, tol: float) -> Tensor:
         return (self.reference.spare * self.error <= tol) & (not self.jumps)
 

@@ -116,7 +116,7 @@ def _peaks(examiner: Examiner, members: Tensor) -> Tensor:
     """[members, peaks]: both ways of each state and control, and then of each inequality."""
     model, rows, found = examiner.model, [], []
     fractions = even_grid(model, EXTREME_TIMES)[1:]
-    for own, curves in examiner.plans(members):
+    for own, curves in examiner.plans(members, rough=True):
         (x, u, _), (x0, p), t = curves.at(fractions), model.split(curves.members), curves.horizon[:, None] * fractions
         path = model.inequalities(t, x, u, p[:, None].expand(*t.shape, -1), t[:, -1:].expand_as(t))
         ends = model.end_constraints(curves.horizon, x0, x[:, -1], p)[:, : model.terminal_inequality_count]

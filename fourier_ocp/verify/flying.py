@@ -7,8 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.law import Law
 from fourier_ocp.cores import using_cores
+from fourier_ocp.members.answers import Answers
 from fourier_ocp.members.rollout import even_grid, steered
 from fourier_ocp.members.simulation import simulate
 from fourier_ocp.modes import own_torch_modes
@@ -33,19 +35,25 @@ def fly(
     solver: MemberSolver, answer: Described, law: Law | None, members: Tensor, times: int = 201, start: float = 0.0
 ) -> Simulated:
     """At even times. A `law` may take over at the fraction `start` of the horizon, from the states in `members`."""
-    atlas, record = answer.atlas, answer.record
+    with torch.no_grad(), using_cores():
+        if law is None:
+            plan = Answers(answer.atlas, solver).curves(members)
+        else:
+            plan = steered(solver.model, law, members, solver.grid.mesh, solver.scales.state, start)
+    return fly_plan(solver, answer.record, plan, times, law, start)
+
+
+@own_torch_modes()
+def fly_plan(
+    solver: MemberSolver, record: dict[str, Any], plan: Curves, times: int, law: Law | None = None, start: float = 0.0
+) -> Simulated:
     model, scales = solver.model, solver.scales
     fractions = start + (1 - start) * even_grid(model, times)
     with torch.no_grad(), using_cores():
-        plan = (
-            atlas.curves(members)
-            if law is None
-            else steered(model, law, members, solver.grid.mesh, scales.state, start)
-        )
         tolerance = min(record["aim"], 1e-5) / 10
         flight = partial(simulate, model, scales, plan, tolerance, stored_typical_cost(record), law=law, at=fractions)
         flown = with_true_methods(model, "auto", flight)
         t = plan.horizon[:, None] * fractions
-        p = model.parameters_along(members, times)
+        p = model.parameters_along(plan.members, times)
         control = plan.control_at(fractions) if law is None else law(t, flown.path, p)
-    return Simulated(model.family.start_time + (t if atlas.free else t[0]), flown.path, control, flown.cost, flown.miss)
+    return Simulated(model.family.start_time + (t if model.free else t[0]), flown.path, control, flown.cost, flown.miss)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from fourier_ocp.lagrangian.iterate import Iterate
 from fourier_ocp.lagrangian.report import constraints
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.update import UpdateRule
+from fourier_ocp.members.answers import Answers
 from fourier_ocp.members.facts import Facts
 from fourier_ocp.members.meshing import breaks_within, coarse_grid, is_cheap, with_breaks
 from fourier_ocp.members.nearness import separation
@@ -91,6 +93,10 @@ class Examiner:
     def typical_cost(self) -> float:
         return self.facts.typical_cost
 
+    @cached_property
+    def answers(self) -> Answers:
+        return Answers(self.atlas, self.solver)
+
     def relative_to(self, found: Check) -> "Examiner":
         return replace(self, facts=replace(self.facts, typical_cost=found.reference.typical_cost))
 
@@ -109,11 +115,11 @@ class Examiner:
         found = Check.join([self.of(piece) for part in parts for piece in part.split(self._at_once(part))])
         return found if len(self.atlas.branches) == 1 else self._with_other_branches(found[torch.cat(rows).argsort()])
 
-    def plans(self, members: Tensor) -> Iterator[tuple[Tensor, Curves]]:
-        """The rows that share a mesh, and the answer there. A law's is a rough flight."""
+    def plans(self, members: Tensor, rough: bool = False) -> Iterator[tuple[Tensor, Curves]]:
+        """The rows that share a mesh, and the answer there: if `rough`, unpolished. A law's is a rough flight."""
         model, mesh, sizes = self.model, self.solver.grid.mesh, self.solver.scales.state
         if self.law is None:
-            yield from self.atlas.groups(members)
+            yield from (self.atlas if rough else self.answers).groups(members)
         else:
             yield torch.arange(len(members), device=model.device), steered(model, self.law, members, mesh, sizes)
 
@@ -158,6 +164,10 @@ class Examiner:
     def _solved(self, curves: Curves, solver: MemberSolver, rescues: bool = True) -> Check:
         model, scales, aim, typical = self.model, self.solver.scales, self.aim, self.typical_cost
         simulation, brief = self.flown(curves, scales), self.brief
+        # A query would warn of a member whose polish has failed, however well its guess flies.
+        simulation = replace(
+            simulation, cost=simulation.cost.masked_fill(curves.cost.isinf() & (not self.law), math.inf)
+        )
         solver, iterate = solved_freely(solver.with_steps(BRIEF_STEPS) if brief else solver, curves, typical, aim / 10)
         nearest = Solved.of(solver, iterate if brief else rescued(solver, iterate, self.guesses * rescues, self.seed))
         solved = past_false_minima(nearest, typical, aim if self.facts.chatters else aim / 10, self.facts.chatters)

@@ -52,6 +52,7 @@ class Result(Described):
             "patches": len(atlas.patches),
             "branches": atlas.most_branches,
             "N": [(degree + 1) // 2 for degree in atlas.branches[0].basis.degrees],
+            "polished_share": 0.0,
             "members": 1,
             "cost": math.inf,
             "violations": {},

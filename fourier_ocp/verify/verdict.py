@@ -36,6 +36,7 @@ class Verdict:
     cause: Cause
     suspects: Tensor  # the worst members, worst first
     sample: dict[str, list[Any]]  # some `members`, with each one's `gap` and `miss`
+    answered_error: float = math.inf  # `error` without the members whose polish has failed
 
     @classmethod
     def unchecked(cls, model: Model, cause: str, status: Status = Status.NOT_CONVERGED) -> "Verdict":
@@ -63,7 +64,10 @@ class Verdict:
         )
         error = math.inf if check.jumps or unbounded else float(check.error.max())
         suspects = model.family.with_guesses(check.members[worst[:SUSPECTS]])
-        return cls(status.value, measured, error, cause, suspects, sample)
+        answered = (
+            math.inf if check.jumps or unbounded or check.curves.cost.isinf().all() else check.answered_error.max()
+        )
+        return cls(status.value, measured, error, cause, suspects, sample, float(answered))
 
     @property
     def passed(self) -> bool:

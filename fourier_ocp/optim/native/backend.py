@@ -24,7 +24,8 @@ from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.transcription import ROUNDING
 from fourier_ocp.lagrangian.update import UpdateRule
 from fourier_ocp.optim import breaches, flight, riccati, rollouts
-from fourier_ocp.optim.backend import Engine, Outset, Polisher
+from fourier_ocp.optim.adjoint import SUBSTITUTIONS, Adjoint
+from fourier_ocp.optim.backend import Engine, Outset, Polish, Polisher
 from fourier_ocp.optim.flight import Care, Flown
 from fourier_ocp.optim.native import library
 from fourier_ocp.optim.native.layouts import Layout, curves_record
@@ -70,6 +71,11 @@ def _radau() -> Record:
 THREAD_BYTES = 100_000_000
 
 
+def _lanes(layout: Layout, count: int) -> int:
+    matrices = 8 * layout.sizes["segments"] * layout.sizes["size"] ** 2
+    return min(count, max(2, 2 ** int(math.log2(max(1, THREAD_BYTES // matrices)))))
+
+
 def _threads(count: int, operations: float) -> int:
     """That are worth starting for members that take about that many `operations` each."""
     packs = math.ceil(count / max(library.libraries()))
@@ -97,6 +103,7 @@ class NativeEngine(Engine):
     def __init__(self, model: Model) -> None:
         self.model, self.program = model, Program(model)
         self._layouts = WeakKeyDictionary[Barrier, Layout]()
+        self._atlases = WeakKeyDictionary[Atlas, Record]()
         self._barriers: dict[object, Barrier] = {}
         self._blank = {"states": len(model.states), "controls": len(model.controls), "columns": len(model.family.names)}
 
@@ -109,7 +116,7 @@ class NativeEngine(Engine):
             del self._barriers[next(iter(self._barriers))]
         return found
 
-    def _layout(self, barrier: Barrier) -> Layout:
+    def layout(self, barrier: Barrier) -> Layout:
         if (layout := self._layouts.get(barrier)) is None:
             layout = self._layouts[barrier] = Layout(barrier, self.program)
         return layout
@@ -151,13 +158,13 @@ class NativeEngine(Engine):
         return self.program.hamiltonian(t, x, controls, p, costate)
 
     def minimise(self, barrier: Barrier, rule: UpdateRule, budget: Budget, iterate: Iterate, rows: Tensor) -> None:
-        layout = self._layout(barrier)
+        layout = self.layout(barrier)
         shared = {"equations": layout.equations, "iterate": self._iterate(layout, iterate), "rule": _rule(rule, budget)}
         sizes = {"count": len(rows), "members": len(iterate)}
         job = Record("MinimiseJob", **shared, **sizes, rows=rows, taken=torch.zeros(1, dtype=torch.int64))
-        matrices = 8 * layout.sizes["segments"] * barrier.transcription.unknowns**2
-        lanes = min(len(rows), max(2, 2 ** int(math.log2(max(1, THREAD_BYTES // matrices)))))
-        spread(partial(self._run, "minimise", job), [lanes] * _threads(len(rows), layout.operations))
+        spread(
+            partial(self._run, "minimise", job), [_lanes(layout, len(rows))] * _threads(len(rows), layout.operations)
+        )
 
     def _convert(self, name: str, layout: Layout, outset: Record, curves: Record, iterate: Record) -> None:
         parts = {"equations": layout.equations, "conversion": layout.conversion, "outset": outset}
@@ -168,26 +175,42 @@ class NativeEngine(Engine):
         spread(lambda lanes: library.run(name, lanes, None, job.address), [points] * threads)
 
     def start(self, barrier: Barrier, curves: Curves, outset: Outset) -> Iterate:
-        layout = self._layout(barrier)
+        layout = self.layout(barrier)
         iterate = Record("Iterate", **layout.sizes, count=len(curves))
         self._convert("start", layout, self._outset(outset), self._curves(curves), iterate)
         return Iterate(*(iterate[name] for name in ITERATE))
 
     def curves(self, barrier: Barrier, iterate: Iterate) -> Curves:
-        layout = self._layout(barrier)
+        layout = self.layout(barrier)
         curves = layout.empty_curves(len(iterate))
         self._convert("curves", layout, _NO_OUTSET, curves, self._iterate(layout, iterate))
         return layout.curves(curves)
 
-    def polisher(self, barrier: Barrier, rule: UpdateRule, budget: Budget, outset: Outset, atlas: Atlas) -> Polisher:
-        model, layout, (branch,) = self.model, self._layout(barrier), atlas.branches
-        counts = branch.coefficients["terminal_multipliers"].shape[1], len(atlas.saturation.low)
+    def polish_parts(self, barrier: Barrier, polish: Polish, atlas: Atlas, branch: int) -> dict[str, Any]:
+        """All of a PolishJob but its atlas and its members."""
+        model, layout, surfaces = self.model, self.layout(barrier), atlas.branches[branch]
+        counts = surfaces.coefficients["terminal_multipliers"].shape[1], len(atlas.saturation.low)
         if atlas.family != model.family or counts != (model.terminal_count, len(model.controls)):
             raise ValueError("this atlas belongs to another problem")
-        if branch.mesh != layout.mesh:
+        if surfaces.mesh != layout.mesh:
             raise ValueError("this atlas has another mesh")
-        shared = {"atlas": atlas_record(atlas), "equations": layout.equations, "conversion": layout.conversion}
-        shared |= {"outset": self._outset(outset), "rule": _rule(rule, budget)}
+        return {
+            "branch": branch,
+            "attempts": len(polish.outsets),
+            "equations": layout.equations,
+            "conversion": layout.conversion,
+            "outset": self._outset(polish.outsets[0]),
+            "rule": _rule(polish.rule, polish.budget),
+            "last": _rule(polish.rule, polish.last),
+            "outsets": torch.tensor(
+                [(one.penalty, one.near, one.clear) for one in polish.outsets], dtype=torch.float64
+            ),
+        }
+
+    def polisher(self, barrier: Barrier, polish: Polish, atlas: Atlas, branch: int) -> Polisher:
+        if (table := self._atlases.get(atlas)) is None:
+            table = self._atlases[atlas] = atlas_record(atlas)
+        layout, shared = self.layout(barrier), self.polish_parts(barrier, polish, atlas, branch) | {"atlas": table}
 
         def job_for(members: Tensor) -> Record:
             # The C writes the choices into its members.
@@ -207,18 +230,31 @@ class NativeEngine(Engine):
             copies = {name: torch.from_numpy(part.copy()) for name, part in kept.arrays.items()}
             return layout.curves(copies), bool(kept.settled[0])
 
-        def polish(members: Tensor) -> tuple[Curves, bool]:
+        def solve(members: Tensor) -> tuple[Curves, bool]:
             if members.shape == (1, layout.sizes["columns"]):
                 return polish_one(members)
 
             def piece(part: slice) -> Record:
-                return self._run("polish", job := job_for(members[part]), job["count"])
+                return self._run("polish", job := job_for(members[part]), _lanes(layout, job["count"]))
 
             jobs = _in_pieces(piece, len(members), layout.operations)
             settled = all(job["settled"].all() for job in jobs)
             return Curves.join([layout.curves(job["curves"]) for job in jobs]), settled
 
-        return polish
+        return solve
+
+    def adjoint(self, barrier: Barrier, iterate: Iterate, on_unknowns: Tensor, on_multipliers: Tensor) -> Adjoint:
+        layout = self.layout(barrier)
+        shared = {**layout.sizes, "equations": layout.equations, "substitutions": SUBSTITUTIONS}
+
+        def piece(part: slice) -> Adjoint:
+            own = self._iterate(layout, iterate if part == slice(None) else iterate[part])
+            given = {"on_unknowns": on_unknowns[part], "on_multipliers": on_multipliers[part]}
+            job = Record("AdjointJob", **shared, **given, count=own["count"], iterate=own)
+            self._run("adjoint", job, _lanes(layout, own["count"]))
+            return Adjoint(*(job[field.name] for field in fields(Adjoint)))
+
+        return Adjoint.join(_in_pieces(piece, len(iterate), layout.operations / 10))
 
     def simulate(self, scales: Scales, curves: Curves, knots: Tensor, at: Tensor, care: Care, law: Law | None) -> Flown:
         model = self.model

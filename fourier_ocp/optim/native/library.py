@@ -18,6 +18,7 @@ JOBS = (
     "start",
     "curves",
     "polish",
+    "adjoint",
     "simulate",
     "breaches",
     "roll_out",

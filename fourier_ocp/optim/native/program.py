@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from fourier_ocp.graph.nodes import Graph, Node, Untraceable, unchanged_by
+from fourier_ocp.graph.weights import LETTER
 from fourier_ocp.optim.native import library
 from fourier_ocp.optim.native.records import Record
 from fourier_ocp.optim.native.tapes import tape, terms
@@ -25,7 +26,10 @@ class _Point:
     def __init__(self, model: Model, t: Node, **others: Sequence[Node]) -> None:
         assert model.traced is not None
         self.outputs, self.graph = model.traced.outputs, t.graph
-        named = others | {"t": [t + model.family.start_time]}
+        named = others | {
+            "t": [t + model.family.start_time],
+            LETTER: t.graph.inputs(LETTER, len(model.traced.weights or ())),
+        }
         self.inputs = {(letter, place): node for letter, nodes in named.items() for place, node in enumerate(nodes)}
 
     def __call__(self, *methods: str) -> list[Node]:
@@ -42,7 +46,8 @@ class Program:
 
     def __init__(self, model: Model) -> None:
         self.model, self.n, self.m = model, len(model.states), len(model.controls)
-        self.columns = len(model.family.names)
+        self.columns, weights = len(model.family.names), model.traced.weights if model.traced else None
+        self._tape, self._terms_of = partial(tape, weights=weights), partial(terms, weights=weights)
         try:
             self._equations = {model.free: self._terms(model.free, MOST_NODES)}
         except Untraceable as error:
@@ -76,7 +81,10 @@ class Program:
             ),
         }
         variables = [*changes, *u, *horizon, *offsets, t, length]
-        return {name: terms(variables, variables[: None if timed else -2], given, own) for name, own in outputs.items()}
+        return {
+            name: self._terms_of(variables, variables[: None if timed else -2], given, own)
+            for name, own in outputs.items()
+        }
 
     def _plant(self) -> Record:
         graph, model = Graph(), self.model
@@ -94,8 +102,8 @@ class Program:
             equalities=model.equality_count,
             inset=model.inset,
             step=differences.STEP,
-            rates=tape(inputs, at("dynamics", "running_cost")),
-            path=tape(inputs, at("path_constraints", "path_equalities")),
+            rates=self._tape(inputs, at("dynamics", "running_cost")),
+            path=self._tape(inputs, at("path_constraints", "path_equalities")),
             choice_column=model.family.free_columns,
             limit_column=[column for column, _, _ in model.limits],
             limit_sign=[sign for _, sign, _ in model.limits],
@@ -111,8 +119,8 @@ class Program:
             member[column] = node
         at, variables = _Point(self.model, t, x=member[: self.n], u=u, p=member[self.n :]), [*u, *inputs]
         return {
-            "rates": terms(variables, variables, [t], at("dynamics", "running_cost")),
-            "final_cost": terms(variables, variables, [t], at("terminal_cost")),
+            "rates": self._terms_of(variables, variables, [t], at("dynamics", "running_cost")),
+            "final_cost": self._terms_of(variables, variables, [t], at("terminal_cost")),
         }
 
     @cached_property
@@ -123,7 +131,7 @@ class Program:
             graph = Graph()
             inputs = {letter: graph.inputs(letter, widths[letter]) for letter in METHODS[name].letters}
             ordered = [node for nodes in inputs.values() for node in nodes]
-            found[name] = tape(ordered, _Point(self.model, inputs.pop("t")[0], **inputs)(name))
+            found[name] = self._tape(ordered, _Point(self.model, inputs.pop("t")[0], **inputs)(name))
         return found
 
     def evaluate(self, name: str, t: Tensor, *others: Tensor) -> Tensor:
@@ -140,7 +148,7 @@ class Program:
         pushes = (weight * rate for weight, rate in zip(costate, at("dynamics"), strict=True))
         outputs = [sum(pushes, graph.zero) + at("running_cost")[0], *at("path_constraints", "path_equalities")]
         shared = unchanged_by(u, outputs)
-        return tape([t, *x, *p, *costate], shared), tape([*shared, *u], outputs)
+        return self._tape([t, *x, *p, *costate], shared), self._tape([*shared, *u], outputs)
 
     def hamiltonian(self, t: Tensor, x: Tensor, controls: Tensor, p: Tensor, costate: Tensor) -> Tensor:
         once, each = self._hamiltonian

@@ -6,6 +6,7 @@ import numpy as np
 
 from fourier_ocp.graph.calculus import hessian, jacobian
 from fourier_ocp.graph.nodes import ON_TABLES, Node, reached
+from fourier_ocp.graph.weights import Weights
 from fourier_ocp.optim.native.records import Record, constants
 
 # With a constant as one of their operands, these need no register for it.
@@ -25,8 +26,11 @@ def _form(node: Node) -> tuple[str, Sequence[Node], float | None]:
     return node.operation, node.operands, None
 
 
-def tape(inputs: Sequence[Node], outputs: Sequence[Node]) -> Record:
-    """Any node can be an input. A register is used again once its value has been read for the last time."""
+def tape(inputs: Sequence[Node], outputs: Sequence[Node], weights: Weights | None = None) -> Record:
+    """Any node can be an input, and `weights` are among its numbers.
+
+    A register is used again once its value has been read for the last time.
+    """
     codes, rows = {name[3:].lower(): code for name, code in constants().items()}, {n: k for k, n in enumerate(inputs)}
     forms = {node: ("input", (), None) if node in rows else _form(node) for node in reached(outputs, rows)}
     stores = dict[Node, list[int]]()
@@ -37,6 +41,7 @@ def tape(inputs: Sequence[Node], outputs: Sequence[Node]) -> Record:
     code: list[tuple[int, ...]] = []
     numbers: list[float] = []
     tables: dict[int, int] = {}
+    slots: dict[int, int] = {}
     register: dict[Node, int] = {}
     spare: list[int] = []
     count = 1
@@ -44,7 +49,11 @@ def tape(inputs: Sequence[Node], outputs: Sequence[Node]) -> Record:
         if node not in last_use and node not in stores:
             continue
         arguments = [register[operand] for operand in operands]
-        if operation == "input":
+        if operation == "input" and node not in rows:
+            slots[node.detail[1]] = len(numbers)
+            operation, arguments = "constant", [0, len(numbers)]
+            numbers.append(0.0)
+        elif operation == "input":
             operation, arguments = "load", [0, rows[node]]
         elif operation in ON_TABLES:
             if id(node.detail) not in tables:
@@ -62,7 +71,11 @@ def tape(inputs: Sequence[Node], outputs: Sequence[Node]) -> Record:
         if node not in last_use:
             spare.append(register[node])
     sizes = {"length": len(code), "registers": count, "inputs": len(inputs), "outputs": len(outputs)}
-    return Record("Tape", **sizes, count=len(numbers), code=np.array(code), numbers=numbers)
+    record = Record("Tape", **sizes, count=len(numbers), code=np.array(code), numbers=numbers)
+    if slots:
+        assert weights is not None
+        weights.feed(record["numbers"], slots)
+    return record
 
 
 def _numbered(entries: Collection[tuple[int, int]], *shape: int) -> np.ndarray:
@@ -72,11 +85,17 @@ def _numbered(entries: Collection[tuple[int, int]], *shape: int) -> np.ndarray:
     return table
 
 
-def terms(variables: Sequence[Node], moving: Sequence[Node], others: Sequence[Node], outputs: Sequence[Node]) -> Record:
+def terms(
+    variables: Sequence[Node],
+    moving: Sequence[Node],
+    others: Sequence[Node],
+    outputs: Sequence[Node],
+    weights: Weights | None = None,
+) -> Record:
     """For the inputs `variables` and `others`. There are slopes by the first variables, which are `moving`."""
     graph = variables[0].graph
-    weights = graph.inputs("weight", len(outputs))
-    total = sum((weight * output for weight, output in zip(weights, outputs, strict=True)), graph.zero)
+    shares = graph.inputs("share", len(outputs))
+    total = sum((share * output for share, output in zip(shares, outputs, strict=True)), graph.zero)
     slopes, curvatures = jacobian(outputs, moving), hessian(total, moving)
     # At a cusp, such as a norm's at zero, any finite slope will do.
     derivatives = [graph("finite", node) for node in (*slopes.values(), *curvatures.values())]
@@ -86,8 +105,8 @@ def terms(variables: Sequence[Node], moving: Sequence[Node], others: Sequence[No
         outputs=len(outputs),
         slopes=len(slopes),
         curvatures=len(curvatures),
-        values=tape([*variables, *others], outputs),
-        derivatives=tape([*variables, *others, *weights], [*outputs, *derivatives]),
+        values=tape([*variables, *others], outputs, weights),
+        derivatives=tape([*variables, *others, *shares], [*outputs, *derivatives], weights),
         first_slope=np.searchsorted([output for output, _ in slopes], range(len(outputs) + 1)),
         slope_variable=[variable for _, variable in slopes],
         slope_at=_numbered(slopes, len(outputs), len(variables)).T,

@@ -1,6 +1,7 @@
 /* The engine's entry points. This one file is compiled, once for each count of LANES, and includes all the rest. */
 #include "engine.h"
 
+#include "adjoint.h"
 #include "flight.h"
 #include "polish.h"
 #include "riccati.h"
@@ -37,6 +38,10 @@ size_t engine_curves(const ConvertJob *job, void *memory, Poll goes_on) {
 
 size_t engine_polish(const PolishJob *job, void *memory, Poll goes_on) {
     return polish(job, (Arena){memory, 0}, &(Watch){goes_on, 0, 0});
+}
+
+size_t engine_adjoint(const AdjointJob *job, void *memory, Poll goes_on) {
+    return adjoint(job, (Arena){memory, 0}, &(Watch){goes_on, 0, 0});
 }
 
 size_t engine_simulate(const SimulateJob *job, void *memory, Poll goes_on) {

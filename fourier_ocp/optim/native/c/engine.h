@@ -221,17 +221,33 @@ typedef struct {
     int64_t *taken; /* [1] */
 } ConvertJob;
 
-/* Engine.polish, from an atlas of one branch. The curves come with their members. */
+/* Engine.polisher. The curves come with their members. Each attempt has its own penalty, `near` and `clear`. */
 typedef struct {
-    int count;
+    int count, branch, attempts;
     const Atlas *atlas;
     const Equations *equations;
     const Conversion *conversion;
     Outset outset;
-    Rule rule;
+    Rule rule, last;
     Curves curves;
-    int *settled; /* [count] */
+    const double *outsets; /* [attempts, 3] */
+    int *settled;          /* [count] */
 } PolishJob;
+
+/* Engine.adjoint */
+typedef struct {
+    int count, segments, size, rows, limits, substitutions;
+    const Equations *equations;
+    Iterate iterate;
+    const double *on_unknowns;    /* [count, segments, size] */
+    const double *on_multipliers; /* [count, segments, rows] */
+    double *unknowns;             /* [count, segments, size] */
+    double *multipliers;          /* [count, segments, rows] */
+    double *residuals;            /* [count, segments, rows] */
+    double *distances;            /* [count, segments, limits] */
+    double *forces;               /* [count, segments, limits] */
+    double *shift;                /* [count] */
+} AdjointJob;
 
 /* Engine.simulate. Without a law, the curves' own control is flown. */
 typedef struct {
@@ -336,6 +352,7 @@ size_t engine_minimise(const MinimiseJob *job, void *memory, Poll goes_on);
 size_t engine_start(const ConvertJob *job, void *memory, Poll goes_on);
 size_t engine_curves(const ConvertJob *job, void *memory, Poll goes_on);
 size_t engine_polish(const PolishJob *job, void *memory, Poll goes_on);
+size_t engine_adjoint(const AdjointJob *job, void *memory, Poll goes_on);
 size_t engine_simulate(const SimulateJob *job, void *memory, Poll goes_on);
 size_t engine_breaches(const BreachJob *job, void *memory, Poll goes_on);
 size_t engine_roll_out(const RollJob *job, void *memory, Poll goes_on);

@@ -99,9 +99,10 @@ static Mask factorise_shifted(Pack *pack, Mask active, Lanes *shift) {
     }
 }
 
-/* Solves for the gradient J' on_rows. With `on_distances` the rest of the merit's gradient is added: the cost's, the
- * tilt, and these by the distances. The step's cost is the cost's change to first order. */
-static void solve_step(Pack *pack, const Lanes *on_rows, const Lanes *on_distances, Point *step) {
+/* Solves for the gradient J' on_rows, plus any `on_unknowns`. With `on_distances` the rest of the merit's gradient is
+ * added: the cost's, the tilt, and these by the distances. The step's cost is the cost's change to first order. */
+static void solve_step(Pack *pack, const Lanes *on_rows, const Lanes *on_unknowns, const Lanes *on_distances,
+                       Point *step) {
     const Equations *eq = pack->eq;
     const Bounds *bounds = &eq->bounds;
     for (size_t r = 0; r < by_segment(pack, eq->rows); ++r) pack->pulled[r] = on_rows[r];
@@ -122,6 +123,7 @@ static void solve_step(Pack *pack, const Lanes *on_rows, const Lanes *on_distanc
                 *entry = madd(splat(bounds->entry[k]), on_distances[(size_t)s * pack->limits + r], *entry);
             }
     }
+    for (size_t u = 0; on_unknowns && u < by_segment(pack, eq->size); ++u) step->unknowns[u] += on_unknowns[u];
     for (size_t u = 0; u < by_segment(pack, eq->size); ++u) step->unknowns[u] = -step->unknowns[u];
     solve_chain(pack, step->unknowns);
     push_forward(pack, step);
@@ -172,7 +174,7 @@ static Mask try_correction(Pack *pack, Lanes length, Lanes bar, Mask searching) 
         sound = sound & is_finite(pack->bend[r]);
     }
     if (!any(sound)) return sound;
-    solve_step(pack, pack->bend, NULL, &pack->fix);
+    solve_step(pack, pack->bend, NULL, NULL, &pack->fix);
     const Lanes share = share_to_boundary(pack, pack->trial.distances, pack->fix.distances);
     return try_length(pack, &pack->trial, &pack->fix, share, bar, sound);
 }
@@ -261,7 +263,7 @@ static Mask newton_step(Pack *pack, Mask active) {
         pack->on_distances[k] = pack->strength * (pack->nearness[k] - 1 / here->distances[k]);
         pack->old_distances[k] = here->distances[k];
     }
-    solve_step(pack, pack->on_rows, pack->on_distances, step);
+    solve_step(pack, pack->on_rows, NULL, pack->on_distances, step);
     const Lanes slope = step->cost + tilt_along(pack, step->unknowns) + dot(pack->on_rows, step->residuals, rows) +
                         dot(pack->on_distances, step->distances, limits);
     const Lanes gain = pick(singular, splat(NAN), -slope), longest = pick(singular, splat(NAN), longest_share(pack));
