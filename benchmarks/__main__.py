@@ -11,13 +11,16 @@ from pathlib import Path
 # The peers' linear algebra would otherwise start threads that fight over one core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks import accuracy, comparison, feedback, harder, scaling
+from benchmarks import accuracy, comparison, feedback, harder, scaling, wide
 
 SECTIONS = {
     "fatrop": comparison.fatrop,
     "peers": comparison.peers,
     "queries": comparison.queries,
     "harder": harder.families,
+    "polish": wide.polished_queries,
+    "wide": wide.accuracy,
+    "gradients": wide.gradients,
     "feedback": feedback.laws,
     "twenty_states": feedback.twenty_states,
     "startup": scaling.startup,

@@ -1,10 +1,8 @@
 """Beside the peers where they are strong: single problems, a family with a saturated control, and many states."""
 
-import multiprocessing
-import os
 from collections.abc import Iterator
 from dataclasses import replace
-from multiprocessing.connection import Connection
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,21 +11,14 @@ from benchmarks.comparison import duration, fastest_reaching, peer_gap, solving
 from benchmarks.peers.collocation import Collocation
 from benchmarks.peers.radau import Mesh
 from benchmarks.runs import row, run, table, whole_seconds
-from benchmarks.scoring import Yardstick, cores, in_turns
+from benchmarks.scoring import Yardstick, cores, guarded, in_turns
 from fourier_ocp import Problem, solve
 from tests.judge import judge
 from tests.published_problems import PUBLISHED, the_member
 
 INTERVALS, DEGREE, TOL = (5, 10, 20, 40, 80), 4, 1e-4
-# Fatrop may crash or never return, so each attempt has a process of its own, and this many seconds.
+# The seconds that a peer gets on one mesh.
 PATIENCE = 10
-
-
-def _attempt(pipe: Connection, peer: Collocation, start: np.ndarray) -> None:
-    for stream in (1, 2):
-        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
-    found = peer.solve(start)
-    pipe.send((float(found.costs[0]), found.seconds))
 
 
 def _without_a_guess(problem: Problem, solver: str) -> str:
@@ -35,14 +26,8 @@ def _without_a_guess(problem: Problem, solver: str) -> str:
     (member,), gaps = the_member(problem), []
     for count in INTERVALS:
         peer = Collocation(problem, Mesh(count, DEGREE), solver, tolerance=1e-8, barrier=None).built()
-        ours, theirs = multiprocessing.Pipe()
-        job = multiprocessing.get_context("fork").Process(
-            target=_attempt, args=(theirs, peer, np.array([member["x0"]]))
-        )
-        job.start()
-        job.join(PATIENCE)
-        job.kill()
-        cost, seconds = ours.recv() if ours.poll() else (np.nan, 0)
+        found = guarded(partial(peer.solve, np.array([member["x0"]])), PATIENCE)
+        cost, seconds = (np.nan, 0) if found is None else (float(found.costs[0]), found.seconds)
         if abs(gap := (cost - member["cost"]) / abs(member["cost"])) <= TOL:
             return f"{seconds:.2g} ({count})"
         gaps += [gap] * bool(np.isfinite(gap))

@@ -1,5 +1,6 @@
 """One yardstick for every method: simulate its control, and compare with the optimum. And how time is taken."""
 
+import multiprocessing.connection
 import os
 import statistics
 import subprocess
@@ -8,12 +9,15 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import torch
 
 from fourier_ocp import Problem, Solution
 from fourier_ocp.problems.model import Model
+
+Result = TypeVar("Result")
 
 ROOT = Path(__file__).parents[1]
 TEST_MEMBERS = 64
@@ -89,6 +93,23 @@ def cores(count: int) -> Iterator[None]:
     finally:
         os.sched_setaffinity(0, allowed)
         torch.set_num_threads(threads)
+
+
+def guarded(action: Callable[[], Result], patience: float) -> Result | None:
+    """In a silent process of its own, since Fatrop may crash or never return. Then there is no result."""
+
+    def attempt() -> None:
+        for stream in (1, 2):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+        theirs.send(action())
+
+    ours, theirs = multiprocessing.Pipe()
+    (job := multiprocessing.get_context("fork").Process(target=attempt)).start()
+    multiprocessing.connection.wait([ours, job.sentinel], patience)
+    result = ours.recv() if ours.poll() else None
+    job.kill()
+    job.join()
+    return result
 
 
 def process(*arguments: str) -> tuple[float, float]:

@@ -153,11 +153,16 @@ FASTEST, LONGEST = 1e12, 1e4
 
 # ---- Polished queries
 
-# Surfaces get this much work, as the check counts it, over a few axes and over more. Each check counts as the last.
-# The first is about a minute and the second a few seconds: over more axes, patches multiply too fast.
-FEW_AXES_WORK, MANY_AXES_WORK, CHECK_COST = 6e8, 6e7, 1e6
-# A first guess is quadratic up to this many functions, and else linear. It is fitted to at least this many members.
-GUESS_FUNCTIONS, GUESS_MEMBERS = 100, 96
+# Surfaces get this much work, as the check counts it: over a few axes, where it takes about a minute; over more where
+# no limit is reached; and else, where patches multiply fastest. Each check counts as the last.
+FEW_AXES_WORK, SMOOTH_WORK, MANY_AXES_WORK, CHECK_COST = 6e8, 2e8, 5e7, 1e6
+# Where no limit is reached, each halving of a patch is expected to cut its error by this factor.
+SMOOTH_GAIN = 32.0
+# Over more than a few axes, higher orders cut the error at a kink by no more than this factor.
+ORDERS_REACH = 30.0
+# A first guess is quadratic up to this many functions, and else linear. Its members show where the mesh must be fine,
+# so they are as many as take this work on a coarse mesh, within these limits.
+GUESS_FUNCTIONS, GUESS_WORK, FEWEST_GUESS_MEMBERS, MOST_GUESS_MEMBERS = 50, 3e6, 96, 400
 # Each attempt of a query gets this many steps. The search ends after this many checks without progress.
 POLISH_STEPS, POLISH_PATIENCE = 100, 2
 

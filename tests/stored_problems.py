@@ -2,7 +2,7 @@
 
 import torch
 
-from fourier_ocp import Box, Free, Problem
+from fourier_ocp import Box, Free, Problem, Table
 
 
 class Descent(Problem):
@@ -135,3 +135,21 @@ class Steered(Problem):
 
     def law(self, x, p):
         return (-2 * self.slide(x, p)).clamp(-self.limit, self.limit)[..., None]
+
+
+class Ramp(Problem):
+    """Follows a forecast of three values as far as its limits allow. No start has a solution that must end above 2."""
+
+    states, controls, horizon = ("x",), ("u",), 3.0
+    initial, parameters = Box(x=(0.0, 1.0)), Box(wish=([-1.0] * 3, [3.0] * 3), least=(0.0, 1.0))
+    bounds = {"u": (-1.0, 1.0), "x": (None, 2.0)}
+    wish = Table([0, 1, 2], kind="step")
+
+    def dynamics(self, t, x, u, p):
+        return u
+
+    def running_cost(self, t, x, u, p):
+        return (x[..., 0] - self.wish(t, values=p[..., :3])) ** 2 + 0.3 * u[..., 0] ** 2
+
+    def terminal_inequalities(self, t, x, p):
+        return p[..., 3:] - x

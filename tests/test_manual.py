@@ -19,7 +19,7 @@ from fourier_ocp.graph.arrays import KINDS
 from fourier_ocp.optim.native.build import SOURCES
 from fourier_ocp.report.evaluation import MEASURES
 from fourier_ocp.solution.coefficients import PaperCoefficients
-from fourier_ocp.solution.refine import Refined
+from fourier_ocp.solution.refined import Refined
 from fourier_ocp.training.checkpoint import Checkpoint
 from fourier_ocp.verify.flying import Simulated
 

@@ -15,6 +15,7 @@ import torch
 from benchmarks.peers.radau import Mesh
 from benchmarks.peers.symbols import formula
 from fourier_ocp import Problem
+from fourier_ocp.problems.methods import METHODS
 from fourier_ocp.problems.model import Model
 
 QUIET = {"ipopt": {"print_level": 0, "sb": "yes"}, "fatrop": {"print_level": 0}}
@@ -31,21 +32,24 @@ class Solves(NamedTuple):
     controls: np.ndarray  # [members, nodes, controls]
     costs: np.ndarray  # [members], as the solver claims them; NaN if the last solve failed
     seconds: float
+    horizons: np.ndarray  # [members]
 
 
 @cache
 def _formulas(problem: Problem) -> tuple[Model, ca.Function, ca.Function]:
-    """Along the path, the rates, the running cost and the inequalities; at the end, the cost and the equalities."""
+    """Along the path, the rates, the running cost and the inequalities; at the end, the cost and the constraints."""
     model = Model(problem)
-    n, m = len(model.states), len(model.controls)
-    assert not model.family.names[n:]
-    assert not (model.family.free or model.equality_count or model.terminal_inequality_count)
-    along = formula(lambda *point: torch.cat([model.rates(*point), model.path_constraints(*point)], -1), n, m, 0)
+    n, m, q = len(model.states), len(model.controls), len(model.family.parameters)
+    assert not (model.family.free or model.equality_count)
+    # A method's first call notes its point, which is no part of the formula.
+    for name in METHODS:
+        model.call(name, model.any_point())
+    along = formula(lambda *point: torch.cat([model.rates(*point), model.path_constraints(*point)], -1), n, m, q)
 
     def at_end(t: Any, x0: Any, x: Any, p: Any) -> Any:
         return torch.cat([model.terminal_cost(t, x, p)[..., None], model.end_constraints(t, x0, x, p)], -1)
 
-    return model, along, formula(at_end, n, n, 0)
+    return model, along, formula(at_end, n, n, q)
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,9 @@ class Collocation:
     barrier: float | None = 1e-7  # the first, for warm starts; none for the solver's own defaults
     bounded: bool = True  # bounds that are never active are better left out
     compiled: bool = False
+    # A typical member's states and controls at fractions of the horizon, and that horizon. It gives the first solve
+    # its start, and all variables their scales.
+    typical: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, float]] | None = None
 
     @property
     def name(self) -> str:
@@ -81,66 +88,81 @@ class Collocation:
 
     @cached_property
     def _program(self) -> tuple[ca.Function, dict[str, ca.DM], ca.Function, ca.Function]:
-        """The solver, its limits, the plainest start for an initial state, and the controls among the unknowns."""
+        """The solver, its limits, the plainest start for an initial state, and the controls and the horizon."""
         (model, along, at_end), mesh, staged = _formulas(self.problem), self.mesh, self.solver == "fatrop"
-        n, free, x0 = len(model.states), int(model.free), ca.SX.sym("x0", len(model.states))
+        n, free, member = len(model.states), int(model.free), ca.SX.sym("member", len(model.family.names))
+        x0, p = ca.vertsplit(member, [0, n, member.numel()])
         unknowns, guesses, limits, rows, equal, cost, controls = [], [], [], [], [], 0, []
 
-        def variable(guess: Any, ranges: list[tuple[float, float]], columns: int = 1) -> ca.SX:
+        rest, usual = np.clip(0, *np.reshape(model.control_limits, (-1, 2)).T), model.horizon
+        x_size, u_size = np.ones(n), np.ones(len(rest))
+        if self.typical is not None:
+            *paths, usual = self.typical(np.linspace(0, 1, 50))
+            x_size, u_size = (2 ** np.log2(np.abs(path).max(0) + 1e-3).round() for path in paths)
+        knot_size = np.r_[x_size, [2 ** np.log2(usual).round() if self.typical else 1] * free]
+
+        def guess_at(fractions: np.ndarray) -> tuple[Any, Any]:
+            if self.typical is None:
+                return ca.repmat(x0, 1, len(fractions)), ca.repmat(rest, 1, len(fractions))
+            x, u, _ = self.typical(fractions)
+            return ca.DM(x.T), ca.DM(u.T)
+
+        def variable(guess: Any, ranges: list[tuple[float, float]], sizes: np.ndarray) -> ca.SX:
+            columns = guess.shape[1]
             unknowns.append(ca.SX.sym("z", len(ranges) * columns))
-            guesses.append(ca.repmat(guess, columns))
-            limits.extend(ranges * columns)
-            return unknowns[-1].reshape((len(ranges), columns))
+            guesses.append(ca.vec(ca.diag(1 / sizes) @ guess))
+            limits.extend([*np.reshape(ranges, (-1, 2)) / sizes[:, None]] * columns)
+            return ca.diag(sizes) @ unknowns[-1].reshape((len(ranges), columns))
 
         def require(values: ca.SX, equality: bool = True) -> None:
             rows.append(ca.vec(values))
             equal.extend([equality] * values.numel())
 
-        def knot() -> ca.SX:
+        def knot(fraction: float) -> ca.SX:
             ranges = [(-np.inf, np.inf)] * n + [model.horizon_limits] * free
-            return variable(ca.vertcat(x0, *[model.horizon] * free), ranges)
+            return variable(ca.vertcat(guess_at(np.array([fraction]))[0], *[usual] * free), ranges, knot_size)
 
-        rest = ca.DM([np.clip(0, low, high) for low, high in model.control_limits])
-        start = (
-            knot() if staged else ca.vertcat(x0, *([variable(model.horizon, [model.horizon_limits])] if free else []))
-        )
+        length = [variable(ca.DM(usual), [model.horizon_limits], knot_size[n:])] if free and not staged else []
+        start = knot(0) if staged else ca.vertcat(x0, *length)
         for interval, fractions in enumerate(mesh.nodes.reshape(mesh.intervals, -1)):
             horizon = start[n] if free else model.horizon
-            x, u = variable(x0, model.state_limits, mesh.degree), variable(rest, model.control_limits, mesh.degree)
+            x, u = map(variable, guess_at(fractions), (model.state_limits, model.control_limits), (x_size, u_size))
             rates, running, path = ca.vertsplit(
-                along(horizon * ca.DM(fractions).T, x, u, []), [0, n, n + 1, along.size1_out(0)]
+                along(horizon * ca.DM(fractions).T, x, u, p), [0, n, n + 1, along.size1_out(0)]
             )
             cost += horizon * running @ mesh.weights
             controls.append(ca.vec(u))
             following = end = ca.vertcat(x[:, -1], *[horizon] * free)
             if staged:
-                require((following := knot()) - end)
-                require(start[:n] - x0 if not interval else ca.SX(0, 1))
-            require(ca.horzcat(start[:n], x) @ mesh.differentiation - horizon * rates)
+                require(((following := knot(fractions[-1])) - end) / knot_size)
+                require((start[:n] - x0) / x_size if not interval else ca.SX(0, 1))
+            require(ca.diag(1 / x_size) @ (ca.horzcat(start[:n], x) @ mesh.differentiation - horizon * rates))
             require(path, equality=False)
             start = following
-        final = at_end(start[n] if free else model.horizon, x0, start[:n], [])
-        require(ca.vertsplit(final, [0, 1, final.numel()])[1])
+        final = at_end(start[n] if free else model.horizon, x0, start[:n], p)
+        _, below, equal_to = ca.vertsplit(final, [0, 1, 1 + model.terminal_inequality_count, final.numel()])
+        require(equal_to)
+        require(below, equality=False)
 
         variables = ca.vcat(unknowns)
-        program = {"x": variables, "p": x0, "f": cost + final[0], "g": ca.vcat(rows)}
+        program = {"x": variables, "p": member, "f": cost + final[0], "g": ca.vcat(rows)}
         with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
             solver = ca.nlpsol("peer", self.solver, program, self._options() | {"equality": equal})
         bounds = {"lbg": ca.DM(np.where(equal, 0, -np.inf)), "ubg": ca.DM(0)}
         bounds |= dict(zip(("lbx", "ubx"), map(ca.DM, np.array(limits).T), strict=True)) if self.bounded else {}
         first, picked = (
-            ca.Function("first", [x0], [ca.vcat(guesses)]),
-            ca.Function("u", [variables], [ca.vcat(controls)]),
+            ca.Function("first", [member], [ca.SX(ca.vcat(guesses))]),
+            ca.Function("u", [variables], [ca.vertcat(*controls, horizon)]),
         )
         return solver, bounds, first, picked
 
     def solve(self, members: np.ndarray) -> Solves:
         """From the middle outwards. Each starts from its nearest solved neighbour, whose search is not timed."""
         solver, bounds, first, picked = self._program
-        order = np.argsort(np.linalg.norm(members - members.mean(0), axis=1))
-        ranked = members[order]
+        places = (members - members.mean(0)) / (np.ptp(members, 0) + 1e-300)
+        ranked = places[order := np.argsort(np.linalg.norm(places, axis=1))]
         nearest = [int(np.square(ranked[:row] - ranked[row]).sum(1).argmin()) for row in range(1, len(ranked))]
-        starts = [ca.DM(member) for member in ranked]
+        starts = [ca.DM(member) for member in members[order]]
         cold = first(starts[0])
         started = time.perf_counter()
         results = [solver(p=starts[0], x0=cold, **bounds)]
@@ -150,11 +172,10 @@ class Collocation:
             results.append(solver(p=start, x0=known["x"], lam_g0=known["lam_g"], **duals, **bounds))
         seconds = time.perf_counter() - started
         results = [results[place] for place in order.argsort()]
-        controls = (
-            picked(ca.hcat([result["x"] for result in results])).full().T.reshape(len(members), self.mesh.size, -1)
-        )
+        found = picked(ca.hcat([result["x"] for result in results])).full().T
         costs = np.array([float(result["f"]) for result in results])
-        return Solves(controls, costs if solver.stats()["success"] else np.nan * costs, seconds)
+        controls = found[:, :-1].reshape(len(members), self.mesh.size, -1)
+        return Solves(controls, costs if solver.stats()["success"] else np.nan * costs, seconds, found[:, -1])
 
     def control_function(self, controls: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         low, high = np.array(_formulas(self.problem)[0].control_limits).T

@@ -22,7 +22,9 @@ def _cross(a: np.ndarray, b: np.ndarray, dim: int = -1) -> np.ndarray:
 
 FORMULAS: dict[str, Callable[..., np.ndarray]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "pow")},
-    **{name: _each(getattr(ca, name)) for name in ("sin", "cos", "tan", "exp", "sqrt")},
+    **{name: _each(getattr(ca, name)) for name in ("sin", "cos", "tan", "exp", "sqrt", "tanh")},
+    "gt": _each(ca.gt, 2),
+    "where": _each(ca.if_else, 3),
     "div": operator.truediv,
     "rsub": lambda a, b: b - a,
     "reciprocal": lambda a: 1 / a,

@@ -149,7 +149,7 @@ def _judge(solution: "Solution", run: Path, config: EvaluateConfig) -> None:
         _print_rows(
             f"On {measures['members']} unseen members, against {measures['reference']}:", evaluation.measure_rows()
         )
-    if not is_first_guess(solution):
+    if not (is_first_guess(solution) or any(solution.atlas.polished)):
         _print_rows(f"Truncation of the {'control' if solution.controls else 'state'}:", evaluation.bound_rows())
     if evaluation.contradiction:
         log.warning("Warning: %s", evaluation.contradiction)

@@ -2,24 +2,27 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from fourier_ocp.optim.native.build import SOURCES
-from fourier_ocp.optim.native.records import Field, Record, fields_of
+from fourier_ocp.optim.native.records import Record, fields_of
 
 COMMENT = r"/\*(?:(?!\*/).)*\*/"
 # With the comment above it. Its body is on one line, or ends with a brace in the first column.
 FUNCTION = re.compile(rf"^(?:{COMMENT}\n)?static [^=;{{(]*?(\w+)\([^{{;]*\) \{{(?:[^\n]*\}}|\n.*?^\}})\n", re.M | re.S)
+INCLUDE = re.compile(r'^#include "(\w+\.h)"\n', re.M)
+# What only the package's own library needs: the sanitizer's gaps, and a queue that threads share.
+HOSTED = re.compile(r"^#ifdef (?:__SANITIZE_ADDRESS__|__ATOMIC_RELAXED)\n.*?^(?:#else\n(.*?))?#endif\n", re.M | re.S)
 DECLARED = (
     r"^#define (\w+)",
     r"^\} (\w+);",
     r"^typedef \w+ (\w+);",
     r"^ *static const \w+ (\w+)",
     r"^static [^=;{(]*?(\w+)\(",
+    r"^(?:static|typedef) \w+ \(\*(?:const )?(\w+)",
 )
 
 
@@ -27,12 +30,21 @@ def _words(code: str) -> set[str]:
     return set(re.findall(r"\w+", re.sub(COMMENT, "", code, flags=re.S)))
 
 
+def _with_includes(name: str, seen: set[str]) -> str:
+    if name in seen:
+        return ""
+    seen.add(name)
+    text = re.sub(r"#if LANES == 1\n(.*?)#else\n.*?#endif\n", r"\1", (SOURCES / name).read_text("utf-8"), flags=re.S)
+    earlier = "".join(_with_includes(other, seen) for other in INCLUDE.findall(text))
+    return f"{earlier}{INCLUDE.sub('', text)}\n"
+
+
 def library(headers: Sequence[str], user: str) -> str:
-    """The `headers` at one lane, without the functions that the code `user` does not need."""
-    text = "\n".join((SOURCES / name).read_text(encoding="utf-8") for name in headers)
-    text = re.sub(r"#if LANES == 1\n(.*?)#else\n.*?#endif\n", r"\1", text, flags=re.S)
-    text = re.sub(r'^#include "\w+\.h"\n', "", text, flags=re.M)
-    needed = _words(user)
+    """The `headers` and what they include, at one lane, without the functions that the code `user` does not need."""
+    seen: set[str] = set()
+    text = HOSTED.sub(r"\1", "".join(_with_includes(name, seen) for name in headers))
+    text = re.sub(rf"^(?:{COMMENT}\n)?(?:enum [^\n]*\n)?\w+ engine_\w+\(.*?\);\n", "", text, flags=re.M | re.S)
+    needed = _words(user + "".join(re.findall(r"^static \w+ \(\*const.*?\};", text, re.M | re.S)))
     # A function calls only those that stand before it.
     for function in reversed(list(FUNCTION.finditer(text))):
         if function[1] in needed:
@@ -65,38 +77,41 @@ def array(name: str, kind: str, values: Tensor) -> str:
     return f"static const {kind} {name}[] = {{{lines}\n}};\n"
 
 
-def _leaves(record: Record) -> Iterator[tuple[Field, Any]]:
-    for field in fields_of(record.kind):
-        value = record[field.name]
-        yield from _leaves(value) if isinstance(value, Record) else [(field, value)]
+class Constants:
+    """Records as constant structures. What several share is written once, and what a job writes to is left null."""
 
+    def __init__(self) -> None:
+        self.text = ""
+        self.bytes = 0  # with a 64-bit processor's types, and room for each array's alignment
+        self.largest_int = 0
+        self._names: dict[int, tuple[str, Any]] = {}
 
-def constant_bytes(record: Record) -> int:
-    """With a 64-bit processor's types, and room for each array's alignment."""
-    return sum(8 + (64 + value.nbytes if field.is_pointer else 0) for field, value in _leaves(record))
+    def add(self, name: str, record: Record) -> str:
+        """Returns the name that it has."""
+        if id(record) not in self._names:
+            whole = self._initializer(name, record, "")
+            self.text += f"static const {record.kind} {name} = {whole};\n"
+            self._names[id(record)] = name, record
+        return self._names[id(record)][0]
 
+    def add_array(self, name: str, kind: str, values: Tensor) -> str:
+        if id(values) not in self._names:
+            self.text, self.bytes = self.text + array(name, kind, values), self.bytes + 64 + values.nbytes
+            self.largest_int = max(self.largest_int, int(values.max()) if kind == "int" and values.numel() else 0)
+            self._names[id(values)] = name, values
+        return self._names[id(values)][0]
 
-def largest_int(record: Record) -> int:
-    numbers = (torch.as_tensor(value) for field, value in _leaves(record) if field.kind == "int")
-    return max(int(values.max()) for values in numbers if values.numel())
-
-
-def constant(name: str, record: Record) -> str:
-    """Its arrays, and then the structure."""
-    arrays: list[str] = []
-
-    def initializer(path: str, record: Record, indent: str) -> str:
+    def _initializer(self, path: str, record: Record, indent: str) -> str:
         lines = []
         for field in fields_of(record.kind):
             value, own = record[field.name], f"{path}_{field.name.upper()}"
-            if field.is_pointer:
-                arrays.append(array(own, field.kind, value))
-            elif isinstance(value, Record):
-                own = initializer(own, value, f"{indent}    ")
+            if isinstance(value, Record):
+                own = f"&{self.add(own, value)}" if field.is_pointer else self._initializer(own, value, f"{indent}    ")
+            elif field.is_pointer:
+                own = self.add_array(own, field.kind, value) if field.is_constant else "NULL"
             else:
                 own = number(float(value) if field.kind == "double" else int(value))
+                self.largest_int = max(self.largest_int, int(value) if field.kind == "int" else 0)
+            self.bytes += 8
             lines.append(f"{indent}    .{field.name} = {own},\n")
         return f"{{\n{''.join(lines)}{indent}}}"
-
-    whole = initializer(name, record, "")
-    return f"{''.join(arrays)}static const {record.kind} {name} = {whole};\n"

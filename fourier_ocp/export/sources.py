@@ -3,26 +3,38 @@
 import json
 import math
 import re
+import textwrap
 from pathlib import Path
 from string import Template
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from fourier_ocp.bases.law import TERMS, Law
-from fourier_ocp.bases.surfaces import Surfaces
+from fourier_ocp.bases.surfaces import QUANTITIES, Surfaces
 from fourier_ocp.errors import InputError
 from fourier_ocp.export import c_text
+from fourier_ocp.members.answers import polishing_solver
+from fourier_ocp.optim.members import MemberSolver
+from fourier_ocp.optim.native import library
+from fourier_ocp.optim.native.records import Record
 from fourier_ocp.optim.native.tables import atlas_record, law_record
 from fourier_ocp.problems.inputs import SLACK, margins
 from fourier_ocp.verify.described import Described, is_first_guess
 
 EXPORTED = "drive", "state", "horizon", "choice", "shifts", "cost"
-HEADERS = "answers.h", "lanes.h", "series.h", "atlas.h"
 # At one lane, c/atlas.h reads and writes this many numbers past the last.
 SPARE = 4
 # The most that is not in arrays: of the constants, and of the stack without optimisation.
-OTHER_BYTES = 1500
+OTHER_BYTES, SOLVER_BYTES = 1500, 12_000
+# A polish takes its memory from the stack up to this many bytes, which a program's main thread usually has.
+MOST_ON_STACK = 4_000_000
+NO_POLISH = """
+static int polish_member(Room *room, ${prefix}_member *member, Rest *rest) {
+    return (void)room, (void)member, (void)rest, 0;
+}
+"""
 
 
 def _branch_data(branch: Surfaces) -> dict[str, Any]:
@@ -57,6 +69,7 @@ def portable_data(solution: Described) -> dict[str, Any]:
         "slack": SLACK,
         "simplex": family.simplex,
         "first_guess": is_first_guess(solution),
+        "polished": atlas.polished,
         "choice_column": family.free_columns,
         "choice_limits": first.choice_limits,
         "start_time": family.start_time,
@@ -111,72 +124,138 @@ def _size_text(count: int) -> str:
     return f"{math.ceil(count / 1e4) / 100:g} MB" if count >= 1e6 else f"{math.ceil(count / 100) / 10:g} kB"
 
 
-def _c_code(solution: Described, prefix: str, member: int) -> dict[str, Any]:
-    """The queries, on the same C that answers them in Python, and what they need. A `member` has that many numbers."""
-    atlas, law, branches = atlas_record(solution.atlas, EXPORTED, SPARE), solution.law, solution.atlas.branches
-    limits, records = torch.tensor(branches[0].choice_limits, dtype=torch.float64), [atlas]
+def _polish_jobs(solution: Described, solver: MemberSolver | None, table: Record) -> dict[int, Record]:
+    """For one member, by branch."""
+    jobs, atlas = {}, solution.atlas
+    for index, branch in enumerate(atlas.branches):
+        if solver is not None and branch.polish:
+            own, engine = polishing_solver(solver, atlas, index), solver.model.engine
+            parts, curves = (
+                engine.polish_parts(own.barrier, own.polish(), atlas, index),
+                engine.layout(own.barrier).empty_curves(1),
+            )
+            jobs[index] = Record("PolishJob", **parts, atlas=table, count=1, curves=curves)
+    return jobs
+
+
+def _terms(solution: Described, jobs: dict[int, Record], name: str) -> Tensor:
+    """[branches]: on each segment of an answer."""
+    return torch.tensor(
+        [
+            jobs[index]["curves"][f"{name}_terms"]
+            if index in jobs
+            else one.coefficients[name].shape[-1] // len(one.mesh)
+            for index, one in enumerate(solution.atlas.branches)
+        ],
+        dtype=torch.int32,
+    )
+
+
+def _c_code(solution: Described, prefix: str, solver: MemberSolver | None) -> dict[str, Any]:
+    """The queries, on the same C that answers them in Python, and what they need."""
+    law, branches, constants = solution.law, solution.atlas.branches, c_text.Constants()
+    atlas = atlas_record(solution.atlas, EXPORTED if solver is None else QUANTITIES, SPARE)
+    jobs, limits = _polish_jobs(solution, solver, atlas), torch.tensor(branches[0].choice_limits, dtype=torch.float64)
+    drive, state = (_terms(solution, jobs, name) for name in ("drive", "state"))
+    rough = [is_first_guess(solution) or (one.polish > 0 and not jobs) for one in branches]
+    constants.add("ATLAS", atlas)
+    constants.add_array("CHOICE_LIMITS", "double", limits)
+    for name, values in (("DRIVE_TERMS", drive), ("STATE_TERMS", state), ("FIRST_GUESS", torch.tensor(rough).int())):
+        constants.add_array(name, "int", values)
+    segments = torch.tensor([len(branch.mesh) for branch in branches])
+    member = {"terms": int((drive * segments).max()), "knots": solution.atlas.most_segments + 1 + SPARE}
+    member["drive_size"] = member["terms"] * len(solution.controls) + SPARE
     sizes = {
         "columns": atlas["columns"],
         "choices": len(limits),
         "entries": max(atlas[key]["functions"] + atlas[key]["degrees"] for key in ("basis", "cost_basis")),
-        "most_terms": max(
-            branch.coefficients[key].shape[-1] // len(branch.mesh) for branch in branches for key in ("drive", "state")
-        ),
-        "state_width": int(atlas["state"]["width"].max()),
+        "most_terms": int(drive.maximum(state).max()),
+        "state_width": int((state * segments).max()) * len(solution.states),
     }
-    code = _template("queries.c.txt").safe_substitute(
-        sizes,
-        n=len(solution.states),
-        m=len(solution.controls),
-        first_guess=int(is_first_guess(solution)),
-        tables=c_text.constant("ATLAS", atlas) + c_text.array("CHOICE_LIMITS", "double", limits),
-    )
-    # No call has more on its stack than one of each array.
-    numbers = member + sum(sizes.values())
+    # No call has more on its stack than one of each array, and a polish than four.
+    stack = 8 * (sum(member.values()) + sum(sizes.values()) + atlas["columns"]) * (4 if jobs else 1)
+    polish, notes, headers = NO_POLISH, "", ["polish.h" if jobs else "atlas.h"]
+    if jobs:
+        memory = max(library.prepared("polish", 1, job.address)[1] for job in jobs.values())
+        named = (f"&{constants.add(f'JOB_{k}', jobs[k])}" if k in jobs else "NULL" for k in range(len(branches)))
+        own = {"memory": math.ceil(memory / 8), "ends": branches[0].coefficients["terminal_multipliers"].shape[1]}
+        on_stack, macro = memory <= MOST_ON_STACK, f"{prefix.upper()}_STORAGE"
+        polish = _template("polish.c.txt").safe_substitute(own, jobs=", ".join(named))
+        polish = (
+            f"\n#ifndef ${{PREFIX}}_STORAGE\n#define ${{PREFIX}}_STORAGE{' static' * (not on_stack)}\n#endif\n{polish}"
+        )
+        stack, notes = stack + SOLVER_BYTES + memory * on_stack, _polish_notes(_size_text(memory), macro, on_stack)
     if law is not None:
-        records.append(law_record(law))
+        constants.add("LAW", law_record(law))
         own = {"inputs": len(law.extent), "functions": len(law.monomials)}
-        code += _template("feedback.c.txt").safe_substitute(own, table=c_text.constant("LAW", records[-1]))
-        numbers = max(numbers, atlas["columns"] + sum(own.values()))
-    code = c_text.prefixed(c_text.library(HEADERS + ("law.h",) * (law is not None), code) + code, prefix)
-    return {
-        # The public names come last, as one of them may be spelt like a name of the library.
-        "code": Template(code).substitute(prefix=prefix, PREFIX=prefix.upper()),
-        "constant_size": _size_text(sum(map(c_text.constant_bytes, records)) + limits.nbytes + OTHER_BYTES),
-        "stack_size": _size_text(8 * numbers + OTHER_BYTES),
-        "largest_int": max(member, *sizes.values(), *map(c_text.largest_int, records)) + SPARE,
-    }
+        stack, headers = max(stack, 8 * (atlas["columns"] + sum(own.values()))), [*headers, "law.h"]
+    counts = {"n": len(solution.states), "m": len(solution.controls)}
+    code = _template("queries.c.txt").safe_substitute(sizes | counts, tables=constants.text, polish=polish)
+    code += "" if law is None else _template("feedback.c.txt").safe_substitute(own)
+    code = c_text.prefixed(c_text.library(headers, code) + code, prefix)
+    return (
+        member
+        | counts
+        | {
+            # The public names come last, as one of them may be spelt like a name of the library.
+            "code": Template(code).substitute(prefix=prefix, PREFIX=prefix.upper()),
+            "notes": notes,
+            "constant_size": _size_text(constants.bytes + OTHER_BYTES),
+            "stack_size": _size_text(stack + OTHER_BYTES),
+            "largest_int": max(*member.values(), *sizes.values(), constants.largest_int, 2**16 * bool(jobs)) + SPARE,
+        }
+    )
 
 
-def c_source(solution: Described, name: str) -> str:
-    """The functions' names start with `name`, made a C identifier."""
-    prefix, notes, declaration = re.sub(r"[^A-Za-z0-9_]", "_", name), "", ""
+def _paragraph(text: str) -> str:
+    """Of the file's first comment."""
+    return "\n *\n" + textwrap.fill(text, 120, initial_indent=" * ", subsequent_indent=" * ")
+
+
+def _polish_notes(size: str, macro: str, on_stack: bool) -> str:
+    where = (
+        f"a part of the stack above. Define {macro} as `static` to keep it off the stack; then only one call may run "
+        "at a time"
+        if on_stack
+        else f"static, so only one call may run at a time. Define {macro} as nothing to take it from the stack"
+    )
+    return _paragraph(
+        "Members are polished: each call but `control_at` solves its member by Newton's method. So call `prepare` "
+        "once, and then `control_at`. Where the solve fails, they return 2, and give only a first guess and an "
+        f"infinite cost. A solve needs {size} to work in. That is {where}."
+    )
+
+
+def c_source(solution: Described, name: str, solver: MemberSolver | None = None) -> str:
+    """The functions' names start with `name`, made a C identifier. A native `solver` polishes where that is needed."""
+    prefix, declaration = re.sub(r"[^A-Za-z0-9_]", "_", name), ""
     prefix = prefix if prefix[:1].isalpha() else f"ocp_{prefix}"
+    parts = _c_code(solution, prefix, solver)
     if solution.law is not None:
-        notes = (
-            "\n *\n * `feedback` gives the control for the current state x. It returns 1 for a state far from those"
-            "\n * that it was fitted on."
+        parts["notes"] += _paragraph(
+            "`feedback` gives the control for the current state x. It returns 1 for a state far from those that it "
+            "was fitted on."
         )
         declaration = f"\nint {prefix}_feedback(double t, const double *x, const double *p, double *u);"
-    if is_first_guess(solution):
-        notes += "\n *\n * The functions of x0 are only a first guess here, and not within tol, so they never return 0."
-    names = {"prefix": prefix, "PREFIX": prefix.upper(), "n": len(solution.states), "m": len(solution.controls)}
-    terms = max(branch.coefficients["drive"].shape[-1] for branch in solution.atlas.branches)
+    if is_first_guess(solution) or (any(solution.atlas.polished) and solver is None):
+        where = "here" if is_first_guess(solution) or all(solution.atlas.polished) else "in some patches"
+        parts["notes"] += _paragraph(
+            f"The functions of x0 are only a first guess {where}, and not within tol. There they never return 0."
+        )
     listed = {key: getattr(solution, key) for key in ("states", "controls", "parameters")}
     listed["chosen"] = solution.family.free_names
-    member = {"drive_size": terms * len(solution.controls) + SPARE, "knots": solution.atlas.most_segments + 1 + SPARE}
     return _template("solution.c.txt").substitute(
-        names | member | _c_code(solution, prefix, sum(member.values())),
+        parts,
         **{key: _c_comment(", ".join(entries) or "none") for key, entries in listed.items()},
+        prefix=prefix,
+        PREFIX=prefix.upper(),
         title=_c_comment(_title(solution)),
-        feedback_notes=notes,
         feedback_declaration=declaration,
         q=len(solution.parameters),
-        terms=terms,
     )
 
 
-def source_for(solution: Described, path: Path) -> str:
+def source_for(solution: Described, path: Path, solver: MemberSolver | None = None) -> str:
     if path.suffix not in (".c", ".py"):
         raise InputError(f"export must name a file that ends in .c or .py, not {path}.")
-    return c_source(solution, path.stem) if path.suffix == ".c" else numpy_source(solution)
+    return c_source(solution, path.stem, solver) if path.suffix == ".c" else numpy_source(solution)

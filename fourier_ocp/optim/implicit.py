@@ -60,9 +60,7 @@ class _Optimum(torch.autograd.Function):
             iterate, gradients = iterate[rows], [part[rows] for part in gradients]
         if not len(iterate):
             return None, None, on_members, *map(torch.zeros_like, weights)
-        # The cost's own gradient is the Lagrangian's, and needs no adjoint.
-        pushed = None if given[0] is None and given[1] is None else _adjoint(barrier, iterate, *gradients[:2])
-        on_members[rows], *on_weights = _products(barrier, iterate, pushed, gradients[2], weights)
+        on_members[rows], *on_weights = _pulled_back(barrier, iterate, *gradients, weights)
         if not all(part.isfinite().all() for part in (on_members, *on_weights)):
             lost = ~on_members[rows].isfinite().all(1)
             advice = "The methods have no finite derivative along its path, or the loss has none."
@@ -93,21 +91,29 @@ def _adjoint(barrier: Barrier, iterate: Iterate, on_unknowns: Tensor, on_multipl
     return found
 
 
-def _products(
-    barrier: Barrier, iterate: Iterate, pushed: Adjoint | None, on_cost: Tensor, weights: Sequence[Tensor]
+def _pulled_back(
+    barrier: Barrier,
+    iterate: Iterate,
+    on_unknowns: Tensor,
+    on_estimate: Tensor,
+    on_cost: Tensor,
+    weights: Sequence[Tensor],
 ) -> tuple[Tensor, ...]:
     """The gradients by the members and by the weights."""
-    bounds, share = len(barrier.matrix), each(on_cost)
     with torch.enable_grad():
-        members, unknowns = iterate.members.detach().requires_grad_(), iterate.unknowns.detach()
-        cost, rows = barrier.transcription.evaluate(members, unknowns.requires_grad_(pushed is not None))
-        on_rows, on_floors = share * iterate.estimate, share * iterate.duals[..., :bounds]
+        members, unknowns = iterate.members.detach().requires_grad_(), iterate.unknowns.detach().requires_grad_()
+        cost, rows = barrier.transcription.evaluate(members, unknowns)
         total = (on_cost * cost).sum()
-        if pushed is not None:
-            (slope,) = torch.autograd.grad(cost.sum() + (iterate.estimate * rows).sum(), unknowns, create_graph=True)
-            total = total + (slope * pushed.unknowns).sum()
-            on_rows, on_floors = on_rows + pushed.multipliers, on_floors - pushed.forces[..., :bounds]
-        total = total + (on_rows * rows).sum() + (on_floors * barrier.floors(replace(iterate, members=members))).sum()
+        if total.requires_grad and on_cost.any():
+            on_unknowns = (
+                on_unknowns + torch.autograd.grad(total, unknowns, retain_graph=True, materialize_grads=True)[0]
+            )
+        with torch.no_grad():
+            pushed = _adjoint(barrier, iterate, on_unknowns, on_estimate)
+        (slope,) = torch.autograd.grad(cost.sum() + (iterate.estimate * rows).sum(), unknowns, create_graph=True)
+        floors = barrier.floors(replace(iterate, members=members))
+        total = total + (slope * pushed.unknowns).sum() + (pushed.multipliers * rows).sum()
+        total = total - (pushed.forces[..., : len(barrier.matrix)] * floors).sum()
         # A weight may reach the methods through a graph that the caller has made, and will use again.
         return torch.autograd.grad(total, [members, *weights], retain_graph=True, materialize_grads=True)
 

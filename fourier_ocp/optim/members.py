@@ -32,8 +32,9 @@ STIFF, SOFT, MOVED, WARM = (1e3, 1e-1), (1e1, 1e-2), (1e4, 3e-3), (1e5, 1e-4)
 SMOOTH = (1e8, 1e-4)
 # From a fit that is nearly right, and on the same mesh. Its barrier is the final one.
 CLOSE = (1e7, 0.0)
-# A polished query starts in each of these in turn, until its member is solved.
-POLISHING = (WARM, MOVED, STIFF)
+# A polished query starts in each of these in turn, until its member is solved. Its guess is nearly true to the
+# dynamics, but may be wrong about which limits are reached.
+POLISHING = ((1e6, 1e-2), MOVED, STIFF)
 # A solved member takes this many more steps, so that its answer changes smoothly from one member to the next.
 LAST_STEPS = 1
 # A start's penalty is at least this times the square of its largest scaled costate.

@@ -82,13 +82,14 @@ def variables(solution: Subject) -> list[tuple[str, Limits]]:
     """The title and the bounds of each control, and then of each state."""
     saturation, n = solution.atlas.saturation, len(solution.states)
     states: Sequence[Limits] = [UNBOUNDED] * n
-    if (known := solution.record.get("fingerprint")) is not None:
+    controls: Sequence[Limits] = [*zip(saturation.low, saturation.high, strict=True)]
+    if solution.solver:
+        controls, states = solution.solver.model.control_limits, solution.solver.model.state_limits
+    elif (known := solution.record.get("fingerprint")) is not None:
         pairs = np.reshape(np.array(known["values"]["bounds"], float), (-1, 2))[:n]
         states = [(low, high) for low, high in np.where(np.isnan(pairs), states, pairs).tolist()]
-    elif solution.solver:
-        states = solution.solver.model.state_limits
     titles = [f"control {name}" for name in solution.controls] + [f"state {name}" for name in solution.states]
-    return list(zip(titles, [*zip(saturation.low, saturation.high, strict=True), *states], strict=True))
+    return list(zip(titles, [*controls, *states], strict=True))
 
 
 def near_and_far(limits: Limits, low: float, high: float) -> tuple[list[float], list[float]]:

@@ -62,10 +62,12 @@ function markJumps() {
 // A tone, its name, and the reason.
 function trust(answer) {
   const error = DATA.patch_errors[answer.patch], what = DATA.law ? "The law" : "The answer";
-  const curves = DATA.law ? " The curves below are the open-loop fit, and not the law." : "";
+  const curves = DATA.law ? " The curves below are the open-loop fit, and not the law."
+    : DATA.polished[answer.patch] ? " The curves below are only the first guess, from which a query is polished." : "";
   const part = DATA.patch_errors.length > 1 ? "this part of the ranges" : "these ranges";
   if (DATA.vouched && (error <= DATA.tol || !DATA.tested.length)) {
     const reason = `${what} can be trusted from this start: the worst error found in ${part} is ${short(error, 2)}, and tol is ${DATA.tol}.`;
+    if (DATA.polished[answer.patch]) return ["care", "take care", reason + curves];
     return DATA.first_guess ? ["care", "take care", `${reason}${curves} They are only a first guess.`] : ["good", "good", reason + curves];
   }
   const distances = DATA.tested.map(start => sum(VARYING.map(column => ((start[column] - member[column]) / width(column)) ** 2)));

@@ -32,6 +32,7 @@ CLASSES = {GOOD: "good", BAD: "bad", CARE: "care"}
 FIRST_GUESS = (
     "<p>This shows the open-loop surfaces, which are only a first guess. The status is about the feedback law.</p>"
 )
+ROUGH = "<p>Where queries are polished, the surfaces shown here are only their first guess.</p>"
 NOT_MEASURED = (
     "The problem's file was not at hand, so nothing was measured anew. These are the figures of the run's own check."
 )
@@ -135,6 +136,7 @@ def report_page(evaluation: Evaluation, pictures: dict[str, Drawing]) -> str:
     def figures(*kinds: str) -> str:
         return "".join(figure(name, kind) for kind in kinds for name in pictures if name.startswith(kind))
 
+    first_guess, rough = FIRST_GUESS * is_first_guess(solution), ROUGH * any(solution.atlas.polished)
     basis, broken = NOT_MEASURED, findings.breaches(evaluation)
     if measures:
         new = " and the new starts" * bool(solution.family.axes)
@@ -155,10 +157,11 @@ def report_page(evaluation: Evaluation, pictures: dict[str, Drawing]) -> str:
             listed(findings.variable_errors(evaluation) + findings.drift(evaluation))
             + figures("control", "error_surface"),
         ),
-        _section("The mesh and the patches", "", figures("mesh", "patches")),
+        _section(
+            "The mesh and the patches", "", figures("mesh") + rough * ("patches" in pictures) + figures("patches")
+        ),
         _section("The course of the run", "", figures("convergence") + _stages(solution)),
     ]
-    first_guess = FIRST_GUESS * is_first_guess(solution)
     last = [
         _section(
             "The paper's measures",
@@ -168,9 +171,12 @@ def report_page(evaluation: Evaluation, pictures: dict[str, Drawing]) -> str:
         _section(
             "Surfaces and paths",
             "",
-            (shown := figures("surfaces", "slice", "phase_plane", "simplex")) and first_guess + shown,
+            (shown := figures("surfaces", "slice", "phase_plane", "simplex"))
+            and first_guess + rough * (not solution.solver) + shown,
         ),
-        _section("The coefficients", "", first_guess + figures("decay") + listed(findings.truncation(evaluation))),
+        _section(
+            "The coefficients", "", first_guess + rough + figures("decay") + listed(findings.truncation(evaluation))
+        ),
     ]
     return Template((ASSETS / "report.html").read_text(encoding="utf-8")).substitute(
         name=escape(solution.record["name"]),
@@ -198,6 +204,12 @@ def report_page(evaluation: Evaluation, pictures: dict[str, Drawing]) -> str:
 
 def _shown(solution: Subject) -> str:
     """What the explorer's curves are."""
+    if any(solution.atlas.polished):
+        return (
+            "The surfaces over time, for the start that you choose. Where queries are polished, this is only the first "
+            "guess: a query solves its start from there by Newton's method, which this page cannot do. The status and "
+            "the evidence below are about the polished answers."
+        )
     if solution.law is None:
         return "The planned controls and states over time, for the start that you choose."
     return (

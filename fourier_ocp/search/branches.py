@@ -108,7 +108,9 @@ def _settled(context: Context, patch: Patch) -> Patch:
     else:
         left = [replace(branches[index], solve=replace(branches[index].last, solved=exists[index])) for index in kept]
     patch = replace(patch, branches=tuple(left))
-    return patch if patch.whole else replace(patch, branches=tuple(_carried_on(context, patch, each) for each in left))
+    if patch.whole and not patch.polished:
+        return patch
+    return replace(patch, branches=tuple(_carried_on(context, patch, each) for each in left))
 
 
 def _failures_and_cost(branch: Branch) -> tuple[int, float]:
@@ -131,7 +133,9 @@ def _carried_on(context: Context, patch: Patch, branch: Branch) -> Branch:
     model, tol, best, exists = context.model, context.settings.tol, patch.optima, branch.last.solved
     if not (wins := exists & (branch.optima <= best)).any() or wins.all():
         return branch
-    fitted = _smoothed(model, context.scales, branch, exists, wins)
+    # Surfaces go through the drives, which the solved curves lack. A first guess has none, and goes through no member.
+    known = branch.curves[exists] if patch.polished else branch.fit.curves(branch.curves.members[exists])
+    fitted = _smoothed(model, context.scales, branch, known, exists, wins)
     flown = simulate(model, context.scales, fitted, tol / 5)
     # A control that misses a constraint may seem cheap. It keeps its fitted cost, and is no bargain past its end.
     dearer = torch.where(exists | ~best.isfinite(), fitted.cost, best + (fitted.cost - best).abs())
@@ -139,14 +143,12 @@ def _carried_on(context: Context, patch: Patch, branch: Branch) -> Branch:
     return replace(branch, surfaces=Surfaces.through(branch.fit.basis, fitted, model.horizon_limits).finite())
 
 
-def _smoothed(model: Model, scales: Scales, branch: Branch, exists: Tensor, wins: Tensor) -> Curves:
+def _smoothed(model: Model, scales: Scales, branch: Branch, known: Curves, exists: Tensor, wins: Tensor) -> Curves:
     """At all members, by ridge regression. Near its end a branch turns steep, so members where it loses may count less.
 
     The ridge and their weight are those that best predict a winning member that is left out.
     """
     basis, members, wins = branch.fit.basis, branch.curves.members, wins[exists]
-    # The surfaces go through the drives, which the solved curves lack.
-    known = branch.fit.curves(members[exists])
     values = basis(members) * TERM_DECAY ** basis.indices.sum(1).to(members)
     weights = torch.where(wins, 1.0, model.tensor(LOSER_WEIGHTS)[:, None])
     shares = (weights.square() / weights.square().sum(1, keepdim=True))[:, None]

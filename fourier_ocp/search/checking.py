@@ -48,7 +48,7 @@ def atlas_of(model: Model, answers: Sequence[Answer]) -> Atlas:
 
 def _outcome(patch: Patch) -> Outcome:
     """A part's members that ran out of iterations have only failed."""
-    if patch.whole:
+    if patch.whole and len(patch.branches) == 1:
         return Outcome(patch.branches[0].last.outcome)
     return Outcome.CONVERGED if patch.optima.isfinite().all() else Outcome.STUCK
 

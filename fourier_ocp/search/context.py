@@ -13,6 +13,7 @@ from fourier_ocp.bases.segment import Grid
 from fourier_ocp.errors import InputError
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.members.facts import Facts
+from fourier_ocp.members.meshing import coarse_grid
 from fourier_ocp.members.plan import Orders, Plan, require_room
 from fourier_ocp.members.stage import Trained
 from fourier_ocp.optim.members import MemberSolver
@@ -24,17 +25,19 @@ from fourier_ocp.tuning import (
     BRANCH_STEPS,
     BRIEF_STEPS,
     COARSEST_MESH,
+    FEWEST_GUESS_MEMBERS,
     FIRST_ORDER_PENALTIES,
     FIRST_ORDER_SHARE,
-    GUESS_MEMBERS,
+    GUESS_WORK,
     HEADROOM,
     MESH_SHARE,
+    MOST_GUESS_MEMBERS,
     PART_STEPS,
     PATCH_CORNERS,
     PATCH_SAFETY,
 )
 from fourier_ocp.verify.reference import Examiner
-from fourier_ocp.verify.samples import corner_members, unseen_members
+from fourier_ocp.verify.samples import corner_members, member_work, unseen_members
 from fourier_ocp.verify.status import SAFETY
 
 
@@ -64,7 +67,10 @@ class Context:
 
     def guess_members(self, basis: FamilyBasis) -> Tensor:
         """For a first guess, and for a mesh that suits all members: more than it has functions, from all over."""
-        region, count = basis.family, max(GUESS_MEMBERS, 2 * len(basis))
+        region, model = basis.family, self.model
+        work = member_work(self.facts.solver(model, coarse_grid(model, model.tensor([self.facts.horizon])), 1.0))
+        most = MOST_GUESS_MEMBERS if region == model.family else FEWEST_GUESS_MEMBERS
+        count = max(min(int(GUESS_WORK / work), most), FEWEST_GUESS_MEMBERS, 2 * len(basis))
         if self.plan.members is not None or not region.axes or not self.settings.newton:
             return self.members(basis)
         parts = region.centre(), unseen_members(region, count, 0), corner_members(region, PATCH_CORNERS, 0)

@@ -82,8 +82,9 @@ def decide(evidence: Evidence, barred: Collection[Action] = ()) -> Action:
     elif evidence.check is not None:
         actions = (_after_polish if evidence.polished else _after_check)(evidence, evidence.check)
     else:
-        # Only a part of the family can hold several branches.
-        actions = iter([Action.SPLIT] * (evidence.whole and evidence.branches > 1) + [Action.CHECK])
+        # A branch ends a little past its jump, so its surfaces can answer only in a part of the family.
+        mixed = evidence.whole and evidence.branches > 1 and not evidence.polished
+        actions = iter([Action.SPLIT, Action.POLISH] * mixed + [Action.CHECK])
     return next(action for action in actions if action not in barred)
 
 

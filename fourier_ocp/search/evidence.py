@@ -10,7 +10,7 @@ from fourier_ocp.search.decision import Action, BranchEvidence, CheckEvidence, E
 from fourier_ocp.search.solving import has_other_arcs
 from fourier_ocp.search.state import Branch, Patch
 from fourier_ocp.settings import Settings
-from fourier_ocp.tuning import FEW_AXES, NEARLY, SHARING_MEMBERS
+from fourier_ocp.tuning import FEW_AXES, NEARLY, POOR, SHARING_MEMBERS
 from fourier_ocp.verify.verdict import Verdict
 
 
@@ -52,10 +52,13 @@ def _of_branch(context: Context, patch: Patch, branch: Branch) -> BranchEvidence
     if solve is None:
         return BranchEvidence(waiting=True, unread_arcs=unread)
     ended = solve.outcome not in (Outcome.RUNNING, Outcome.NON_FINITE)
+    # Kinks over many axes usually end in polishing, so a check comes before a fine mesh for all these members.
+    doubtful = context.settings.may_polish and len(patch.region.axes) > FEW_AXES and branch.bent
+    goal = POOR if doubtful and patch.whole and not (patch.errors or patch.polished) else context.goal(patch)
     return BranchEvidence(
         exact=context.settings.newton and ended and not facts.unbounded,
         estimates=(0.0,) if solve.residuals is None else branch.estimates,
-        goal=math.inf if facts.network else context.goal(patch),
+        goal=math.inf if facts.network else goal,
         failures=branch.failures,
         false_minimum=solve.false_minimum,
         unread_arcs=unread,

@@ -13,26 +13,40 @@ from fourier_ocp.optim.members import MOVED
 from fourier_ocp.search.context import Context
 from fourier_ocp.search.decision import Action
 from fourier_ocp.search.state import Branch, Patch, SearchState
-from fourier_ocp.tuning import CHECK_COST, FEW_AXES, FEW_AXES_WORK, GAIN, MANY_AXES_WORK, PATCH_MEMBERS
+from fourier_ocp.tuning import (
+    CHECK_COST,
+    FEW_AXES,
+    FEW_AXES_WORK,
+    GAIN,
+    MANY_AXES_WORK,
+    ORDERS_REACH,
+    PATCH_MEMBERS,
+    SMOOTH_GAIN,
+    SMOOTH_WORK,
+)
 from fourier_ocp.verify.samples import member_work
 
 
 def barred_by_budget(context: Context, state: SearchState, patch: Patch) -> dict[Action, str]:
     """The work on surfaces that polishing would spare. Over a few axes patches are cheap, and get much more."""
-    if patch.verdict is None or not (context.settings.may_polish or patch.polished):
+    if not (patch.fitted and patch.errors and (context.settings.may_polish or patch.polished)):
         return {}
     axes, spent = len(patch.region.axes), state.work + CHECK_COST * state.checks
     if axes <= FEW_AXES or patch.polished:
         return {Action.SPLIT: ""} if spent > FEW_AXES_WORK else {}
-    left, each = MANY_AXES_WORK - spent, member_work(context.solver(patch, patch.branches[0].grid))
-    # Each halving of all axes gains as much, and a kink runs along all of them but one.
-    halvings = math.log(min(max(patch.errors[-1] / context.target(patch), GAIN), 1e6), GAIN)
-    barred = (
-        {Action.SPLIT: ""} if 2 ** min(halvings * (axes - 1), 99) * (PATCH_MEMBERS * each + CHECK_COST) > left else {}
+    smooth, excess = all(branch.last.smooth for branch in patch.branches), patch.errors[-1] / context.target(patch)
+    left = (SMOOTH_WORK if smooth else MANY_AXES_WORK) - spent
+    each, barred = member_work(context.solver(patch, patch.branches[0].grid)), {}
+    # Each halving of all axes gains as much, and what is wrong runs along all of them but one. A jump that smooth
+    # branches have just taken over needs only one.
+    halvings = (
+        math.log(min(max(excess, GAIN), 1e6), SMOOTH_GAIN if smooth else GAIN) if patch.verdict or not smooth else 1
     )
+    if (len(state.queue) + 2 ** min(halvings * (axes - 1), 99)) * (PATCH_MEMBERS * each + CHECK_COST) > left:
+        barred[Action.SPLIT] = ""
     higher = Orders(tuple(order + 1 for order in patch.orders.N), patch.orders.tensor).functions
     slow = len(patch.errors) > 1 and patch.errors[-1] > patch.errors[-2] / 2
-    if any(branch.bent for branch in patch.branches) and (slow or higher * each > left):
+    if any(branch.bent for branch in patch.branches) and (excess > ORDERS_REACH or slow or higher * each > left):
         barred[Action.RAISE_ORDER] = ""
     return barred
 

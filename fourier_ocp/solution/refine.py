@@ -194,7 +194,7 @@ def _answer(
                 rows,
                 own.curves(iterate)
                 if weights is None
-                else differentiable(own.barrier, iterate, members[rows], weights),
+                else differentiable(own.barrier, iterate, members[rows.clone()], weights),
             )
             for rows, own, iterate, _ in groups
         )

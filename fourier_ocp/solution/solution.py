@@ -220,7 +220,7 @@ class Solution(Described):
         polished = polished_queries(self, CPU) if target.path.suffix == ".c" else None
         solver = polished.answers.solver if polished is not None and polished.answers.is_native else None
         target.write(source_for(self, target.path, solver))
-        if any(self.atlas.polished) and solver is None:
+        if self._polishes and solver is None:
             warn_first_guess(self)
         if self.status != Status.CONVERGED:
             warnings.warn(f"The exported solution is {self.status}. {self.message}", ConvergenceWarning, stacklevel=2)

@@ -62,7 +62,7 @@ def _branch_header(branch: Surfaces) -> dict[str, Any]:
 
 
 def _one_after_another(atlas: Atlas) -> tuple[list[dict[str, Any]], dict[str, Any]]:
-    """The header's patches, and all their numbers in one row for each quantity. A branch has only the functions it uses."""
+    """The header's patches, and one row of numbers for each quantity. A branch has only the functions it uses."""
     used = {branch: branch.used_functions for branch in atlas.branches}
 
     def entry(branch: Surfaces) -> dict[str, Any]:
@@ -147,7 +147,8 @@ def encode(atlas: Atlas, record: dict[str, Any], law: Law | None, traced: Traced
         "control_width": saturation.width,
         "record": record,
     }
-    if isinstance(surfaces.basis.family, Region):
+    if (is_part := isinstance(surfaces.basis.family, Region)) or len(atlas.branches) > 1:
+        header["whole"] = not is_part
         header["patches"], arrays = _one_after_another(atlas)
     else:
         header |= _branch_header(surfaces)
@@ -239,7 +240,11 @@ def _atlas(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Atlas:
         if not min(region.widths) > 0:
             raise ValueError("a patch is empty")
         for branch in patch["branches"]:
-            yield _surfaces(region, header | branch, arrays | {name: next(left[name]) for name in QUANTITIES})
+            yield _surfaces(
+                family if header.get("whole") else region,
+                header | branch,
+                arrays | {name: next(left[name]) for name in QUANTITIES},
+            )
 
     left = {name: _pieces(name, arrays[name], branches, len(arrays["indices"])) for name in QUANTITIES}
     atlas = Atlas(family, tuple(tuple(surfaces_of(patch)) for patch in header["patches"]))

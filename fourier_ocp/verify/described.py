@@ -79,10 +79,12 @@ def warn_first_guess(solution: Described, stacklevel: int = 3, polished: bool = 
             "not within tol. Use `feedback` or `simulate`, or `refine` for an open-loop optimum."
         )
     elif any(solution.atlas.polished) and not polished:
+        part = "all" if all(solution.atlas.polished) else "a part"
         text = (
-            f"This solution's status is about its polished queries. In {'all' if all(solution.atlas.polished) else 'a part'} of "
-            "the family its surfaces alone are only a first guess, and are not within tol. Queries and the C export "
-            "polish them, if they have the problem's graph or its methods: load(path, problem=MyProblem())."
+            f"This solution's status is about its polished queries. In {part} of "
+            "the family its surfaces alone are only a first guess, and are not within tol. Queries polish them if "
+            "they have the problem's graph or its methods, as from load(path, problem=MyProblem()). The C export "
+            "does if the run had the native engine."
         )
     else:
         return

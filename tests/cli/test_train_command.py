@@ -262,8 +262,9 @@ def test_a_bad_checkpoint_is_refused_and_kept(command, tmp_path):
         ["problem=custom", f"problem.source={ROOT}/examples/switches_and_jumps.py:TwoBerths"],
         ["problem=lq", "method=paper", "basis.M=2", "basis.N=1", "optimizer.max_iter=8", "al.ell=3"],
         ["problem=van_der_pol", "feedback=true", "search.aim=1e-3", "tol=1e-3"],
+        ["problem=custom", f"problem.source={ROOT}/tests/stored_problems.py:Ramp", "tol=1e-2"],
     ],
-    ids=["newton", "patches", "lbfgs", "feedback"],
+    ids=["newton", "patches", "lbfgs", "feedback", "polished"],
 )
 def test_two_processes_give_the_one_process_solution(trained, tmp_path, settings, monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")

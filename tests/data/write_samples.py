@@ -18,6 +18,7 @@ ROOT = Path(__file__).resolve().parents[2]
 sys.path.insert(0, str(ROOT))
 
 from benchmarks.runs import run  # noqa: E402
+from fourier_ocp.files.names import CHECKPOINT  # noqa: E402
 from fourier_ocp.solution import storage  # noqa: E402
 from fourier_ocp.training import checkpoint  # noqa: E402
 
@@ -26,6 +27,7 @@ SAMPLES = {
     "feedback": ("tests/stored_problems.py:Steered", ["tol=0.01", "feedback=true"], "learnt"),
     "choices": ("tests/stored_problems.py:Launch", [], "queue"),
     "branches": ("examples/switches_and_jumps.py:TwoBerths", [], "closed"),
+    "polished": ("tests/stored_problems.py:Ramp", ["tol=0.001", "polish=true"], "queue"),
 }
 FRACTIONS = 0.0, 0.07, 0.3, 0.61, 1.0
 
@@ -57,7 +59,7 @@ def write_sample(folder, source, settings, kind):
         solution = run(["problem=custom", f"problem.source={ROOT / source}", "threads=1", *settings], Path(scratch))
         assert solution.status == "converged", solution.message
         folder.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(Path(scratch, checkpoint.FILE_NAME), folder / checkpoint.FILE_NAME)
+        shutil.copyfile(Path(scratch, CHECKPOINT), folder / CHECKPOINT)
         # A run stores its source's whole path, and a sample must serve in any checkout.
         config = Path(scratch, "config.yaml").read_text().replace(str(ROOT / source), source)
     (folder / "config.yaml").write_text(config)

@@ -216,3 +216,32 @@ def test_a_table_in_the_bounds_points_to_path_constraints():
     for pair in ((None, limit), limit):
         with pytest.raises(InputError, match="path_constraints"):
             solve(type("Limited", (Particle,), {"bounds": {"gamma": pair}})())
+
+
+@pytest.mark.parametrize("kind", ["step", "linear", "cubic"])
+def test_values_at_the_call_give_what_a_tables_own_do(kind):
+    grid, generator = [5.0, 3.5, 2.0, 1.0, 0.0], torch.Generator().manual_seed(0)
+    values, t = torch.rand(2, 5, generator=generator).double().requires_grad_(), torch.linspace(-1, 6, 9).double()
+    found = Table(grid, kind=kind)(t[:, None], values=values)
+    np.testing.assert_allclose(found.detach().T, [Table(grid, own, kind)(t) for own in values.detach()], atol=1e-13)
+    np.testing.assert_allclose(torch.autograd.grad(found.sum(), values)[0].sum(1), 9)
+    grids, plane = (grid, [0.0, 1.0]), values.detach().T
+    for given in (plane, plane.flatten()):
+        np.testing.assert_allclose(Table(grids, kind=kind)(t, 0.3, values=given), Table(grids, plane, kind)(t, 0.3))
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: Table([0, 1, 2])(0.5, values=[1, 2]), r"has 3 points, and so needs 3 values .* shape is \[2\]"),
+        (lambda: Table([0, 1, 2])(0.5), "needs them at the call"),
+        (lambda: Table([0, 1], [1, 2])(0.5, values=[1, 2]), "has its own values"),
+        (lambda: Table(range(8760)), "at most 1,000 values at the call"),
+        (lambda: Box(price=([1, 2, 3], [4, 5])), "lows and highs of price must be equally many.* 3 and 2"),
+        (lambda: Box(price=([1, 6], [4, 5])), "range of price_1"),
+        (lambda: Box(price=([1, 2], [4, 5]), price_1=3), "price_1 twice"),
+    ],
+)
+def test_a_bad_forecast_is_refused(make, message):
+    with pytest.raises(InputError, match=message):
+        make()

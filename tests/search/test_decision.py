@@ -11,7 +11,7 @@ from fourier_ocp.search.decision import Action, BranchEvidence, CheckEvidence, E
 TARGET = 1e-4
 ROUGH = {"estimates": (1e-2,), "goal": TARGET}
 STALLED = (1e-2, 1.1e-2, 0.9e-2, 1e-2, 1e-2)
-PART = {"whole": False}
+PART, POLISHED = {"whole": False}, {"polished": True}
 
 
 def solved(patch=None, **branch):
@@ -56,7 +56,17 @@ CASES = {
     "members with other arcs": (checked(1e-3, other_arcs=True, time_error=1e-3), Action.SPLIT),
     "members without an optimum": (checked(math.inf), Action.SPLIT),
     "a fault of the problem": (checked(0.5, hopeless=True, rival=True), Action.GIVE_UP),
-    "splits that did not help": (checked(1e-2, patch=PART, ancestors=STALLED * 2), Action.GIVE_UP),
+    "splits that did not help": (checked(1e-2, patch=PART, ancestors=STALLED * 2), Action.POLISH),
+    "splits that did not help at a kink": (
+        checked(1e-2, patch=PART | {"kinked": True}, ancestors=STALLED * 2),
+        Action.GIVE_UP,
+    ),
+    "two polished branches of the whole family": (Evidence(axes=2, branches=2, polished=True), Action.CHECK),
+    "a polish within the aim": (checked(1e-5, patch=POLISHED, passed=True), Action.ACCEPT),
+    "a polish on too coarse a mesh": (checked(1e-3, patch=POLISHED, time_error=1e-3), Action.POLISH),
+    "a polish in the wrong valley": (checked(0.5, patch=POLISHED, rival=True), Action.ADD_BRANCH),
+    "a polish that keeps failing": (checked(*[math.inf] * 3, patch=POLISHED), Action.SPLIT),
+    "a polish that no mesh helps": (checked(*STALLED, patch=POLISHED, time_error=1e-2), Action.GIVE_UP),
     "one member that does not improve": (
         checked(*STALLED, patch={"axes": 0}, time_error=1e-2, last=Action.REFINE_MESH),
         Action.GIVE_UP,
@@ -78,14 +88,14 @@ def test_a_barred_action_gives_way_to_the_next_best():
     evidence, barred = checked(1e-3, rival=True, two_kinds=True, time_error=1e-3), []
     while (action := decide(evidence, barred)) != Action.GIVE_UP:
         barred.append(action)
-    assert barred == [Action.ADD_BRANCH, Action.PART_BRANCHES, Action.REFINE_MESH, Action.SPLIT]
+    assert barred == [Action.ADD_BRANCH, Action.PART_BRANCHES, Action.REFINE_MESH, Action.SPLIT, Action.POLISH]
 
 
 def test_only_what_passed_its_check_is_accepted_and_that_is_never_given_up():
     flags = ("passed", "hopeless", "rival", "two_kinds", "other_arcs")
     remedies = set(Action) - {Action.ACCEPT, Action.GIVE_UP}
-    for errors, whole, *values in itertools.product([(1e-9,), STALLED, (math.inf,)], *[(False, True)] * 6):
-        evidence = replace(checked(*errors, **dict(zip(flags, values, strict=True))), whole=whole)
+    for errors, whole, polished, *values in itertools.product([(1e-9,), STALLED, (math.inf,)], *[(False, True)] * 7):
+        evidence = replace(checked(*errors, **dict(zip(flags, values, strict=True))), whole=whole, polished=polished)
         last = Action.ACCEPT if evidence.check.passed else Action.GIVE_UP
         assert decide(evidence, remedies) == last
         assert decide(evidence) in {last, *remedies}

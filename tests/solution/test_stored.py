@@ -3,6 +3,7 @@
 import json
 import runpy
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,6 +15,8 @@ from watchers import WATCHED, Batches
 
 from examples.switches_and_jumps import TwoBerths
 from fourier_ocp import InputError, load, solve
+from fourier_ocp.bases.atlas import Atlas
+from fourier_ocp.bases.family import FamilyBasis
 from fourier_ocp.export.sources import numpy_source
 from fourier_ocp.solution import storage
 from fourier_ocp.training import checkpoint
@@ -148,3 +151,12 @@ def test_a_stored_checkpoint_of_each_kind_resumes_to_its_answer(sample, command,
     answer = {"feedback": after.feedback}.get if before.law else after.__getattribute__
     # An earlier solver's checkpoint is a warm start, from which this one comes to an answer of its own.
     assert_answers(answer, folder / "answers.json", 1e-2 if before.law else 1e-4 if saved["version"] == 3 else 1e-3)
+
+
+def test_each_patch_is_stored_at_its_own_order(tmp_path):
+    solution = load(DATA / "release_1d5c77e" / "branches")
+    wide = FamilyBasis.of(solution.family, [40] * len(solution.family.axes)).indices
+    patches = tuple(tuple(branch.widened(wide) for branch in patch) for patch in solution.atlas.patches)
+    padded = replace(solution, atlas=Atlas(solution.family, patches)).save(tmp_path / "padded.npz")
+    assert padded.stat().st_size < solution.save(tmp_path / "own.npz").stat().st_size + 2 * wide.nbytes
+    assert_answers(load(padded).__getattribute__, DATA / "release_1d5c77e" / "branches" / "answers.json", 1e-12)

@@ -161,6 +161,8 @@ def test_the_default_at_a_tables_lowest_orders_beats_its_best_row(problem, order
         ("lunar_lander", "from 2400 m it lands"),
         ("energy_budget", "covers 3.0000"),
         ("switches_and_jumps", "[-0.936"),
+        ("battery", "today it earns 240 cents"),
+        ("learn_weights", "the weights are 3.00 and 0.40"),
     ],
 )
 def test_the_examples_run(name, expected, capsys):

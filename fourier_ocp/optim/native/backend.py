@@ -189,8 +189,10 @@ class NativeEngine(Engine):
     def polish_parts(self, barrier: Barrier, polish: Polish, atlas: Atlas, branch: int) -> dict[str, Any]:
         """All of a PolishJob but its atlas and its members."""
         model, layout, surfaces = self.model, self.layout(barrier), atlas.branches[branch]
+        own = model.family
         counts = surfaces.coefficients["terminal_multipliers"].shape[1], len(atlas.saturation.low)
-        if atlas.family != model.family or counts != (model.terminal_count, len(model.controls)):
+        alike = (atlas.family.states, atlas.family.names, atlas.family.free) == (own.states, own.names, own.free)
+        if not alike or counts != (model.terminal_count, len(model.controls)):
             raise ValueError("this atlas belongs to another problem")
         if surfaces.mesh != layout.mesh:
             raise ValueError("this atlas has another mesh")

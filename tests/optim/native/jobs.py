@@ -17,7 +17,7 @@ from fourier_ocp.feedback.mesh import places
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.update import UpdateRule
 from fourier_ocp.members.rollout import Rollout
-from fourier_ocp.optim.backend import Engine, Outset
+from fourier_ocp.optim.backend import Engine, Outset, Polish
 from fourier_ocp.optim.engine import choose_engine
 from fourier_ocp.optim.flight import Care
 from fourier_ocp.optim.members import WARM, MemberSolver
@@ -93,7 +93,14 @@ def convert(engine, own, curves):
 
 def polished(engine, own, members):
     solver, budget = own.solver, Budget(30, 100, updates=True)
-    return engine.polisher(solver.barrier, solver.rule, budget, own.outset, own.solution.atlas)(members)
+    return engine.polisher(solver.barrier, Polish(solver.rule, budget, (own.outset,), 1), own.solution.atlas, 0)(
+        members
+    )
+
+
+def adjoint(engine, own, curves):
+    iterate = minimise(engine, own, curves)
+    return engine.adjoint(own.solver.barrier, iterate.with_penalty(1e4), iterate.unknowns.cos(), iterate.estimate.sin())
 
 
 def polish(engine, own, curves):
@@ -183,6 +190,7 @@ JOBS = {
     finish: "an integral constraint",
     convert: "everything",
     polish: "version_1/box",
+    adjoint: "everything",
     fly: "everything",
     fly_law: WITH_LAW,
     breaches: "everything",

@@ -83,7 +83,7 @@ def test_the_parts_of_another_problem_or_mesh_are_refused():
     with pytest.raises(ValueError, match="another problem"):
         fly(engine, own, own.curves, other.solution.law)
     with pytest.raises(ValueError, match="another problem"):
-        engine.polisher(solver.barrier, solver.rule, Budget(1, 1, True), own.outset, other.solution.atlas)
+        engine.polisher(solver.barrier, solver.polish(), other.solution.atlas, 0)
     with pytest.raises(ValueError, match=r"Iterate\.unknowns"):
         engine.curves(solver.barrier, torch_steps("one segment")[0])
     with pytest.raises(ValueError, match="members"):

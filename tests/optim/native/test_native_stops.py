@@ -19,6 +19,7 @@ from stored_problems import Steered
 
 from fourier_ocp.cores import require_wanted, using_cores
 from fourier_ocp.errors import OutOfTime
+from fourier_ocp.optim.backend import Polish
 from fourier_ocp.optim.flight import Care
 from fourier_ocp.optim.native import backend, library
 from fourier_ocp.optim.newton import Budget
@@ -62,8 +63,8 @@ def minimise():
 
 def polish():
     own = case("release_1d5c77e/simplex")
-    given = own.solver.barrier, never_met(own.solver.rule), Budget(30, ENDLESS, updates=True), own.outset
-    return own, lambda engine: engine.polisher(*given, own.solution.atlas)(own.curves.members)
+    endless = Polish(never_met(own.solver.rule), Budget(30, ENDLESS, updates=True), (own.outset,), 0)
+    return own, lambda engine: engine.polisher(own.solver.barrier, endless, own.solution.atlas, 0)(own.curves.members)
 
 
 def fly():

@@ -66,7 +66,7 @@ typedef struct {
 
 /* Returns whether a member was left. */
 static int take_member(Queue queue, size_t *row) {
-#ifdef __GNUC__
+#ifdef __ATOMIC_RELAXED
     const int64_t place = __atomic_fetch_add(queue.taken, 1, __ATOMIC_RELAXED);
 #else
     const int64_t place = (*queue.taken)++;
