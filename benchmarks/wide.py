@@ -52,8 +52,8 @@ class Judge:
         horizon = float(solution.horizon(*member))
         return solution.state(horizon * fractions, *member), solution.control(horizon * fractions, *member), horizon
 
-    def peer(self, mesh: Mesh, solver: str, tolerance: float, barrier: float | None) -> Collocation:
-        return Collocation(self.plain, mesh, solver, tolerance, barrier, typical=self.typical)
+    def peer(self, mesh: Mesh, solver: str, tolerance: float, barrier: float | None, held: bool = False) -> Collocation:
+        return Collocation(self.plain, mesh, solver, tolerance, barrier, held=held, typical=self.typical)
 
     def errors(self, control: Callable[[np.ndarray], np.ndarray], horizons: np.ndarray) -> tuple[float, float]:
         """The worst gap and miss, by Runge-Kutta. `control` maps fractions of time to [members, times, controls]."""
@@ -134,18 +134,19 @@ def accuracy(out: Path, quick: bool) -> Iterator[str]:
 
 
 def _fastest_fatrop(judge: Judge, members: np.ndarray) -> Collocation:
-    """For each degree the coarsest mesh that passes, with the quickest first barrier and tolerance that also do."""
-    counts, peers = (24, 48) if isinstance(judge.plain, Forecast) else (2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 32, 48), []
-    for degree in (1, 2, 3, 4):
-        meshes = (Mesh(count, degree) for count in counts)
-        mesh = next((one for one in meshes if judge.passes(judge.peer(one, "ipopt", 1e-6, None))), None)
-        settings = itertools.product((1e-6, 1e-4), (1e-7, 1e-4, 1e-2, None)) if mesh else ()
-        peers += filter(judge.passes, (judge.peer(mesh, "fatrop", *pair) for pair in settings))
-    for count in (2, 1):
-        found = [guarded(partial(peer.built().solve, members[:150]), 5 * PATIENCE) for peer in peers]
-        quickest = np.argsort([np.inf if one is None else one.seconds for one in found])[:count]
-        peers = [peers[place] if count == 1 else peers[place].in_c().built() for place in quickest]
-    return peers[0]
+    """For each degree the coarsest mesh that passes. The quickest two then get other barriers and tolerances."""
+
+    def seconds(peer: Collocation) -> float:
+        found = guarded(partial(peer.built().solve, members[:60]), PATIENCE)
+        return np.inf if found is None else found.seconds
+
+    counts, peers = (24, 48) if isinstance(judge.plain, Forecast) else (4, 6, 8, 12, 16, 20, 24, 32), []
+    for degree, held in ((1, True), (2, True), (3, True), (2, False), (3, False), (4, False)):
+        ladder = (judge.peer(Mesh(count, degree), "fatrop", 1e-6, None, held) for count in counts)
+        peers += itertools.islice(filter(judge.passes, ladder), 1)
+    settings = itertools.product(sorted(peers, key=seconds)[:2], (1e-6, 1e-4), (1e-7, 1e-4, 1e-2, None))
+    tuned = [replace(peer, tolerance=tolerance, barrier=barrier) for peer, tolerance, barrier in settings]
+    return next(filter(judge.passes, sorted(tuned, key=seconds))).in_c().built()
 
 
 def polished_queries(out: Path, quick: bool) -> Iterator[str]:
@@ -179,8 +180,10 @@ Layer = Callable[[Tensor], Tensor]  # from the starts to the controls at 20 even
 
 def _mpc_pytorch(problem: Swing, steps: int = 20) -> Layer:
     """Box-constrained iLQR on steps of Runge-Kutta, with derivatives by autograd."""
-    from mpc import mpc
+    from mpc import mpc, util
 
+    # Its own uses a mask of bytes, which torch no longer takes.
+    util.bdiag = torch.diag_embed
     h = problem.horizon / steps
 
     class Step(torch.nn.Module):
@@ -200,7 +203,7 @@ def gradients(out: Path, quick: bool) -> Iterator[str]:
     columns = "layer", "members", "forward", "backward", "gradient's error against differences"
     yield from table("A solve as a layer, one core", *columns)
     problem, t = Swing(), torch.linspace(0.05, 1.95, 20, dtype=torch.float64)
-    solution = solve(problem, tol=1e-2)
+    solution = solve(problem, tol=1e-2, progress=False)
     layers: dict[str, Layer] = {
         "`refine`": lambda x0: solution.refine(x0, problem=problem, tol=1e-3, check=False).control(t)
     }

@@ -63,13 +63,14 @@ class Collocation:
     barrier: float | None = 1e-7  # the first, for warm starts; none for the solver's own defaults
     bounded: bool = True  # bounds that are never active are better left out
     compiled: bool = False
+    held: bool = False  # one control on each interval, which keeps its bounds between the nodes too
     # A typical member's states and controls at fractions of the horizon, and that horizon. It gives the first solve
     # its start, and all variables their scales.
     typical: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, float]] | None = None
 
     @property
     def name(self) -> str:
-        return f"{self.solver}, {self.mesh.intervals} × degree {self.mesh.degree}"
+        return f"{self.solver}, {self.mesh.intervals} × degree {self.mesh.degree}" + " held" * self.held
 
     def in_c(self) -> "Collocation":
         return replace(self, compiled=True)
@@ -126,7 +127,9 @@ class Collocation:
         start = knot(0) if staged else ca.vertcat(x0, *length)
         for interval, fractions in enumerate(mesh.nodes.reshape(mesh.intervals, -1)):
             horizon = start[n] if free else model.horizon
-            x, u = map(variable, guess_at(fractions), (model.state_limits, model.control_limits), (x_size, u_size))
+            x, u = guess_at(fractions)
+            x, u = variable(x, model.state_limits, x_size), u[:, 0] if self.held else u
+            u = ca.repmat(variable(u, model.control_limits, u_size), 1, mesh.degree if self.held else 1)
             rates, running, path = ca.vertsplit(
                 along(horizon * ca.DM(fractions).T, x, u, p), [0, n, n + 1, along.size1_out(0)]
             )

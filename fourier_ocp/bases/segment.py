@@ -84,10 +84,10 @@ class SegmentRule:
         self.radau = radau(node_count(2 * max(M, M_cos) + 1, period), device)
         places, functions = torch.from_numpy(self.radau.places), 2 * max(M, M_cos) + 1
         # A parabola lies between its Bernstein coefficients, so bounds on those hold at every time.
-        self.bernstein = period == math.inf and functions == 3
+        self.bernstein = period == math.inf and functions <= 3
         if self.bernstein:
-            mixing = torch.tensor([[3, 2, 3], [-4, 0, 4], [1, -2, 1]], dtype=torch.float64) / 8
-            bounded = torch.eye(3, dtype=torch.float64)
+            mixing = torch.tensor([[3, 2, 3], [-4, 0, 4], [1, -2, 1]] if M or M_cos else [[8]], dtype=torch.float64) / 8
+            bounded = torch.eye(functions, dtype=torch.float64)
         else:
             mixing = TimeBasis(M, M_cos, period, 2 * functions + 2, CPU).mixing
             samples = torch.cat([places, (places[1:] + places[:-1]) / 2])
@@ -115,12 +115,12 @@ segment_rule = lru_cache(maxsize=64)(SegmentRule)
 
 def node_count(functions: int, period: float) -> int:
     """A series of a short period ripples faster in the middle than a polynomial with as many coefficients."""
-    return round(functions / np.sinc(1 / (2 * period))) + max(2, functions // 4)
+    return round(functions / np.sinc(1 / (2 * period))) + max(min(2, functions), functions // 4)
 
 
 @dataclass(frozen=True)
 class Grid:
-    """All that is chosen in time: the mesh, and the controls' order on each of its segments."""
+    """All that is chosen in time: the mesh, and the controls' order on each of its segments. At 0 they are constant."""
 
     mesh: Mesh
     M: int

@@ -59,7 +59,7 @@ class Answers:
             return self.atlas.curves(members)
         return self._polished(0, members) if len(self.atlas.branches) == 1 else Curves.in_order(self.groups(members))
 
-    def _polished(self, branch: int, members: Tensor) -> Curves:
+    def polisher(self, branch: int) -> tuple[MemberSolver, Polisher]:
         assert self.solver is not None
         # A check may have replaced the engine.
         if self._engine is not self.solver.model.engine:
@@ -67,9 +67,12 @@ class Answers:
         if branch not in self._polishers:
             own = polishing_solver(self.solver, self.atlas, branch)
             self._polishers[branch] = own, own.polisher(own.polish(), self.atlas, branch)
-        solver, polisher = self._polishers[branch]
+        return self._polishers[branch]
+
+    def _polished(self, branch: int, members: Tensor) -> Curves:
+        solver, polisher = self.polisher(branch)
         if not (members.requires_grad and torch.is_grad_enabled()):
-            return polisher(members.detach())[0]
+            return polisher.solve(members.detach())[0]
         with solver_mode():
             iterate = solver.polished(self.atlas.branches[branch].curves(members.detach()))
         return differentiable(solver.barrier, iterate, members)

@@ -164,6 +164,8 @@ class Mesher:
 
     def doubled(self, grid: Grid, curves: Curves) -> Grid:
         """For members that failed, whose residuals say nothing."""
+        if not grid.order:
+            return Grid(grid.mesh, 1, 1)
         if not self.splits:
             return raised(grid, 1.6, self.max_M) if self.raises else grid
         if len(grid.mesh) == 1:
@@ -176,6 +178,8 @@ class Mesher:
     ) -> tuple[Grid, str]:
         """The next grid; or the same, and the limit that stops it, if one does. `smooth`: no limit or kink is met."""
         model, grid, scales = self.model, solver.grid, solver.scales
+        if not grid.order:
+            return Grid(grid.mesh, 1, 1), ""
         higher = raised(grid, 1.3 if found.error(typical_cost).max() < 10 * goal else 1.6, self.max_M)
         if not self.splits:
             stopped = f"search.max_M={self.max_M} was reached" if self.raises and higher.order == grid.order else ""

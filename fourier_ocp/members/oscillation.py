@@ -32,5 +32,5 @@ def segments_to_hold(turning: Tensor) -> int:
 
 def holding(grid: Grid, horizons: Tensor, segments: int, least_parts: int = 1) -> Grid:
     """`grid`, split where it is coarser than that many even `segments` of order 1."""
-    parts = grid.mesh.widths(horizons) * (min(segments, MOST_OSCILLATION_SEGMENTS) / grid.order)
+    parts = grid.mesh.widths(horizons) * (min(segments, MOST_OSCILLATION_SEGMENTS) / max(grid.order, 1))
     return replace(grid, mesh=grid.mesh.split((parts - 1e-6).ceil().clamp(min=least_parts).int().tolist()))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,10 +28,6 @@ from fourier_ocp.optim.riccati import Samples
 from fourier_ocp.problems.differences import alike
 from fourier_ocp.problems.inputs import all_inside
 from fourier_ocp.problems.model import Model
-
-# Solves members, and says whether all lie in the family and have converged clear of every limit. One that has
-# failed keeps its first guess, and has an infinite cost.
-Polisher = Callable[[Tensor], tuple[Curves, bool]]
 
 # Chunks whose Newton matrices take about this much stay in the processor's cache.
 CHUNK_BYTES = 4e6
@@ -62,6 +59,16 @@ class Polish:
     @property
     def last(self) -> Budget:
         return Budget(self.last_steps, self.last_steps, updates=False)
+
+
+@dataclass(frozen=True)
+class Polisher:
+    # Also says whether all members lie in the family and have converged clear of every limit. One that has failed
+    # keeps its first guess, and has an infinite cost.
+    solve: Callable[[Tensor], tuple[Curves, bool]]
+    # A quantity of one member, at a few times since the start and in plain arrays; or None, if anything is amiss. A
+    # member that was the last to be solved is not solved again.
+    quickly: Callable[[str, np.ndarray, np.ndarray], np.ndarray | None] = lambda name, elapsed, member: None
 
 
 class Engine:
@@ -142,7 +149,7 @@ class Engine:
             settled = iterate.converged.all() and barrier.is_clear(iterate) and all_inside(atlas.family, members)
             return self.curves(barrier, iterate), bool(settled)
 
-        return solve
+        return Polisher(solve)
 
     def adjoint(self, barrier: Barrier, iterate: Iterate, on_unknowns: Tensor, on_multipliers: Tensor) -> Adjoint:
         """For solved members, and a loss with these gradients."""

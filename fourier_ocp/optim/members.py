@@ -34,7 +34,7 @@ SMOOTH = (1e8, 1e-4)
 CLOSE = (1e7, 0.0)
 # A polished query starts in each of these in turn, until its member is solved. Its guess is nearly true to the
 # dynamics, but may be wrong about which limits are reached.
-POLISHING = ((1e6, 1e-2), MOVED, STIFF)
+POLISHING = ((1e6, 2e-3), MOVED, STIFF)
 # A solved member takes this many more steps, so that its answer changes smoothly from one member to the next.
 LAST_STEPS = 1
 # A start's penalty is at least this times the square of its largest scaled costate.

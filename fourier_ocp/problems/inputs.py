@@ -16,7 +16,7 @@ from fourier_ocp.problems.headings import match, places
 
 # Relative slack for rounding. It covers float32, and shares written with six decimals.
 SLACK = 5e-6
-PLAIN = {int, float, np.float64, np.ndarray}
+PLAIN, FLOAT64 = {int, float, np.float64, np.ndarray}, np.dtype(np.float64)
 
 
 def masked_count(value: Any) -> int:
@@ -37,6 +37,17 @@ def is_plain(value: Any) -> bool:
             return False
         level = list(chain.from_iterable(level))
     return True
+
+
+def plain_array(value: Any) -> np.ndarray | None:
+    """In float64; or None for a tensor, a table, and all else that needs a closer look."""
+    if type(value) is np.ndarray and value.dtype is FLOAT64:
+        return value
+    try:
+        array = np.asarray(value) if is_plain(value) else None
+    except (TypeError, ValueError, RuntimeError):
+        return None
+    return array.astype(float, copy=False) if array is not None and array.dtype.kind in "iuf" else None
 
 
 def as_float64(value: Any, name: str, device: torch.device, finite: bool = True) -> Tensor:

@@ -76,6 +76,11 @@ class Context:
         parts = region.centre(), unseen_members(region, count, 0), corner_members(region, PATCH_CORNERS, 0)
         return self.model.tensor(torch.cat(parts))
 
+    def guess_grid(self, grid: Grid) -> Grid:
+        """Between the steps of a forecast the best control is often constant, which takes a query far less work."""
+        in_steps = self.model.breaks and len(grid.mesh) > 1 and grid.order == 1 and self.settings.chooses_mesh
+        return Grid(grid.mesh, 0, 0) if in_steps else grid
+
     @property
     def first_goal(self) -> float:
         """The estimate is cautious, and over a family a finer mesh is dear. There the check decides."""

@@ -51,6 +51,8 @@ def first_state(plan: Plan, settings: Settings, earlier: Result | None) -> Searc
         branch = Branch(start, grid, WARM if len(grid.mesh) > len(start.mesh) and settings.chooses_mesh else SMOOTH)
     else:
         branch = Branch(from_nearest(family, found.curves, members), found.grid(model, settings), found.style)
+    if patch.polished:
+        branch = replace(branch, grid=context.guess_grid(branch.grid))
     return SearchState(found.facts, (replace(patch, branches=(branch,)),))
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import torch
 
+from fourier_ocp.bases.segment import Grid
 from fourier_ocp.members.meshing import coarse_grid
 from fourier_ocp.members.nearness import from_nearest
 from fourier_ocp.members.oscillation import holding, segments_to_hold, turnings
@@ -18,6 +19,7 @@ from fourier_ocp.tuning import (
     FEW_AXES,
     FEW_AXES_WORK,
     GAIN,
+    GUESS_SEGMENTS,
     MANY_AXES_WORK,
     ORDERS_REACH,
     PATCH_MEMBERS,
@@ -67,9 +69,9 @@ def with_polish(context: Context, patch: Patch) -> Patch:
         if not patch.polished and (len(grid.mesh) > 1 or not branch.last.smooth):
             # Its knots were for surfaces, and a query's time grows with them.
             needed = min(segments_to_hold(turnings(model, context.scales, known)), len(grid.mesh))
-            grid = holding(
-                coarse_grid(model, known.horizon, context.settings.search.max_segments), known.horizon, needed
-            )
+            first = coarse_grid(model, known.horizon, min(context.settings.search.max_segments, GUESS_SEGMENTS))
+            grid = holding(first, known.horizon, needed)
+        grid = Grid(grid.mesh, 1, 1) if not grid.order else grid if patch.polished else context.guess_grid(grid)
         return Branch(from_nearest(region, known, members), grid, MOVED, arcs_read=True, parted=branch.parted)
 
     return replace(patch, branches=tuple(map(restarted, patch.branches)), polished=True)

@@ -3,8 +3,10 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,11 +16,13 @@ from fourier_ocp.cores import using_cores
 from fourier_ocp.errors import ConvergenceWarning
 from fourier_ocp.members.answers import Answers
 from fourier_ocp.modes import own_torch_modes
+from fourier_ocp.optim.backend import Polisher
 from fourier_ocp.optim.members import MemberSolver
-from fourier_ocp.solution.queries import read_along, read_times
+from fourier_ocp.problems.inputs import plain_array
+from fourier_ocp.solution.queries import plain_member, read_along, read_times
 
 # For this many members, the native engine is done before threads could be set up.
-FEW, NAMED = 8, 3
+FEW, FEW_TIMES, NAMED = 8, 10_000, 3
 
 
 class PolishedQueries:
@@ -26,6 +30,25 @@ class PolishedQueries:
         self.atlas, self.answers, self.batch_size = atlas, Answers(atlas, solver), batch_size
         # People ask for the control, the state and the cost in turn.
         self._last: tuple[Tensor, Curves] | None = None
+
+    @cached_property
+    def _ranges(self) -> np.ndarray:
+        return np.array([self.atlas.family.low, self.atlas.family.high])
+
+    @cached_property
+    @own_torch_modes()
+    def _polisher(self) -> Polisher:
+        return self.answers.polisher(0)[1]
+
+    def quickly(self, name: str, t: Any, x0: Any, p: Any) -> Any:
+        """For one member of the family in plain arrays, where torch would take as long as the solve. Else None."""
+        family, times = self.atlas.family, plain_array(t)
+        if times is None or times.ndim > 1 or not 0 < times.size <= FEW_TIMES or len(self.atlas.branches) > 1:
+            return None
+        member = plain_member(family, x0, p)
+        if member is None or family.simplex or ((member < self._ranges[0]) | (member > self._ranges[1])).any():
+            return None
+        return self._polisher.quickly(name, times - family.start_time, member)
 
     def _curves(self, members: Tensor) -> Curves:
         tracked, last = members.requires_grad and torch.is_grad_enabled(), self._last

@@ -15,7 +15,7 @@ from fourier_ocp.bases.curves import Curves
 from fourier_ocp.errors import ConvergenceWarning, ExtrapolationWarning, InputError
 from fourier_ocp.memory import require_memory
 from fourier_ocp.problems.family import Family
-from fourier_ocp.problems.inputs import SLACK, as_float64, by_name, has_names, require_meaningful
+from fourier_ocp.problems.inputs import SLACK, as_float64, by_name, has_names, plain_array, require_meaningful
 from fourier_ocp.settings import MOST_TIMES, require_whole
 
 if TYPE_CHECKING:
@@ -73,20 +73,20 @@ def member_parts(
     return parts
 
 
-def _plain_member(family: Family, x0: Any, p: Any) -> Tensor | None:
-    """One sound member in NumPy's arrays, which takes a tenth of torch's time. Anything else gets None."""
-    parts = (x0,) if p is None and not family.parameters else (x0, p)
+def plain_member(family: Family, x0: Any, p: Any) -> np.ndarray | None:
+    """One sound member in plain arrays, which takes a tenth of torch's time. Anything else gets None."""
+    parts = [plain_array(part) for part in ((x0,) if p is None and not family.parameters else (x0, p))]
     for part, names in zip(parts, (family.states, family.parameters), strict=False):
-        if family.free or type(part) is not np.ndarray or part.shape != (len(names),) or part.dtype != float:
+        if family.free or part is None or part.shape != (len(names),):
             return None
     member = np.concatenate(parts)
-    return torch.from_numpy(member[None]) if all(map(math.isfinite, member.tolist())) else None
+    return member if all(map(math.isfinite, member.tolist())) else None
 
 
 def read_members(family: Family, x0: Any, p: Any, *others: Any, state_label: str = "x0") -> tuple[Tensor, Reply]:
     """[members, columns]. A single x0 or p serves for all rows of the other. Choices get their guesses."""
-    if not others and (member := _plain_member(family, x0, p)) is not None:
-        return member, Reply(as_tensor=False, single=True)
+    if not others and (member := plain_member(family, x0, p)) is not None:
+        return torch.from_numpy(member[None]), Reply(as_tensor=False, single=True)
     arguments = arguments_of(x0, p, *others)
     device, n = device_of(*arguments), len(family.states)
     as_tensor = any(isinstance(argument, Tensor) for argument in arguments)

@@ -123,7 +123,7 @@ def refine(kept: KeptSolvers, members: Tensor, reply: Reply, tol: float | None, 
     solver, tracked = kept.on(members.device), members.requires_grad and torch.is_grad_enabled()
     if not (checked or tracked) and (polish := _polisher(kept, solver, tol)) is not None:
         with nullcontext() if solver.model.engine and count <= FEW else _solving():
-            curves, settled = polish(members.detach() if reply.as_tensor else members)
+            curves, settled = polish.solve(members.detach() if reply.as_tensor else members)
         if settled:
             figures = reply.unknown(curves.cost), reply.unknown(curves.cost), _message(count, None)
             return Refined([Status.CONVERGED] * count, *figures, curves, reply, solver, atlas, record)

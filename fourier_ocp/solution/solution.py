@@ -293,6 +293,11 @@ class Solution(Described):
         """The C's answer for plain arrays; or None, where torch must answer."""
         return Queries(self.atlas, self.law) if library.libraries() else lambda *arguments: None
 
+    def _quickly_polished(self, *query: Any) -> Any:
+        """Once a query on the CPU has made its solver."""
+        polished = vars(self).get("_polished", {}).get(CPU)
+        return polished and polished.quickly(*query)
+
     def __getstate__(self) -> dict[str, Any]:
         """What is kept for speed holds addresses, and is made again when it is needed."""
         return {entry.name: getattr(self, entry.name) for entry in fields(self)}
@@ -308,6 +313,8 @@ class Solution(Described):
     def _each(self, name: str, x0: Any, p: Any) -> Any:
         plain = name != "choice"
         if self._polishes:
+            if plain and (quick := self._quickly_polished(name, self.start_time, x0, p)) is not None:
+                return quick
             members, reply = self._members(x0, p)
             if (polished := polished_queries(self, members.device)) is not None:
                 found = polished.read(members, lambda _, curves: getattr(curves, name if plain else "members"))
@@ -327,6 +334,8 @@ class Solution(Described):
 
     def _along(self, name: str, t: Any, x0: Any, p: Any) -> Any:
         if self._polishes:
+            if (quick := self._quickly_polished(name, t, x0, p)) is not None:
+                return quick
             members, reply = self._members(x0, p, t)
             if (polished := polished_queries(self, members.device)) is not None:
                 return reply(polished.along(name, t, members))

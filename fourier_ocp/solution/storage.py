@@ -263,7 +263,9 @@ def _surfaces(family: Family, header: dict[str, Any], arrays: dict[str, np.ndarr
     period, simplex_axes = float(header["period"]), int(header["simplex_axes"])
     mesh = Mesh(period=period) if header["version"] == 1 else _mesh(header)
     functions, controls = len(indices), len(header["record"]["controls"])
-    size, drive_size = (max(arrays[name].shape[-1] // len(mesh), 2) * len(mesh) for name in ("state", "drive"))
+    size, drive_size = (
+        max(arrays[name].shape[-1] // len(mesh), 1 + (name == "state")) * len(mesh) for name in ("state", "drive")
+    )
     shapes = {
         "state": (functions, len(family.states), size),
         "costate": (functions, len(family.states), size),

@@ -140,7 +140,7 @@ class Examiner:
         else:
             grid = coarse_grid(model, horizon) if len(grid.mesh) == 1 or not junctions else grid
             mesh = with_breaks(model, replace(grid.mesh, period=math.inf), horizon)
-            grid = holding(Grid(mesh, grid.order, grid.order), horizon, needed, least_parts=2)
+            grid = holding(Grid(mesh, *[max(grid.order, 1)] * 2), horizon, needed, least_parts=2)
         rule = UpdateRule.aiming_at(
             (min(self.aim, 1e-4) if self.each else self.aim) / 10, self.typical_cost / float(solver.scales.cost)
         )

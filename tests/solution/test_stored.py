@@ -10,7 +10,7 @@ import pytest
 import torch
 from commands import ROOT
 from judge import DATA
-from stored_problems import Descent, Launch, Shuttle, Steered, Toll
+from stored_problems import Descent, Launch, Ramp, Shuttle, Steered, Toll
 from watchers import WATCHED, Batches
 
 from examples.switches_and_jumps import TwoBerths
@@ -32,7 +32,12 @@ SAMPLES = {
     "version_2/choices": Launch(),
     "version_2/patches": Shuttle(),
 }
-WITH_GRAPHS = {"version_3/feedback": Steered(), "version_3/choices": Launch(), "version_3/branches": TwoBerths()}
+WITH_GRAPHS = {
+    "version_3/feedback": Steered(),
+    "version_3/choices": Launch(),
+    "version_3/branches": TwoBerths(),
+    "version_3/polished": Ramp(),
+}
 # Each kind of run: its solution, and a checkpoint from the middle.
 RUNS = [*sorted(f"release_1d5c77e/{path.name}" for path in (DATA / "release_1d5c77e").iterdir()), *WITH_GRAPHS]
 

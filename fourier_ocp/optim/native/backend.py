@@ -1,7 +1,6 @@
 """The engine's calls, as jobs for the C."""
 
 import math
-import threading
 from collections.abc import Callable
 from dataclasses import fields
 from functools import cache, lru_cache, partial
@@ -31,6 +30,7 @@ from fourier_ocp.optim.native import library
 from fourier_ocp.optim.native.layouts import Layout, curves_record
 from fourier_ocp.optim.native.program import Program
 from fourier_ocp.optim.native.records import Record
+from fourier_ocp.optim.native.single import Single
 from fourier_ocp.optim.native.tables import atlas_record, law_record
 from fourier_ocp.optim.newton import Budget
 from fourier_ocp.optim.riccati import Samples
@@ -219,22 +219,11 @@ class NativeEngine(Engine):
             curves = layout.empty_curves(len(members), members=members.clone(memory_format=torch.contiguous_format))
             return Record("PolishJob", **shared, count=len(members), curves=curves)
 
-        # Making a job takes longer than solving one member, so each thread keeps one for that.
-        kept = threading.local()
-
-        def polish_one(member: Tensor) -> tuple[Curves, bool]:
-            if not hasattr(kept, "job"):
-                kept.job = job_for(member)
-                kept.arrays = {name: part.numpy() for name, part in layout.curves(kept.job["curves"]).tensors().items()}
-                kept.settled = kept.job["settled"].numpy()
-            kept.arrays["members"][:] = member.numpy()
-            self._run("polish", kept.job, 1)
-            copies = {name: torch.from_numpy(part.copy()) for name, part in kept.arrays.items()}
-            return layout.curves(copies), bool(kept.settled[0])
+        single = Single(layout, job_for, self.model.keep_time)
 
         def solve(members: Tensor) -> tuple[Curves, bool]:
             if members.shape == (1, layout.sizes["columns"]):
-                return polish_one(members)
+                return single(members)
 
             def piece(part: slice) -> Record:
                 return self._run("polish", job := job_for(members[part]), _lanes(layout, job["count"]))
@@ -243,7 +232,7 @@ class NativeEngine(Engine):
             settled = all(job["settled"].all() for job in jobs)
             return Curves.join([layout.curves(job["curves"]) for job in jobs]), settled
 
-        return solve
+        return Polisher(solve, single.answer)
 
     def adjoint(self, barrier: Barrier, iterate: Iterate, on_unknowns: Tensor, on_multipliers: Tensor) -> Adjoint:
         layout = self.layout(barrier)

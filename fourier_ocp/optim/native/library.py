@@ -18,6 +18,7 @@ JOBS = (
     "start",
     "curves",
     "polish",
+    "read",
     "adjoint",
     "simulate",
     "breaches",

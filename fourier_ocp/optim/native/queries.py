@@ -13,9 +13,9 @@ from fourier_ocp.memory import keep_freed_memory
 from fourier_ocp.optim.native import library
 from fourier_ocp.optim.native.records import Record, constants
 from fourier_ocp.optim.native.tables import atlas_record, law_record
-from fourier_ocp.problems.inputs import is_plain
+from fourier_ocp.problems.inputs import plain_array
 
-FLOAT64, NUMBERS = np.dtype(np.float64), (float, np.float64)
+NUMBERS = float, np.float64
 # A query of fewer numbers than this keeps Python's lock, and so can keep its memory from one call to the next.
 SMALL, MOST_FORMS = 20_000, 64
 _pack, _address = struct.Struct("d").pack, ctypes.addressof
@@ -23,16 +23,6 @@ _buffer: Any = ctypes.c_char.from_buffer
 _HoldingLock = ctypes.PYFUNCTYPE(ctypes.c_size_t, *[ctypes.c_void_p] * 7)
 
 Shape = tuple[int, ...]
-
-
-def _array(value: Any) -> np.ndarray | None:
-    if type(value) is np.ndarray and value.dtype is FLOAT64:
-        return value
-    try:
-        array = np.asarray(value) if type(value) is not float and is_plain(value) else None
-    except (TypeError, ValueError, RuntimeError):
-        return None
-    return array.astype(float, copy=False) if array is not None and array.dtype.kind in "iuf" else None
 
 
 class _Form(NamedTuple):
@@ -55,8 +45,8 @@ class Queries:
 
     def __call__(self, name: str, t: Any, x0: Any, p: Any, members_checked: bool = False) -> Any:
         """A quantity of the atlas, or "law". The horizon and the cost ignore `t`."""
-        times = None if type(t) in NUMBERS else _array(t)
-        x0, parameters = _array(x0), None if p is None else _array(p)
+        times = None if type(t) in NUMBERS else plain_array(t)
+        x0, parameters = plain_array(x0), None if p is None else plain_array(p)
         if x0 is None or (parameters is None and p is not None) or (times is None and type(t) not in NUMBERS):
             return None
         key = name, () if times is None else times.shape, x0.shape, None if parameters is None else parameters.shape

@@ -93,7 +93,7 @@ def convert(engine, own, curves):
 
 def polished(engine, own, members):
     solver, budget = own.solver, Budget(30, 100, updates=True)
-    return engine.polisher(solver.barrier, Polish(solver.rule, budget, (own.outset,), 1), own.solution.atlas, 0)(
+    return engine.polisher(solver.barrier, Polish(solver.rule, budget, (own.outset,), 1), own.solution.atlas, 0).solve(
         members
     )
 

@@ -64,7 +64,9 @@ def minimise():
 def polish():
     own = case("release_1d5c77e/simplex")
     endless = Polish(never_met(own.solver.rule), Budget(30, ENDLESS, updates=True), (own.outset,), 0)
-    return own, lambda engine: engine.polisher(own.solver.barrier, endless, own.solution.atlas, 0)(own.curves.members)
+    return own, lambda engine: engine.polisher(own.solver.barrier, endless, own.solution.atlas, 0).solve(
+        own.curves.members
+    )
 
 
 def fly():

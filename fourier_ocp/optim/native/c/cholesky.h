@@ -23,7 +23,8 @@ static inline size_t row_start(size_t i) { return PANEL * PANEL / 2 * (i / PANEL
 static inline size_t triangle_size(int size) { return row_start(((size_t)size + PANEL - 1) / PANEL * PANEL); }
 
 static inline Lanes *entry_of(Lanes *matrix, int i, int j) {
-    return matrix + row_start(larger_int(i, j)) + (size_t)PANEL * smaller_int(i, j);
+    const size_t below = row_start(i) + (size_t)PANEL * j, above = row_start(j) + (size_t)PANEL * i;
+    return matrix + (i > j ? below : above);
 }
 
 /* Takes the products of the first `depth` columns off the block where the panels `rows` and `columns` meet. */

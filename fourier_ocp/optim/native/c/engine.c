@@ -40,6 +40,18 @@ size_t engine_polish(const PolishJob *job, void *memory, Poll goes_on) {
     return polish(job, (Arena){memory, 0}, &(Watch){goes_on, 0, 0});
 }
 
+size_t engine_read(const ReadJob *job, void *memory, Poll goes_on) {
+    Arena arena = {memory, 0};
+    Timeline line = take_timeline(&arena, job->times, job->terms);
+    double *knots = take_doubles(&arena, (size_t)job->segments + 1);
+    if (!memory) return (void)goes_on, arena.used;
+    knots_of_curves(&job->curves, 0, knots);
+    locate_times(&line, job->fractions, knots, job->segments, job->curves.period);
+    sum_along(&line, job->series, job->components, job->segments, job->terms, job->clipped ? &job->curves.clip : NULL,
+              job->values);
+    return arena.used;
+}
+
 size_t engine_adjoint(const AdjointJob *job, void *memory, Poll goes_on) {
     return adjoint(job, (Arena){memory, 0}, &(Watch){goes_on, 0, 0});
 }

@@ -234,6 +234,15 @@ typedef struct {
     int *settled;          /* [count] */
 } PolishJob;
 
+/* One `series` of the curves' only member, at `fractions` of its horizon. */
+typedef struct {
+    int times, components, segments, terms, clipped;
+    Curves curves;
+    const double *series; /* [1, components, segments * terms] */
+    double *fractions;    /* [times] */
+    double *values;       /* [times, components] */
+} ReadJob;
+
 /* Engine.adjoint */
 typedef struct {
     int count, segments, size, rows, limits, substitutions;
@@ -352,6 +361,7 @@ size_t engine_minimise(const MinimiseJob *job, void *memory, Poll goes_on);
 size_t engine_start(const ConvertJob *job, void *memory, Poll goes_on);
 size_t engine_curves(const ConvertJob *job, void *memory, Poll goes_on);
 size_t engine_polish(const PolishJob *job, void *memory, Poll goes_on);
+size_t engine_read(const ReadJob *job, void *memory, Poll goes_on);
 size_t engine_adjoint(const AdjointJob *job, void *memory, Poll goes_on);
 size_t engine_simulate(const SimulateJob *job, void *memory, Poll goes_on);
 size_t engine_breaches(const BreachJob *job, void *memory, Poll goes_on);

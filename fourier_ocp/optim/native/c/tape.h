@@ -50,18 +50,18 @@ static inline double fetched(const double *table, int length, double place) {
 /* The operations that go lane by lane. */
 static void run_slowly(const Tape *tape, const int *code, Lanes *to, const Lanes *a, const Lanes *registers,
                        int count) {
-    const int operation = code[0];
-    for (int k = 0; k < count; ++k)
-        for (int i = 0; i < LANES; ++i) {
-            const double x = lane(a[k], i);
-            double y;
-            if (operation == OP_SEARCH) y = searched(tape->numbers + code[3], code[4], x);
-            else if (operation == OP_FETCH) y = fetched(tape->numbers + code[3], code[4], x);
-            else if (operation >= OP_POW && operation <= OP_FMOD)
-                y = OF_TWO[operation](x, lane(registers[(size_t)code[3] * CHUNK + k], i));
-            else y = OF_ONE[operation](x);
-            set_lane(to + k, i, y);
-        }
+    const int operation = code[0], all = count * LANES;
+    const double *x = (const double *)a, *table = tape->numbers;
+    double *y = (double *)to;
+    if (operation == OP_SEARCH)
+        for (int k = 0; k < all; ++k) y[k] = searched(table + code[3], code[4], x[k]);
+    else if (operation == OP_FETCH)
+        for (int k = 0; k < all; ++k) y[k] = fetched(table + code[3], code[4], x[k]);
+    else if (operation >= OP_POW && operation <= OP_FMOD)
+        for (int k = 0; k < all; ++k)
+            y[k] = OF_TWO[operation](x[k], ((const double *)(registers + (size_t)code[3] * CHUNK))[k]);
+    else
+        for (int k = 0; k < all; ++k) y[k] = OF_ONE[operation](x[k]);
 }
 
 static void run_chunk(const Tape *tape, Lanes *registers, Rows in, Rows out, int count) {

@@ -19,7 +19,7 @@ static int first_coefficient(const Equations *eq) { return (eq->nodes - 1) * eq-
 static int first_of_border(const Equations *eq) { return eq->size - eq->states - eq->border; }
 static int state_unknown(const Equations *eq, int point, int i) { return eq->unknown[(size_t)i * eq->widest + point]; }
 
-static Link link_of(const Equations *eq, int v, int s) {
+static inline Link link_of(const Equations *eq, int v, int s) {
     static const double ONE = 1;
     const int *unknown = eq->unknown + (size_t)v * eq->widest, points = eq->nodes + 1;
     const size_t row = (size_t)eq->border + 1;
