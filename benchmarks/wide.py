@@ -39,8 +39,8 @@ class Judge:
         make, self.solution = type(solution.problem), solution
         self.plain, self.model = make(plain=True) if issubclass(make, Forecast) else make(), Model(make())
         self.members = unseen_members(self.model.family, JUDGED, 2027).numpy()
-        sides = [_passing(side) for side in (1, -1)] if make is Buoy else [self.plain]
-        peers = (replace(self.peer(Mesh(96, 3), "ipopt", 1e-8, None), problem=problem) for problem in sides)
+        fine = self.peer(Mesh(96, 3), "ipopt", 1e-8, None)
+        peers = [replace(fine, typical=partial(_round_the_buoy, side)) for side in (1, -1)] if make is Buoy else [fine]
         self.optimal = np.fmin.reduce(
             [[peer.solve(member[None]).costs[0] for member in self.members] for peer in peers], 0
         )
@@ -105,15 +105,10 @@ class Judge:
         return gap <= TOL and miss <= MISS
 
 
-def _passing(side: int) -> Buoy:
-    """IPOPT finds the optimum on the side that a further constraint leaves open."""
-
-    class OneSide(Buoy):
-        def path_constraints(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
-            beside = 0.3 - side * (x[..., 1] - p[..., 0]) - 5 * x[..., 0] ** 2
-            return torch.cat([super().path_constraints(t, x, u, p), beside[..., None]], -1)
-
-    return OneSide()
+def _round_the_buoy(side: int, fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """IPOPT finds the optimum on the side of its guess."""
+    x = np.column_stack([5 * fractions - 2.5, 1.3 * side * np.sin(np.pi * fractions)])
+    return x, np.column_stack([1.25 + 0 * fractions, 0.8 * side * np.cos(np.pi * fractions)]), Buoy.horizon
 
 
 def accuracy(out: Path, quick: bool) -> Iterator[str]:
@@ -167,8 +162,10 @@ def polished_queries(out: Path, quick: bool) -> Iterator[str]:
                 for pair in zip(x0[:100], p, strict=False):
                     solution.control(t, *pair)
 
-            together = timed(lambda x0=x0, p=p, t=t, solution=solution: solution.control(t, x0, p))
-            seconds = in_turns(1 if quick else 3, timed(singly), together, solving(peer, members))
+            # The last query's members are kept, so each has them in another order.
+            orders = itertools.cycle([(x0, p), (x0[::-1].copy(), p[::-1].copy())])
+            together = timed(lambda orders=orders, t=t, solution=solution: solution.control(t, *next(orders)))
+            seconds = in_turns(1 if quick else 5, timed(singly), together, solving(peer, members))
         one, each, theirs = np.divide(seconds, [100, 1000, 1000])
         ours = f"{whole_seconds(solution):.0f} s", solution.metrics["segments"], duration(one), duration(each)
         ratios = f"{theirs / one:.2g}", f"{theirs / each:.2g}"

@@ -163,9 +163,8 @@ ORDERS_REACH = 30.0
 # A first guess is quadratic up to this many functions, and else linear. Its members show where the mesh must be fine,
 # so they are as many as take this work on a coarse mesh, within these limits.
 GUESS_FUNCTIONS, GUESS_WORK, FEWEST_GUESS_MEMBERS, MOST_GUESS_MEMBERS = 50, 3e6, 96, 400
-# A query's time grows with its segments, so they start from this few. Its solver may leave this many times the usual
-# error, which spares it one fall of the barrier.
-GUESS_SEGMENTS, POLISH_LEEWAY = 8, 4.0
+# A query's time grows with its segments, so they start from this few.
+GUESS_SEGMENTS = 8
 # Each attempt of a query gets this many steps. The search ends after this many checks without progress.
 POLISH_STEPS, POLISH_PATIENCE = 100, 2
 

@@ -24,7 +24,6 @@ from fourier_ocp.tuning import (
     OTHER_PATH,
     PART_UNSEEN,
     PATCH_CORNERS,
-    POLISH_LEEWAY,
     PROGRESS,
     SUSPECTS,
     WHOLE_UNSEEN,
@@ -58,7 +57,7 @@ def checked(context: Context, patch: Patch) -> Patch:
     model, settings, outcome = context.model, context.settings, _outcome(patch)
     fits, failed = tuple(branch.fit.finite() for branch in patch.branches), not patch.optima.isfinite().all()
     if patch.polished:
-        aim = POLISH_LEEWAY * settings.aim * min(1.0, context.facts.typical_cost / float(context.scales.cost))
+        aim = settings.aim * min(1.0, context.facts.typical_cost / float(context.scales.cost))
         fits = tuple(replace(fit, polish=aim) for fit in fits)
     if patch.whole and ran_away(outcome, patch.branches[0].fit):
         return _judged(context, patch, fits, Verdict.unchecked(model, RAN_AWAY, Status.DIVERGED), [])

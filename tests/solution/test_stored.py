@@ -64,8 +64,10 @@ def test_a_stored_solution_answers_as_it_did_also_when_exported_or_saved_again(s
     solution, answers = load(DATA / sample / "solution.npz"), DATA / sample / "answers.json"
     again = load(solution.save(tmp_path))
     (tmp_path / "ocp.py").write_text(numpy_source(solution))
-    for answer in (solution.__getattribute__, again.__getattribute__, runpy.run_path(tmp_path / "ocp.py").get):
-        assert_answers(answer, answers)
+    # A polished answer is the present solver's, and the NumPy export has only its first guess.
+    polished, exported = any(solution.atlas.polished), runpy.run_path(tmp_path / "ocp.py").get
+    for answer in (solution.__getattribute__, again.__getattribute__, *[exported] * (not polished)):
+        assert_answers(answer, answers, 1e-4 if polished else 1e-13)
     assert again.record == solution.record
 
 

@@ -2,6 +2,7 @@ method: spectral
 tol: 0.0001
 feedback: false
 engine: auto
+polish: auto
 seed: 0
 starts: null
 warm_start: null

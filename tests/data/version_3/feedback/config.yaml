@@ -2,6 +2,7 @@ method: spectral
 tol: 0.01
 feedback: true
 engine: auto
+polish: auto
 seed: 0
 starts: null
 warm_start: null
