@@ -11,7 +11,7 @@ from pathlib import Path
 # The peers' linear algebra would otherwise start threads that fight over one core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks import accuracy, comparison, feedback, harder, scaling, wide
+from benchmarks import accuracy, comparison, feedback, harder, loops, scaling, wide
 
 SECTIONS = {
     "fatrop": comparison.fatrop,
@@ -21,6 +21,9 @@ SECTIONS = {
     "polish": wide.polished_queries,
     "wide": wide.accuracy,
     "gradients": wide.gradients,
+    "controllers": loops.steps,
+    "restarts": loops.surfaces,
+    "endurance": loops.endurance,
     "feedback": feedback.laws,
     "twenty_states": feedback.twenty_states,
     "startup": scaling.startup,

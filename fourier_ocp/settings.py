@@ -78,6 +78,12 @@ class SearchSettings:
 
 
 @dataclass
+class ControllerSettings:
+    period: float | None = None
+    receding: bool = False
+
+
+@dataclass
 class Settings:
     method: str = "spectral"
     tol: float = 1e-4
@@ -90,6 +96,7 @@ class Settings:
     threads: int | None = None
     memory_gb: float | None = None
     progress: bool | None = None
+    controller: ControllerSettings = field(default_factory=ControllerSettings)
     basis: BasisSettings = field(default_factory=BasisSettings)
     data: DataSettings = field(default_factory=DataSettings)
     optimizer: OptimizerSettings = field(default_factory=OptimizerSettings)
@@ -106,9 +113,13 @@ class Settings:
     def newton(self) -> bool:
         return self.optimizer.name == "newton"
 
+    @property
+    def closed_loop(self) -> bool:
+        return self.feedback or self.controller.period is not None
+
     def deadline(self, has_axes: bool) -> float:
         chooses = self.method != "paper" and (self.basis.M is None or (self.basis.N is None and has_axes))
-        chooses |= self.feedback
+        chooses |= self.closed_loop
         return self.search.seconds or (SEARCH_SECONDS if chooses else math.inf)
 
     @property
@@ -130,7 +141,7 @@ class Settings:
 
     @property
     def always_polishes(self) -> bool:
-        return str(self.polish).lower() == "true"
+        return str(self.polish).lower() == "true" or self.controller.period is not None
 
     @property
     def may_polish(self) -> bool:
@@ -201,6 +212,7 @@ def validate(settings: Settings) -> None:
     for pair in given(
         "tol", "memory_gb", "optimizer.tolerance", "optimizer.step_size", "al.tau", "al.reduction", "al.penalty",
         "al.penalty_factor", "al.max_penalty", "al.multiplier", "al.multiplier_factor", "search.aim", "search.seconds",
+        "controller.period",
     ):  # fmt: skip
         require_above(*pair)
     for pair in given("basis.period"):
@@ -233,6 +245,15 @@ def validate(settings: Settings) -> None:
             segments not in (None, 1) and not settings.newton
         ),
         "feedback=true needs the default method and optimizer=newton.": settings.feedback and not settings.newton,
+        "feedback=true fits a law, and controller.period asks for a controller in its place. Choose one.": (
+            settings.feedback and settings.controller.period is not None
+        ),
+        "controller.receding needs controller.period, the time for which each control is held.": (
+            settings.controller.receding and settings.controller.period is None
+        ),
+        "A controller needs the default method and optimizer=newton.": (
+            settings.controller.period is not None and not settings.newton
+        ),
         "polish=true is for queries in open loop, and feedback=true checks a law in their place. Choose one.": (
             settings.always_polishes and settings.feedback
         ),

@@ -274,3 +274,30 @@ LEAST_EXTENT, LAW_REACH = 0.05, 0.6
 # A law's open-loop surfaces are fitted to this many members, up to this degree. They are not worth flying if they are
 # further than this many sizes from the optimal states, or if a rough flight is further than the last.
 OPEN_LOOP_MEMBERS, HIGHEST_FITTED_DEGREE, ROUGH_SURFACES, PLAINLY_OFF = 300, 12, 0.02, 0.3
+
+# ---- Controllers
+
+# A slack of one size costs this many times the cost's size, which is far above any usual multiplier. It is solved for
+# in units of the second.
+SLACK_PRICE, SLACK_SIZE = 1e3, 0.1
+# The penalty, the first barrier and the most steps of each attempt: from the shifted plan, from the same with other
+# limits free to become active, and twice from the surfaces.
+ATTEMPTS = ((1e6, 0.0, 8), (1e6, 2e-3, 60), (1e6, 2e-3, 100), (1e3, 1e-1, 150))
+# A plan's segments grow from one period on, but from no less than this share of their mean.
+LEAST_EVENNESS = 0.15
+# The meshes that are tried, in turn. A run without a controller gives one the second count of segments.
+PLAN_SEGMENTS, UNCHECKED_SEGMENTS = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384), 24
+# The finer controller has this many times the segments, and at least the second count.
+FINER, LEAST_FINER = 3, 32
+# A controller's surfaces and their polished queries need no smaller tol than this.
+GUESS_TOL = 1e-2
+# A mesh is chosen on this many members, with this to spare, since the check's flights meet no disturbance.
+LOOP_MEMBERS, LOOP_SAFETY = 16, 2.0
+# A step takes this share of the work of a member's solve and check.
+STEP_WORK = 0.2
+# A receding flight lasts this many horizons, within these counts of periods: in the check, and to see it settle.
+CHECKED_PERIODS, LONG_PERIODS = (2, 40, 600), (10, 400, 2000)
+# It is unstable if its cost and its distance have both grown by this factor. It has blown up after this many sizes.
+GROWN, RUNAWAY_SIZES = 2.0, 1e6
+# A flight under a free horizon is given up after this many times its guess.
+LONGEST_FLIGHT = 10.0

@@ -24,6 +24,7 @@ FORMULAS: dict[str, Callable[..., np.ndarray]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "pow")},
     **{name: _each(getattr(ca, name)) for name in ("sin", "cos", "tan", "exp", "sqrt", "tanh")},
     "gt": _each(ca.gt, 2),
+    "remainder": _each(ca.fmod, 2),
     "where": _each(ca.if_else, 3),
     "div": operator.truediv,
     "rsub": lambda a, b: b - a,

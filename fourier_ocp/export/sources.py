@@ -14,7 +14,8 @@ from torch import Tensor
 from fourier_ocp.bases.law import TERMS, Law
 from fourier_ocp.bases.surfaces import QUANTITIES, Surfaces
 from fourier_ocp.errors import InputError
-from fourier_ocp.export import c_text
+from fourier_ocp.export import c_text, controller
+from fourier_ocp.loop.planner import Fleet
 from fourier_ocp.members.answers import polishing_solver
 from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.optim.native import library
@@ -151,7 +152,7 @@ def _terms(solution: Described, jobs: dict[int, Record], name: str) -> Tensor:
     )
 
 
-def _c_code(solution: Described, prefix: str, solver: MemberSolver | None) -> dict[str, Any]:
+def _c_code(solution: Described, prefix: str, solver: MemberSolver | None, fleet: Fleet | None) -> dict[str, Any]:
     """The queries, on the same C that answers them in Python, and what they need."""
     law, branches, constants = solution.law, solution.atlas.branches, c_text.Constants()
     atlas = atlas_record(solution.atlas, EXPORTED if solver is None else QUANTITIES, SPARE)
@@ -189,16 +190,25 @@ def _c_code(solution: Described, prefix: str, solver: MemberSolver | None) -> di
         constants.add("LAW", law_record(law))
         own = {"inputs": len(law.extent), "functions": len(law.monomials)}
         stack, headers = max(stack, 8 * (atlas["columns"] + sum(own.values()))), [*headers, "law.h"]
+    public, controller_type = {"prefix": prefix, "PREFIX": prefix.upper()}, ""
+    if fleet is not None:
+        constants.add("STEP", job := controller.step_job(fleet, atlas))
+        room = controller.memory(fleet, job)
+        controller_type = _template("controller.h.txt").substitute(room | public, period=repr(fleet.loop.period))
+        notes += _paragraph(controller.notes(fleet, _size_text(8 * sum(room.values()) + controller.HEAD_BYTES)))
+        stack, headers = max(stack, SOLVER_BYTES + 8 * atlas["columns"]), [*headers, "step.h"]
     counts = {"n": len(solution.states), "m": len(solution.controls)}
     code = _template("queries.c.txt").safe_substitute(sizes | counts, tables=constants.text, polish=polish)
     code += "" if law is None else _template("feedback.c.txt").safe_substitute(own)
+    code += "" if fleet is None else _template("controller.c.txt").template
     code = c_text.prefixed(c_text.library(headers, code) + code, prefix)
     return (
         member
         | counts
         | {
             # The public names come last, as one of them may be spelt like a name of the library.
-            "code": Template(code).substitute(prefix=prefix, PREFIX=prefix.upper()),
+            "code": Template(code).substitute(public),
+            "controller_type": controller_type,
             "notes": notes,
             "constant_size": _size_text(constants.bytes + OTHER_BYTES),
             "stack_size": _size_text(stack + OTHER_BYTES),
@@ -226,11 +236,16 @@ def _polish_notes(size: str, macro: str, on_stack: bool) -> str:
     )
 
 
-def c_source(solution: Described, name: str, solver: MemberSolver | None = None) -> str:
-    """The functions' names start with `name`, made a C identifier. A native `solver` polishes where that is needed."""
+def c_source(solution: Described, name: str, solver: MemberSolver | None = None, fleet: Fleet | None = None) -> str:
+    """The functions' names start with `name`, made a C identifier. A native `solver` polishes where that is needed.
+
+    `fleet` is one plant under the run's controller, on the native engine.
+    """
     prefix, declaration = re.sub(r"[^A-Za-z0-9_]", "_", name), ""
     prefix = prefix if prefix[:1].isalpha() else f"ocp_{prefix}"
-    parts = _c_code(solution, prefix, solver)
+    parts = _c_code(solution, prefix, solver, fleet)
+    if fleet is not None:
+        declaration = Template(controller.DECLARATIONS).substitute(prefix=prefix)
     if solution.law is not None:
         parts["notes"] += _paragraph(
             "`feedback` gives the control for the current state x. It returns 1 for a state far from those that it "
@@ -250,12 +265,12 @@ def c_source(solution: Described, name: str, solver: MemberSolver | None = None)
         prefix=prefix,
         PREFIX=prefix.upper(),
         title=_c_comment(_title(solution)),
-        feedback_declaration=declaration,
+        declarations=declaration,
         q=len(solution.parameters),
     )
 
 
-def source_for(solution: Described, path: Path, solver: MemberSolver | None = None) -> str:
+def source_for(solution: Described, path: Path, solver: MemberSolver | None = None, fleet: Fleet | None = None) -> str:
     if path.suffix not in (".c", ".py"):
         raise InputError(f"export must name a file that ends in .c or .py, not {path}.")
-    return c_source(solution, path.stem, solver) if path.suffix == ".c" else numpy_source(solution)
+    return c_source(solution, path.stem, solver, fleet) if path.suffix == ".c" else numpy_source(solution)

@@ -20,10 +20,12 @@ from fourier_ocp.files.points import read_points
 from fourier_ocp.members.meshing import first_sizes
 from fourier_ocp.memory import require_memory
 from fourier_ocp.optim.engine import choose_engine
+from fourier_ocp.problems.declarations import require_starts_within
 from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.inputs import as_float64, by_name, has_names, require_meaningful
 from fourier_ocp.problems.lawful import require_law
 from fourier_ocp.problems.model import Model
+from fourier_ocp.problems.planning import require_controller
 from fourier_ocp.problems.preflight import preflight
 from fourier_ocp.settings import Settings
 from fourier_ocp.tuning import FASTEST, FIRST_MEMBERS, GUESS_FUNCTIONS, LONGEST, MOST_TOTAL, PAPER_ORDER
@@ -66,6 +68,10 @@ class Plan:
                 f"method=paper cannot choose {', '.join(model.family.free_names)}: only its horizon may be Free. "
                 "Use the default method."
             )
+        if (period := settings.controller.period) is None:
+            require_starts_within(model.family, model.state_limits)
+        else:
+            require_controller(model, period, settings.controller.receding)
         began, members = time.perf_counter(), given_members(model, settings)
         preflight(model)
         if settings.feedback:

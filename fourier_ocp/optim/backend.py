@@ -25,6 +25,7 @@ from fourier_ocp.optim.breaches import worst_breaches
 from fourier_ocp.optim.flight import Care, Flown
 from fourier_ocp.optim.newton import Budget, newton_steps
 from fourier_ocp.optim.riccati import Samples
+from fourier_ocp.optim.stepping import Loop, Plants, Stepper
 from fourier_ocp.problems.differences import alike
 from fourier_ocp.problems.inputs import all_inside
 from fourier_ocp.problems.model import Model
@@ -150,6 +151,10 @@ class Engine:
             return self.curves(barrier, iterate), bool(settled)
 
         return Polisher(solve)
+
+    def stepper(self, barrier: Barrier, loop: Loop, atlas: Atlas, plants: Plants) -> Callable[[], None]:
+        """What takes `plants` through one step of their controller, in place. `atlas` is the solved problem's."""
+        return Stepper(self, barrier, loop, atlas, plants)
 
     def adjoint(self, barrier: Barrier, iterate: Iterate, on_unknowns: Tensor, on_multipliers: Tensor) -> Adjoint:
         """For solved members, and a loss with these gradients."""

@@ -68,12 +68,6 @@ def read_family(problem: Problem, states: tuple[str, ...], bounds: dict[str, Lim
     else:
         raise InputError(f"initial must be a Box or a Simplex, not {initial!r}.")
     low, high = zip(*ranges, *parameters.ranges.values(), strict=True)
-    for name, least, most in zip(states, low, high, strict=False):
-        if least < bounds[name][0] or most > bounds[name][1]:
-            raise InputError(
-                f"The initial values of {name}, {least:g} to {most:g}, lie outside its bounds {bounds[name]}. "
-                "Narrow `initial` or widen `bounds`."
-            )
     chosen = {normal_name(name): free for name, free in (getattr(initial, "free", {}) | parameters.free).items()}
     choices = []
     for column, name in enumerate((*states, *parameters.ranges)):
@@ -85,6 +79,16 @@ def read_family(problem: Problem, states: tuple[str, ...], bounds: dict[str, Lim
     simplex = isinstance(initial, Simplex) and initial.at is None
     start_time = finite_number(problem.start_time, "start_time")
     return Family(states, tuple(parameters.ranges), low, high, simplex, tuple(choices), start_time)
+
+
+def require_starts_within(family: Family, bounds: Sequence[Limits]) -> None:
+    """Only a controller can start outside a state's bounds."""
+    for name, least, most, (low, high) in zip(family.states, family.low, family.high, bounds, strict=False):
+        if least < low or most > high:
+            raise InputError(
+                f"The initial values of {name}, {least:g} to {most:g}, lie outside its bounds {(low, high)}. "
+                "Narrow `initial` or widen `bounds`."
+            )
 
 
 def read_breaks(breaks: Any, start: float, longest: float) -> list[float]:

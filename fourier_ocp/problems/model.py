@@ -180,7 +180,7 @@ class Model:
         s, p = self.split(members)
         return {"t": t, "s": s, "x": x, "u": u, "p": p}
 
-    def _generic_points(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def generic_points(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         generator, n = torch.Generator().manual_seed(0), len(self.states)
         x, p = self.split(self.tensor(self.family.sample(8, generator)))
         noise = self.tensor(torch.rand(8, 1 + n + len(self.controls), generator=generator, dtype=torch.float64))
@@ -192,14 +192,14 @@ class Model:
         """For each path equality, whether no control enters it."""
         if not self.equality_count:
             return []
-        t, x, u, p = self._generic_points()
+        t, x, u, p = self.generic_points()
         values = self.path_equalities(t, x, u, p), self.path_equalities(t, x, 1.1 * u.flip(0) + 0.1, p)
         return (values[0] == values[1]).all(0).tolist()
 
     @property
     def linear_controls(self) -> list[str]:
         """Those that enter both the dynamics and the running cost linearly, or not at all."""
-        t, x, u, p = self._generic_points()
+        t, x, u, p = self.generic_points()
         steps = torch.diag((self.control_high - self.control_low).clamp(max=1) / 4)
         u = u.clamp(self.control_low + steps.diagonal(), self.control_high - steps.diagonal())
         found = []
@@ -211,7 +211,7 @@ class Model:
     @cached_property
     def angles(self) -> dict[int, float]:
         """The unbounded controls that are angles, in radians or degrees, with the size of a full turn."""
-        t, x, u, p = self._generic_points()
+        t, x, u, p = self.generic_points()
 
         def values(control: int, change: float) -> Tensor:
             moved = u.clone()

@@ -5,6 +5,7 @@ import math
 from fourier_ocp.report.evaluation import Evaluation
 from fourier_ocp.report.findings import BAD, CARE, CLOSE, GOOD, NEUTRAL, within, worst_errors
 from fourier_ocp.report.truncation import decay
+from fourier_ocp.verify.described import is_open_loop
 from fourier_ocp.verify.status import Status
 
 # A series has died down when its last order adds at most this share of what its largest does.
@@ -18,6 +19,7 @@ SHOWN = {
     "loop_spread": "The share of starts within each cost gap",
     "loop_paths": "Paths in closed loop over time",
     "loop_push": "A path in closed loop, with and without a push",
+    "loop_times": "The spread of the work that the controller's steps take",
     "control": "One start's control beside the best known one",
     "error_surface": "The control's error over time and a line of starts",
     "mesh": "One start's curve with the knots of its mesh",
@@ -37,8 +39,10 @@ MEANINGS = {
     "and an equality on it; mind the scale.",
     "loop_spread": "The share of starts whose cost gap is below each value. Each curve should reach 100% to the left "
     "of tol.",
-    "loop_paths": "The law reads the state at every moment. Dashed lines are bounds.",
-    "loop_push": "An example, and no test: the state is moved in mid-flight, which the law knows nothing of. The red "
+    "loop_paths": "A law reads the state at every moment, and a controller once in each period. Dashed lines are bounds.",
+    "loop_times": "The steps of a few flights, on the machine that made this page. The worst should be well within the "
+    "period. A step after a large disturbance takes longer, and `max_steps` bounds it.",
+    "loop_push": "An example, and no test: the state is moved in mid-flight, with no warning. The red "
     "path should recover.",
     "control": "One start's control should lie on the best known one, which is dotted. Dashed lines are bounds. Where "
     "a control jumps, a small shift in time makes a tall, thin peak of error.",
@@ -74,7 +78,7 @@ def captions(evaluation: Evaluation) -> dict[str, tuple[str, str]]:
         **dict.fromkeys(("error_map", "loop_paths", "patches"), within(max(gap, miss), tol)),
         **dict.fromkeys(("paths", "constraints"), within(miss, tol)),
         **dict.fromkeys(("control", "error_surface"), close),
-        **dict.fromkeys(PICTURES_OF_THE_ANSWER, NEUTRAL if solution.law else within(max(gap, miss), tol)),
+        **dict.fromkeys(PICTURES_OF_THE_ANSWER, within(max(gap, miss), tol) if is_open_loop(solution) else NEUTRAL),
         "mesh": within(max(gap, miss), tol, CARE),
         "loop_spread": within(gap, tol),
         "convergence": GOOD if solution.status in (Status.CONVERGED, Status.INACCURATE) else BAD,

@@ -17,6 +17,7 @@ from fourier_ocp.report.measures import Comparison, compare
 from fourier_ocp.report.subject import Subject
 from fourier_ocp.report.truncation import truncation_figures
 from fourier_ocp.settings import EVALUATION_SEED, TARGET_MSE
+from fourier_ocp.verify.described import has_controller, is_open_loop
 from fourier_ocp.verify.samples import unseen_members
 
 MEASURES = {
@@ -109,6 +110,8 @@ class Evaluation:
             more, rest = np.split(self.comparison.gap, [max(1, len(self.comparison.gap) // 2)])
             uniform, others = np.r_[uniform, more], np.r_[others, rest]
             drawn = {"loop_push": closed_loop.push_figure(solution, member)}
+            if has_controller(solution):
+                drawn["loop_times"] = closed_loop.step_times_figure(solution, unseen_members(solution.family, 4, 0))
         samples = {"drawn uniformly": uniform, "on or near the boundary": others}
         return drawn | {"loop_spread": closed_loop.spread_figure(solution, samples)}
 
@@ -117,7 +120,7 @@ class Evaluation:
         solution, count = self.solution, len(comparison.members)
         rows = {*np.argsort(-comparison.miss)[:2], *np.linspace(0, count - 1, DRAWN - 2).astype(int)}
         flown = paths.Paths.flown(solution, torch.from_numpy(comparison.members[sorted(rows)]))
-        drawn = {"paths" if solution.law is None else "loop_paths": paths.paths_figure(solution, flown)}
+        drawn = {"paths" if is_open_loop(solution) else "loop_paths": paths.paths_figure(solution, flown)}
         if constraints := paths.constraint_values(solution, flown):
             drawn["constraints"] = paths.constraints_figure(flown, constraints)
         return drawn
@@ -137,19 +140,20 @@ class Evaluation:
         member = figures.member_at(family, at)
         drawn = {"convergence": diagnostics.convergence_figure(solution), "decay": diagnostics.decay_figure(solution)}
         drawn["phase_plane"] = figures.path_figure(solution, member)
-        drawn["mesh"] = paths.mesh_figure(solution, member)
+        if not has_controller(solution):
+            drawn["mesh"] = paths.mesh_figure(solution, member)
         if self.comparison is not None:
             drawn |= self._simulated(self.comparison)
         if solution.record["shares"] and len(solution.states) > 2:
             drawn["simplex"] = figures.simplex_figure(solution, member)
         if self.comparison is not None and solution.controls:
             drawn["control"] = figures.control_figure(solution, compare(solution, member))
-        if solution.law is not None:
+        if not is_open_loop(solution):
             drawn |= self._closed_loop(member)
         if family.axes:
             held = {name: value for name, value in at.items() if name != family.axis_names[0]}
             drawn["surfaces"] = figures.surfaces_figure(solution, held)
-            if self.comparison is not None and solution.controls and solution.law is None:
+            if self.comparison is not None and solution.controls and is_open_loop(solution):
                 column, line = figures.line_through(family, held)
                 drawn["error_surface"] = figures.error_surface_figure(solution, column, compare(solution, line))
             if len(self.tested.members):

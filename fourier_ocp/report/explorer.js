@@ -61,8 +61,8 @@ function markJumps() {
 
 // A tone, its name, and the reason.
 function trust(answer) {
-  const error = DATA.patch_errors[answer.patch], what = DATA.law ? "The law" : "The answer";
-  const curves = DATA.law ? " The curves below are the open-loop fit, and not the law."
+  const error = DATA.patch_errors[answer.patch], loop = DATA.loop.split(" ").pop(), what = `The ${loop || "answer"}`;
+  const curves = loop ? ` The curves below are the open-loop fit, and not the ${loop}.`
     : DATA.polished[answer.patch] ? " The curves below are only the first guess, from which a query is polished." : "";
   const part = DATA.patch_errors.length > 1 ? "this part of the ranges" : "these ranges";
   if (DATA.vouched && (error <= DATA.tol || !DATA.tested.length)) {

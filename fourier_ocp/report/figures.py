@@ -27,6 +27,7 @@ from fourier_ocp.report.canvas import (
     variables,
 )
 from fourier_ocp.report.subject import Subject
+from fourier_ocp.verify.described import is_open_loop
 
 if TYPE_CHECKING:
     from fourier_ocp.report.measures import Comparison
@@ -135,11 +136,9 @@ def error_surface_figure(solution: Subject, column: int, line: "Comparison") -> 
 
 def control_figure(solution: Subject, one: "Comparison") -> Figure:
     """One member's control against the exact one, and the error."""
-    member = torch.from_numpy(one.members)
-    curves = solution.answers.curves(member)
-    t = solution.start_time + (curves.horizon[0] * TIMES).numpy()
+    t, member = one.t[0], solution.answers.curves(torch.from_numpy(one.members)).members[0]
     figure, (*axes, error) = panels(min(len(solution.controls), MOST_PANELS - 1) + 1, size=(3.8, 2.9))
-    source = "the answer" if solution.law is None else "in closed loop"
+    source = "the answer" if is_open_loop(solution) else "in closed loop"
     for index, (panel, described) in enumerate(zip(axes, variables(solution), strict=False)):
         panel.plot(t, one.control[0, :, index], color=f"C{index}", label=source)
         panel.plot(t, one.exact_control[0, :, index], "k:", linewidth=1.5, label="best known")
@@ -150,7 +149,7 @@ def control_figure(solution: Subject, one: "Comparison") -> Figure:
     error.set_xlabel("t")
     error.set_title("absolute error", fontsize="medium")
     error.ticklabel_format(axis="y", scilimits=(-2, 3))
-    figure.suptitle(label(solution.family.describe(curves.members[0])), fontsize="medium", wrap=True)
+    figure.suptitle(label(solution.family.describe(member)), fontsize="medium", wrap=True)
     return figure
 
 

@@ -17,6 +17,7 @@ from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.particle import Particle
 from fourier_ocp.report.exact import game_optimum, particle_optimum
 from fourier_ocp.report.subject import Subject
+from fourier_ocp.verify.described import has_controller
 from fourier_ocp.verify.flying import fly
 from fourier_ocp.verify.reference import Examiner
 from fourier_ocp.verify.verdict import worst_violations
@@ -39,6 +40,7 @@ class Comparison:
     """A solution beside the best answer that is known, at `FRACTIONS` of each member's horizon."""
 
     members: np.ndarray
+    t: np.ndarray  # [members, times]
     control: np.ndarray  # [members, times, controls]
     exact_control: np.ndarray
     gap: np.ndarray  # [members]; infinite without an optimum
@@ -49,7 +51,9 @@ class Comparison:
 
 
 def compare(solution: Subject, members: Tensor, uniform: int | None = None) -> Comparison:
-    """Means run over the first `uniform` members, and worst cases over all. A feedback law is flown."""
+    """Means run over the first `uniform` members, and worst cases over all. A law or a controller is flown."""
+    if has_controller(solution):
+        return _compare_loops(solution, members, uniform)
     solver, law, aim = solution.known_solver, solution.law, solution.record["aim"]
     with torch.no_grad(), using_cores():
         curves = solution.answers.curves(members)
@@ -109,8 +113,40 @@ def compare(solution: Subject, members: Tensor, uniform: int | None = None) -> C
         "failed_references": int((~found.reference.trusted).sum()),
         **optimality,
     }
+    t = solution.start_time + (curves.horizon[:, None] * FRACTIONS).numpy()
     errors, violations = of_controls + of_states, worst_violations(solver.model, found)
-    return Comparison(members.numpy(), control, exact, gap, found.miss.numpy(), measures, errors, violations)
+    return Comparison(members.numpy(), t, control, exact, gap, found.miss.numpy(), measures, errors, violations)
+
+
+def _compare_loops(solution: Subject, members: Tensor, uniform: int | None) -> Comparison:
+    examiner, scales = solution.examiner, solution.known_solver.scales
+    with torch.no_grad(), using_cores():
+        check = examiner.compared(*(flights := examiner.both(members)))
+        own, finer = (examiner.plant.at_even_times(flight, len(FRACTIONS)) for flight in flights)
+    typical, finished = examiner.typical_cost(check.finer_cost[:uniform]), check.cost.isfinite()
+    gap = check.gap(typical)
+    known, counted = gap.isfinite(), gap[:uniform].isfinite().nonzero()[:, 0]
+    of_controls = _errors(
+        "control", solution.controls, own.control[known].numpy(), finer.control[known].numpy(), scales.control
+    )
+    of_states = _errors("state", solution.states, own.state[known].numpy(), finer.state[known].numpy(), scales.state)
+    measures = {
+        "members": len(members),
+        "reference": f"a controller on {examiner.finer.design.segments} segments",
+        **_control_errors(own.control[counted].numpy(), finer.control[counted].numpy()),
+        **_shares("control", of_controls),
+        **_shares("state", of_states),
+        "j_error_percent": float(100 * gap[counted].mean()) if len(counted) else np.inf,
+        "gap": float(gap[known].max()) if known.any() else np.inf,
+        "miss": float(np.max(check.breaches[finished].numpy(), initial=0)) if finished.any() else np.inf,
+        "scaled_miss": float(check.miss[finished].max()) if finished.any() else np.inf,
+        "failed_simulations": int((~finished).sum()),
+        "failed_references": int(check.finer_cost.isinf().sum()),
+    }
+    arrays = (
+        part.numpy() for part in (members, own.t.expand(len(members), -1), own.control, finer.control, gap, check.miss)
+    )
+    return Comparison(*arrays, measures, of_controls + of_states, examiner.worst_violations(check))  # type: ignore[call-arg]
 
 
 def _errors(kind: str, names: Sequence[str], found: np.ndarray, exact: np.ndarray, scales: Tensor) -> list[Error]:

@@ -23,14 +23,14 @@ from fourier_ocp.report.card import number_text, ranges, remarks
 from fourier_ocp.report.evaluation import Evaluation
 from fourier_ocp.report.findings import BAD, CARE, GOOD, NEUTRAL, Finding, is_reliable
 from fourier_ocp.report.subject import Subject
-from fourier_ocp.verify.described import is_first_guess, orders_text, patch_errors
+from fourier_ocp.verify.described import closed_loop_name, is_first_guess, is_open_loop, orders_text, patch_errors
 
 ASSETS = Path(__file__).parent
 # With more coefficients than this, the explorer's keep only this many digits of each component's largest.
 MANY, DIGITS = 300_000, 7
 CLASSES = {GOOD: "good", BAD: "bad", CARE: "care"}
 FIRST_GUESS = (
-    "<p>This shows the open-loop surfaces, which are only a first guess. The status is about the feedback law.</p>"
+    "<p>This shows the open-loop surfaces, which are only a first guess. The status is about the closed loop.</p>"
 )
 ROUGH = "<p>Where queries are polished, the surfaces shown here are only their first guess.</p>"
 NOT_MEASURED = (
@@ -48,7 +48,7 @@ def _trust(evaluation: Evaluation) -> dict[str, Any]:
     vouched = is_reliable(evaluation) or (solution.status == "inaccurate" and errors.max() > tol)
     return {
         "tol": tol,
-        "law": solution.law is not None,
+        "loop": closed_loop_name(solution),
         "vouched": bool(vouched and not evaluation.contradiction),
         "patch_errors": errors.tolist(),
         "tested": [] if is_reliable(evaluation) else tested.members.tolist(),
@@ -87,7 +87,7 @@ def _table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> str:
 
 
 def _judged(tone: str, meaning: str) -> str:
-    text = re.sub(r"`(refine|simulate|state)`", r"<code>\1</code>", escape(meaning))
+    text = re.sub(r"`(refine|simulate|state|max_steps)`", r"<code>\1</code>", escape(meaning))
     return f'<span class="tag {CLASSES.get(tone, "neutral")}">{tone}</span> {text}'
 
 
@@ -109,7 +109,12 @@ def _stages(solution: Subject) -> str:
         columns = {"law_functions": "the law's functions", "law_degree": "its degree"}
     columns |= {"members": "training members", "gap": "cost gap", "miss": "scaled miss", "status": "status"}
     rows = [[stage.get(key, 1) for key in columns] for stage in solution.record["stages"]]
-    return "<p>Each check that the run made. The best was kept.</p>" + _table(rows, [*columns.values()]) if rows else ""
+    subject = " of the controller's first guess" * (closed_loop_name(solution) == "controller")
+    return (
+        f"<p>Each check{subject} that the run made. The best was kept.</p>" + _table(rows, [*columns.values()])
+        if rows
+        else ""
+    )
 
 
 def report_page(evaluation: Evaluation, pictures: dict[str, Drawing]) -> str:
@@ -144,7 +149,7 @@ def report_page(evaluation: Evaluation, pictures: dict[str, Drawing]) -> str:
     evidence = [
         _section("The cost and the constraints", basis, listed(findings.accuracy(evaluation))),
         _section("The error over the family", "", figures("error_map")),
-        _section("In closed loop", "", figures("loop_spread", "loop_paths", "loop_push")),
+        _section("In closed loop", "", figures("loop_spread", "loop_paths", "loop_push", "loop_times")),
         _section(
             "Bounds and constraints",
             "Only these were seen to be broken at all." if broken else "None was seen to be broken.",
@@ -204,18 +209,18 @@ def report_page(evaluation: Evaluation, pictures: dict[str, Drawing]) -> str:
 
 def _shown(solution: Subject) -> str:
     """What the explorer's curves are."""
-    if any(solution.atlas.polished):
+    if any(solution.atlas.polished) and is_open_loop(solution):
         return (
             "The surfaces over time, for the start that you choose. Where queries are polished, this is only the first "
             "guess: a query solves its start from there by Newton's method, which this page cannot do. The status and "
             "the evidence below are about the polished answers."
         )
-    if solution.law is None:
+    if not (name := closed_loop_name(solution)):
         return "The planned controls and states over time, for the start that you choose."
     return (
-        "An open-loop fit over time, for the start that you choose. It is not what the feedback law does"
-        f"{', and is only a first guess' * is_first_guess(solution)}. The status is about the law, whose own paths are "
-        "under “In closed loop”."
+        f"An open-loop fit over time, for the start that you choose. It is not what the {name} does"
+        f"{', and is only a first guess' * is_first_guess(solution)}. The status is about the {name.split()[-1]}, whose "
+        "own paths are under “In closed loop”."
     )
 
 

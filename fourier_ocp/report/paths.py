@@ -11,10 +11,11 @@ from torch import Tensor
 
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.errors import InputError
+from fourier_ocp.loop.flying import Held
 from fourier_ocp.problems.methods import PATH
 from fourier_ocp.report.canvas import BOUND, draw_bounds, label, panels, variables
 from fourier_ocp.report.subject import Subject
-from fourier_ocp.verify.described import warn_first_guess
+from fourier_ocp.verify.described import has_controller, is_open_loop, warn_first_guess
 from fourier_ocp.verify.flying import fly
 from fourier_ocp.verify.samples import unseen_members
 
@@ -45,9 +46,16 @@ class Paths:
     @classmethod
     def flown(cls, solution: Subject, members: Tensor, start: float = 0.0, times: int = TIMES) -> "Paths":
         """Under the true dynamics. A law may take over at the fraction `start` of the horizon."""
+        if has_controller(solution):
+            return cls.held(solution, solution.examiner.flown(members), times)
         found = fly(solution.known_solver, solution, solution.law, members, times, start)
         chosen = solution.answers.curves(members).members if solution.family.free else members
         return cls(chosen, found.t.expand(len(members), -1), found.control, found.state)
+
+    @classmethod
+    def held(cls, solution: Subject, flight: Held, times: int = TIMES) -> "Paths":
+        found = solution.examiner.plant.at_even_times(flight, times)
+        return cls(flight.members, found.t.expand(len(flight), -1), found.control, found.state)
 
     @property
     def values(self) -> Tensor:
@@ -93,7 +101,7 @@ def plot(solution: Subject, members: Tensor | None) -> Figure:
     members = unseen_members(solution.family, SHOWN, 0) if members is None else members
     if not len(members):
         raise InputError("There are no members to plot.")
-    if solution.law is not None and solution.solver is not None:
+    if not is_open_loop(solution) and solution.solver is not None:
         return _plotted(solution, Paths.flown(solution, members), f"{solution.status}, in closed loop")
     warn_first_guess(solution, stacklevel=4, polished=solution.solver is not None)
     failed = int((curves := solution.answers.curves(members)).cost.isinf().sum())

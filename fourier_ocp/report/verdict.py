@@ -8,6 +8,7 @@ import torch
 from fourier_ocp.report.evaluation import Evaluation, Tested
 from fourier_ocp.report.findings import at_most, left_out, percent, worst_errors
 from fourier_ocp.verify.causes import INFEASIBLE, UNBOUNDED
+from fourier_ocp.verify.described import closed_loop_name
 from fourier_ocp.verify.parts import ranges_text
 from fourier_ocp.verify.status import Status
 
@@ -81,7 +82,7 @@ def _figures(evaluation: Evaluation) -> str:
 
 def sentences(evaluation: Evaluation) -> list[str]:
     solution, measures = evaluation.solution, evaluation.measures
-    what = "feedback law" if solution.law is not None else "control" if solution.controls else "design"
+    what = closed_loop_name(solution) or ("control" if solution.controls else "design")
     if measures or solution.metrics["checked_members"]:
         found = [f"The {what} was simulated {_starts(evaluation)}. {_figures(evaluation)}", *_failures(evaluation)]
     else:

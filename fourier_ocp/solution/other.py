@@ -33,7 +33,7 @@ class OtherProblem:
     @ordinary()
     def __init__(self, problem: Problem, atlas: Atlas, record: dict[str, Any], device: torch.device) -> None:
         self.atlas, self.record, model = atlas, record, model_on(problem, device)
-        _require_same_names(model, atlas, record)
+        require_same_names(model, atlas, record, "problem")
         preflight(model)
         choose_engine(model, "torch" if record.get("engine") == "torch" else "auto", learns=True)
         scales, central = Scales.from_lists(model, record["scales"]), model.tensor(model.family.centre())
@@ -88,7 +88,7 @@ def _declared(problem: Problem) -> object:
         return object()
 
 
-def _require_same_names(model: Model, atlas: Atlas, record: dict[str, Any]) -> None:
+def require_same_names(model: Model, atlas: Atlas, record: dict[str, Any], argument: str) -> None:
     own, solved = model.family, atlas.family
     pairs = {
         "states": (own.states, solved.states),
@@ -99,6 +99,6 @@ def _require_same_names(model: Model, atlas: Atlas, record: dict[str, Any]) -> N
     for kind, (given, wanted) in pairs.items():
         if list(given) != list(wanted):
             raise InputError(
-                f"problem= must have the names of the {record['name']} that was solved, in their order. "
+                f"{argument}= must have the names of the {record['name']} that was solved, in their order. "
                 f"{model.name} has the {kind} {list(given)}, and not {list(wanted)}."
             )

@@ -1,11 +1,12 @@
 """The form of a solution's `record`, so that a damaged one is refused when the file is opened, and not in its use."""
 
+import math
 from typing import Any
 
 from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.verify.status import Status
 
-NUMBER = (int, float)
+NUMBER, MOST_SEGMENTS = (int, float), 10_000
 FIGURE = (int, float, type(None))  # JSON holds null for what is not finite
 FIGURES = "cost", "gap", "miss", "path_miss", "time_error", "family_error", "cost_error", "state_error", "typical_cost"
 # A list stands for any count of its entry. A key that ends in ? is missing from some files, and * is any key.
@@ -38,6 +39,9 @@ FORM = {
         "extrapolations?": [str],
         "open_loop_gap?": FIGURE,
         "polished_share?": NUMBER,
+        "controller_period?": NUMBER,
+        "controller_receding?": bool,
+        "controller_segments?": int,
     },
 }
 # What a built-in problem is made from again, by its kind.
@@ -65,11 +69,17 @@ def require_record(record: Any, atlas: Atlas) -> None:
     if (spec := record["problem"]) is not None:
         _require_form(spec, {"kind": str} | SPECS.get(str(spec.get("kind")), {}), "record.problem")
     Status(record["metrics"]["status"])
-    family, scales, check = atlas.family, record["scales"], record["check"]
+    family, scales, check, metrics = atlas.family, record["scales"], record["check"], record["metrics"]
     fits = {
         "scales": (len(scales["state"]), len(scales["control"])) == (len(family.states), len(record["controls"])),
         "check": len(check["members"]) == len(check["gap"]) == len(check["miss"])
         and {*map(len, check["members"])} <= {len(family.names)},
+        "metrics": "controller_period" not in metrics
+        or (
+            0 < metrics["controller_period"] < math.inf
+            and "controller_receding" in metrics
+            and 2 <= metrics.get("controller_segments", 0) <= MOST_SEGMENTS
+        ),
         "patch_errors": len(record.get("patch_errors", [None])) == len(atlas.patches),
     }
     if wrong := [key for key, sound in fits.items() if not sound]:

@@ -44,13 +44,23 @@ from fourier_ocp.solution.queries import (
     require_room_to_fly,
     warn_far,
 )
-from fourier_ocp.verify.described import Described, orders_text, patch_errors, warn_first_guess
+from fourier_ocp.verify.described import (
+    Described,
+    has_controller,
+    is_open_loop,
+    orders_text,
+    patch_errors,
+    warn_first_guess,
+)
 from fourier_ocp.verify.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from fourier_ocp.loop.planner import Planner
+    from fourier_ocp.optim.members import MemberSolver
     from fourier_ocp.report.subject import Subject
+    from fourier_ocp.solution.controller import Controller
     from fourier_ocp.solution.polished import PolishedQueries
     from fourier_ocp.solution.refined import Refined
     from fourier_ocp.solution.solver import KeptSolvers
@@ -121,30 +131,64 @@ class Solution(Described):
         warn_far(self.family, times, points, far | outside_parameters(self.family, points))
         return reply(control)
 
-    def simulate(self, x0: Any = None, p: Any = None, *, times: int = 201) -> "Simulated":
-        """Fly under the true dynamics, in closed loop if there is a feedback law. The paths have `times` even times.
+    def controller(
+        self, *, period: float | None = None, receding: bool | None = None, max_steps: int | None = None
+    ) -> "Controller":
+        """A model predictive controller. The defaults are the run's settings, and only those were checked.
 
-        The result has `t`, `state`, `control`, `cost` and `miss`, and is not differentiable.
+        Each control is held for `period`. The plan ends at the problem's final time, or if it is `receding` always one
+        horizon ahead. `max_steps` bounds the Newton steps of one `step`.
         """
-        from fourier_ocp.verify.flying import fly, fly_plan
+        from fourier_ocp.loop.planner import design_of
+        from fourier_ocp.solution.controller import Controller
 
-        if self.law is None:
+        design = design_of(self, checked_solver(self, CPU).model, period, receding, max_steps)
+        return Controller(planner_of(self, CPU), design)
+
+    def simulate(
+        self,
+        x0: Any = None,
+        p: Any = None,
+        *,
+        times: int = 201,
+        plant: Problem | None = None,
+        period: float | None = None,
+        delay: int = 0,
+        noise: Any = None,
+        seed: int = 0,
+        duration: float | None = None,
+    ) -> "Simulated":
+        """Fly the controller if the run had one, else the feedback law, else the open-loop control.
+
+        `plant` is another problem with the same names, whose dynamics are the truth. With a `period`, which a
+        controller always has, each control is held that long and acts `delay` periods late, and `noise` is each
+        measured state's standard deviation. A receding controller flies for `duration`, by default one horizon.
+
+        The result has `t`, `state` and `control` at `times` even times, `cost` and `miss`. It is not differentiable.
+        """
+        from fourier_ocp.solution.simulating import Sampling, simulate
+
+        in_open_loop = is_open_loop(self)
+        if in_open_loop:
             warn_first_guess(self, polished=True)
-        members, reply = self._members(x0, p) if self.law is None else read_members(self.family, x0, p)
-        family, members = self.family, members.detach()
-        require_room_to_fly(family, len(self.controls), len(members), times)
-        law, outside = self.law and self.law.on(members.device), outside_parameters(family, members)
-        solver, polished = solvers_of(self).on(members.device), polished_queries(self, members.device)
-        if polished is None:
-            found = fly(solver, self, law, members, times)
-        else:
-            found = fly_plan(solver, self.record, polished.curves(members), times)
-        if law is not None:
-            t = found.t.expand(len(members), -1)
-            held = members[:, None, len(self.states) :].expand(-1, times, -1)
-            far = law.with_distance(t - self.start_time, found.state, held)[1] | outside[:, None]
-            warn_far(family, t, torch.cat([found.state, held], -1), far)
-        return flown_reply(family, members, found, reply)
+        members, reply = self._members(x0, p) if in_open_loop else read_members(self.family, x0, p)
+        members, device = members.detach(), members.device
+        require_room_to_fly(self.family, len(self.controls), len(members), times)
+        solver, polished = solvers_of(self).on(device), polished_queries(self, device) if in_open_loop else None
+        pilot: Any = planner_of(self, device) if has_controller(self) else self.law and self.law.on(device)
+        with solver_mode(inference=False):
+            pilot = pilot or (self.atlas if polished is None else polished).curves(members)
+        found = simulate(self, solver, pilot, members, times, plant, Sampling(period, delay, noise, seed), duration)
+        if self.law is not None:
+            t, held = found.t.expand(len(members), -1), members[:, None, len(self.states) :].expand(-1, times, -1)
+            far = pilot.with_distance(t - self.start_time, found.state, held)[1]
+            warn_far(
+                self.family,
+                t,
+                torch.cat([found.state, held], -1),
+                far | outside_parameters(self.family, members)[:, None],
+            )
+        return flown_reply(self.family, members, found, reply)
 
     def switch_times(self, x0: Any = None, p: Any = None) -> Any:
         """`[members, switches]`: the moving times at which a control meets or leaves a limit, filled up with NaN."""
@@ -215,11 +259,18 @@ class Solution(Described):
     def export(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the solution as one file of C (`.c`) or of NumPy (`.py`), which needs nothing of this package."""
         from fourier_ocp.export.sources import source_for
+        from fourier_ocp.loop.planner import Fleet, design_of
 
         target = self._output(path, overwrite)
         polished = polished_queries(self, CPU) if target.path.suffix == ".c" else None
         solver = polished.answers.solver if polished is not None and polished.answers.is_native else None
-        target.write(source_for(self, target.path, solver))
+        fleet = None
+        if has_controller(self) and solver is not None and (planner := planner_of(self, CPU)).planning.engine:
+            fleet = Fleet(planner, design_of(self, planner.model), 1)
+        target.write(source_for(self, target.path, solver, fleet))
+        if has_controller(self) and fleet is None:
+            text = "The exported file has no controller. Only C has one, and only from a run on the native engine."
+            warnings.warn(text, ConvergenceWarning, stacklevel=2)
         if self._polishes and solver is None:
             warn_first_guess(self)
         if self.status != Status.CONVERGED:
@@ -238,13 +289,13 @@ class Solution(Described):
     def plot(self, x0: Any = None, p: Any = None) -> "Figure":
         """A matplotlib figure of these members' controls and states with their bounds, and of each path constraint.
 
-        Without members it shows a few from all over the family. A feedback law is shown in closed loop.
+        Without members it shows a few from all over the family. A law or a controller is shown in closed loop.
         """
         from fourier_ocp.report.paths import plot
 
         if x0 is None and p is None:
             return plot(subject_of(self), None)
-        members = (self._members(x0, p) if self.law is None else read_members(self.family, x0, p))[0]
+        members = (self._members(x0, p) if is_open_loop(self) else read_members(self.family, x0, p))[0]
         return plot(subject_of(self), members.detach().cpu())
 
     def module(self) -> "ControlModule":
@@ -403,13 +454,30 @@ def polished_queries(solution: Solution, device: torch.device) -> "PolishedQueri
         return None
     if device not in (kept := vars(solution).setdefault("_polished", {})):
         from fourier_ocp.solution.polished import PolishedQueries
+
+        batch_size = max(1, solution.record.get("batch_size", 1024))
+        kept[device] = PolishedQueries(solution.atlas, checked_solver(solution, device), batch_size)
+    return kept[device]
+
+
+def checked_solver(solution: Solution, device: torch.device) -> "MemberSolver":
+    """The graph is what the run has checked, whatever has become of the problem's own weights since."""
+    if device not in (kept := vars(solution).setdefault("_checked", {})):
         from fourier_ocp.solution.solver import stored_solver
 
-        # The graph is what the run has checked, whatever has become of the problem's own weights since.
-        by_graph = solution.traced is not None and solution.metrics["engine"] == "native" and library.libraries()
+        by_graph = solution.traced is not None and solution.metrics.get("engine") == "native" and library.libraries()
         problem = solution._stored_problem if by_graph and device == CPU else solution.known_problem()
-        solver = stored_solver(problem, solution.atlas, solution.record, device)
-        kept[device] = PolishedQueries(solution.atlas, solver, max(1, solution.record.get("batch_size", 1024)))
+        kept[device] = stored_solver(problem, solution.atlas, solution.record, device)
+    return kept[device]
+
+
+def planner_of(solution: Solution, device: torch.device) -> "Planner":
+    if device not in (kept := vars(solution).setdefault("_planners", {})):
+        from fourier_ocp.loop.planner import Planner
+
+        with own_torch_modes():
+            solver = checked_solver(solution, device)
+            kept[device] = Planner(solver.model, solver.scales, solution.atlas)
     return kept[device]
 
 

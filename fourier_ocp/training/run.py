@@ -15,6 +15,7 @@ from fourier_ocp.errors import InputError, OutOfTime
 from fourier_ocp.feedback.search import LawSearch
 from fourier_ocp.files.names import CHECKPOINT
 from fourier_ocp.graph.nodes import Untraceable
+from fourier_ocp.loop.search import LoopSearch
 from fourier_ocp.members.plan import Plan
 from fourier_ocp.memory import memory_limit
 from fourier_ocp.modes import ordinary_copy, solver_mode
@@ -48,7 +49,7 @@ class Run:
         with quiet_lightning():
             self.trainer = make_trainer(settings.trainer, listeners, recorder.folder)
         self.plan, self.model = plan, plan.model
-        self.model.closed_loop, self.model.memory = settings.feedback, memory_limit(settings)
+        self.model.closed_loop, self.model.memory = settings.closed_loop, memory_limit(settings)
         self.cores = settings.threads or max(1, torch.get_num_threads() // self.trainer.num_devices)
         self.search = self._new_search()
         fit = [SurfaceFit()] if listeners.callbacks else []
@@ -61,7 +62,8 @@ class Run:
         self.false_trace = ""  # how the check found the graph to differ from the methods, if it did
 
     def _new_search(self) -> Search | LawSearch:
-        return (LawSearch if self.settings.feedback else Search)(self.plan, self.settings)
+        kind = LawSearch if self.settings.feedback else LoopSearch if self.settings.closed_loop else Search
+        return kind(self.plan, self.settings)
 
     @property
     def records(self) -> tuple[dict[str, Any], ...]:

@@ -64,16 +64,35 @@ class Described:
         return self.family.start_time
 
 
+def has_controller(solution: Described) -> bool:
+    """Whether its run checked one."""
+    return "controller_period" in solution.metrics
+
+
+def closed_loop_name(solution: Described) -> str:
+    """What its status is about; or nothing, in open loop."""
+    return "controller" if has_controller(solution) else "feedback law" * (solution.law is not None)
+
+
+def is_open_loop(solution: Described) -> bool:
+    return not closed_loop_name(solution)
+
+
 def is_first_guess(solution: Described) -> bool:
-    """Whether the surfaces over the initial state are a by-product of a feedback law, and miss `tol`."""
+    """Whether the answers in open loop are a by-product of a feedback law or a controller, and miss `tol`."""
     metrics = solution.metrics
     gap = metrics.get("open_loop_gap")
-    return bool(metrics.get("feedback")) and (gap is None or SAFETY * gap > metrics["tol"])
+    return bool(metrics.get("feedback") or has_controller(solution)) and (gap is None or SAFETY * gap > metrics["tol"])
 
 
 def warn_first_guess(solution: Described, stacklevel: int = 3, polished: bool = False) -> None:
     """For an answer from the surfaces; or with `polished`, one that is polished where they need it."""
-    if is_first_guess(solution):
+    if is_first_guess(solution) and has_controller(solution):
+        text = (
+            "This solution's status is about its controller. Its answers in open loop are only a first guess, and are "
+            "not within tol. Use `controller` or `simulate`, or `refine` for an open-loop optimum."
+        )
+    elif is_first_guess(solution):
         text = (
             "This solution's status is about its feedback law. Its open-loop surfaces are only a first guess, and are "
             "not within tol. Use `feedback` or `simulate`, or `refine` for an open-loop optimum."
@@ -101,6 +120,8 @@ def orders_text(solution: Described) -> str:
     metrics, atlas = solution.metrics, solution.atlas
     if (law := solution.law) is not None:
         return f"a feedback law of {law.size_text}"
+    if has_controller(solution):
+        return f"a controller with the period {metrics['controller_period']:g}, on {metrics['controller_segments']} segments"
     segments, patches, branches = atlas.most_segments, len(atlas.patches), atlas.most_branches
     in_time = f"M={metrics['M']}" + f" on {'up to ' * (patches > 1)}{segments} segments" * (segments > 1)
     across = f"N={orders_across(metrics['N'])}" + f" on {patches} patches" * (patches > 1)

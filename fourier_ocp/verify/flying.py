@@ -30,6 +30,10 @@ class Simulated:
     miss: Any  # [members]: the worst scaled breach of a constraint
 
 
+def flight_tolerance(record: dict[str, Any]) -> float:
+    return min(record["aim"], 1e-5) / 10
+
+
 @own_torch_modes()
 def fly(
     solver: MemberSolver, answer: Described, law: Law | None, members: Tensor, times: int = 201, start: float = 0.0
@@ -50,7 +54,7 @@ def fly_plan(
     model, scales = solver.model, solver.scales
     fractions = start + (1 - start) * even_grid(model, times)
     with torch.no_grad(), using_cores():
-        tolerance = min(record["aim"], 1e-5) / 10
+        tolerance = flight_tolerance(record)
         flight = partial(simulate, model, scales, plan, tolerance, stored_typical_cost(record), law=law, at=fractions)
         flown = with_true_methods(model, "auto", flight)
         t = plan.horizon[:, None] * fractions

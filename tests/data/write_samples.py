@@ -28,6 +28,11 @@ SAMPLES = {
     "choices": ("tests/stored_problems.py:Launch", [], "queue"),
     "branches": ("examples/switches_and_jumps.py:TwoBerths", [], "closed"),
     "polished": ("tests/stored_problems.py:Ramp", ["tol=0.001", "polish=true"], "queue"),
+    "controller": (
+        "tests/loop_problems.py:Cart",
+        ["tol=0.005", "controller.period=0.1", "controller.receding=true"],
+        "queue",
+    ),
 }
 FRACTIONS = 0.0, 0.07, 0.3, 0.61, 1.0
 

@@ -10,6 +10,7 @@ import pytest
 import torch
 from commands import ROOT
 from judge import DATA
+from loop_problems import Cart
 from stored_problems import Descent, Launch, Ramp, Shuttle, Steered, Toll
 from watchers import WATCHED, Batches
 
@@ -37,6 +38,7 @@ WITH_GRAPHS = {
     "version_3/choices": Launch(),
     "version_3/branches": TwoBerths(),
     "version_3/polished": Ramp(),
+    "version_3/controller": Cart(),
 }
 # Each kind of run: its solution, and a checkpoint from the middle.
 RUNS = [*sorted(f"release_1d5c77e/{path.name}" for path in (DATA / "release_1d5c77e").iterdir()), *WITH_GRAPHS]

@@ -1,7 +1,7 @@
 """The engine's calls, as jobs for the C."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from functools import cache, lru_cache, partial
 from itertools import pairwise
@@ -22,7 +22,7 @@ from fourier_ocp.lagrangian.iterate import Iterate
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.transcription import ROUNDING
 from fourier_ocp.lagrangian.update import UpdateRule
-from fourier_ocp.optim import breaches, flight, riccati, rollouts
+from fourier_ocp.optim import breaches, flight, riccati, rollouts, stepping
 from fourier_ocp.optim.adjoint import SUBSTITUTIONS, Adjoint
 from fourier_ocp.optim.backend import Engine, Outset, Polish, Polisher
 from fourier_ocp.optim.flight import Care, Flown
@@ -34,7 +34,9 @@ from fourier_ocp.optim.native.single import Single
 from fourier_ocp.optim.native.tables import atlas_record, law_record
 from fourier_ocp.optim.newton import Budget
 from fourier_ocp.optim.riccati import Samples
+from fourier_ocp.optim.stepping import Loop, Plants
 from fourier_ocp.problems.model import Model
+from fourier_ocp.problems.planning import Clock
 
 Result = TypeVar("Result")
 
@@ -99,6 +101,10 @@ def _rule(rule: UpdateRule, budget: Budget) -> Record:
     return Record("Rule", **vars(rule), inner=budget.inner, total=budget.total, updates=int(budget.updates))
 
 
+def _styles(outsets: Sequence[Outset]) -> Tensor:
+    return torch.tensor([(one.penalty, one.near, one.clear) for one in outsets], dtype=torch.float64)
+
+
 class NativeEngine(Engine):
     def __init__(self, model: Model) -> None:
         self.model, self.program = model, Program(model)
@@ -144,6 +150,11 @@ class NativeEngine(Engine):
         if law is not None and (law.family != self.model.family or len(law.saturation.low) != len(self.model.controls)):
             raise ValueError("this law belongs to another problem")
         return None if law is None else law_record(law)
+
+    def _atlas(self, atlas: Atlas) -> Record:
+        if (table := self._atlases.get(atlas)) is None:
+            table = self._atlases[atlas] = atlas_record(atlas)
+        return table
 
     def _iterate(self, layout: Layout, iterate: Iterate) -> Record:
         for name, part in vars(iterate).items():
@@ -204,15 +215,12 @@ class NativeEngine(Engine):
             "outset": self._outset(polish.outsets[0]),
             "rule": _rule(polish.rule, polish.budget),
             "last": _rule(polish.rule, polish.last),
-            "outsets": torch.tensor(
-                [(one.penalty, one.near, one.clear) for one in polish.outsets], dtype=torch.float64
-            ),
+            "outsets": _styles(polish.outsets),
         }
 
     def polisher(self, barrier: Barrier, polish: Polish, atlas: Atlas, branch: int) -> Polisher:
-        if (table := self._atlases.get(atlas)) is None:
-            table = self._atlases[atlas] = atlas_record(atlas)
-        layout, shared = self.layout(barrier), self.polish_parts(barrier, polish, atlas, branch) | {"atlas": table}
+        layout, shared = self.layout(barrier), self.polish_parts(barrier, polish, atlas, branch)
+        shared["atlas"] = self._atlas(atlas)
 
         def job_for(members: Tensor) -> Record:
             # The C writes the choices into its members.
@@ -233,6 +241,36 @@ class NativeEngine(Engine):
             return Curves.join([layout.curves(job["curves"]) for job in jobs]), settled
 
         return Polisher(solve, single.answer)
+
+    def step_job(self, barrier: Barrier, loop: Loop, table: Record, plants: Plants) -> Record:
+        layout, family, own = self.layout(barrier), table["family"], barrier.transcription
+        n, controls, free = family["states"], table["clip"]["controls"], int(table["horizon"]["width"][0] > 0)
+        columns = family["columns"] + n + len(Clock) + own.shared - free
+        forms = (own.states, layout.sizes["columns"], own.radau.count, own.rule.size, own.model.terminal_count)
+        if forms != (n, columns, 2, 1, own.model.terminal_inequality_count) or not (
+            0 < controls <= own.controls
+            and own.shared >= free
+            and own.segments > 1
+            and len(plants.plan) == len(plants.x)
+        ):
+            raise ValueError("these plans belong to another problem")
+        tuning = {name.lower(): value for name, value in vars(stepping).items() if isinstance(value, float)}
+        rule = _rule(loop.rule, Budget(stepping.INNER_STEPS, 0, updates=True))
+        parts = {"plan": self._iterate(layout, plants.plan), "rule": rule, "outsets": _styles(loop.outsets)}
+        parts |= {"atlas": table, "equations": layout.equations, "conversion": layout.conversion}
+        parts |= {"outset": self._outset(loop.outsets[0]), "curves": layout.empty_curves(1)}
+        sizes = {"count": len(plants.x), "states": n, "parameters": family["columns"] - n, "controls": controls}
+        return Record("StepJob", **tuning | vars(loop) | vars(plants) | parts, **sizes, attempts=len(loop.budgets))
+
+    def stepper(self, barrier: Barrier, loop: Loop, atlas: Atlas, plants: Plants) -> Callable[[], None]:
+        job = self.step_job(barrier, loop, self._atlas(atlas), plants)
+        if job["count"] > 1:
+            return partial(self._run, "step", job, _lanes(self.layout(barrier), job["count"]))
+        # One plant's step is short, and keeps its memory.
+        function, size = library.prepared("step", 1, job.address)
+        step = partial(function, job.address, (memory := library.memory_of(size)).data_ptr(), None)
+        vars(step)["owns"] = job, memory
+        return step
 
     def adjoint(self, barrier: Barrier, iterate: Iterate, on_unknowns: Tensor, on_multipliers: Tensor) -> Adjoint:
         layout = self.layout(barrier)

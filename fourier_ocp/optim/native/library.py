@@ -18,6 +18,7 @@ JOBS = (
     "start",
     "curves",
     "polish",
+    "step",
     "read",
     "adjoint",
     "simulate",

@@ -56,3 +56,9 @@ def test_registers_are_used_again_without_harm(seed, width):
         name = operations[draws[0] % len(operations)]
         nodes.append(graph(name, *(nodes[draw % len(nodes)] for draw in draws[1 : 1 + OPERATIONS[name][0]])))
     assert_as_in_torch(nodes[:4], nodes[::7], torch.randn(77, 4, generator=generator, dtype=torch.float64))
+
+
+def test_sines_are_exact_also_next_to_their_zeros(width):
+    graph, quarters = Graph(), torch.arange(-700_000, 700_000, 997, dtype=torch.float64)
+    (x,), angles = graph.inputs("x", 1), torch.cat([quarters * math.pi / 2, quarters / 3e4, quarters * 1.7])
+    assert_as_in_torch([x], [graph("sin", x), graph("cos", x)], angles[:, None])

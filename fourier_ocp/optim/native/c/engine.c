@@ -3,9 +3,9 @@
 
 #include "adjoint.h"
 #include "flight.h"
-#include "polish.h"
 #include "riccati.h"
 #include "rollouts.h"
+#include "step.h"
 
 size_t engine_minimise(const MinimiseJob *job, void *memory, Poll goes_on) {
     Arena arena = {memory, 0};
@@ -38,6 +38,10 @@ size_t engine_curves(const ConvertJob *job, void *memory, Poll goes_on) {
 
 size_t engine_polish(const PolishJob *job, void *memory, Poll goes_on) {
     return polish(job, (Arena){memory, 0}, &(Watch){goes_on, 0, 0});
+}
+
+size_t engine_step(const StepJob *job, void *memory, Poll goes_on) {
+    return step_plants(job, (Arena){memory, 0}, &(Watch){goes_on, 0, 0});
 }
 
 size_t engine_read(const ReadJob *job, void *memory, Poll goes_on) {

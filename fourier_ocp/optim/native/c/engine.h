@@ -234,6 +234,32 @@ typedef struct {
     int *settled;          /* [count] */
 } PolishJob;
 
+enum { STEP_NONE_YET = -1, STEP_OPTIMAL = 0, STEP_FAILED = 2, STEP_UNFINISHED = 3, STEP_RELAXED = 4 };
+
+/* Engine.stepper, with the constants of optim/stepping.py. The counts are the problem's own, not its plans'. Only the
+ * form of the `curves` is read. */
+typedef struct {
+    int count, states, parameters, controls, receding, attempts, max_steps;
+    double period, evenness, relaxed_from, last_period, ended, least_left, slow, calming, least_barrier, jammed;
+    const Atlas *atlas;
+    const Equations *equations;
+    const Conversion *conversion;
+    Outset outset;
+    Rule rule;
+    Curves curves;
+    Iterate plan;
+    const double *outsets; /* [attempts, 3] */
+    const int *budgets;    /* [attempts] */
+    double *now;           /* [1] */
+    double *x;             /* [count, states] */
+    double *p;             /* [count, parameters] */
+    int *wanted;           /* [count] */
+    int *status;           /* [count] */
+    double *u;             /* [count, controls] */
+    double *left;          /* [count] */
+    int *steps;            /* [count] */
+} StepJob;
+
 /* One `series` of the curves' only member, at `fractions` of its horizon. */
 typedef struct {
     int times, components, segments, terms, clipped;
@@ -361,6 +387,7 @@ size_t engine_minimise(const MinimiseJob *job, void *memory, Poll goes_on);
 size_t engine_start(const ConvertJob *job, void *memory, Poll goes_on);
 size_t engine_curves(const ConvertJob *job, void *memory, Poll goes_on);
 size_t engine_polish(const PolishJob *job, void *memory, Poll goes_on);
+size_t engine_step(const StepJob *job, void *memory, Poll goes_on);
 size_t engine_read(const ReadJob *job, void *memory, Poll goes_on);
 size_t engine_adjoint(const AdjointJob *job, void *memory, Poll goes_on);
 size_t engine_simulate(const SimulateJob *job, void *memory, Poll goes_on);

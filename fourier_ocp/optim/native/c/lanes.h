@@ -42,6 +42,7 @@ static inline void store_lanes(double *to, Lanes values) { *to = values; }
 static inline Lanes madd(Lanes a, Lanes b, Lanes c) { return fused(a, b, c); }
 static inline Lanes root(Lanes a) { return sqrt(a); }
 static inline Lanes magnitude(Lanes a) { return fabs(a); }
+static inline Lanes nearest(Lanes a) { return rint(a); }
 static inline void prepare_to_write(double *to) { (void)to; }
 /* A NaN stays, and a limit that is NaN is none. */
 static inline Lanes at_least(Lanes a, Lanes low) { return a < low ? low : a; }

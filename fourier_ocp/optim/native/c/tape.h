@@ -47,6 +47,31 @@ static inline double fetched(const double *table, int length, double place) {
     return place >= 0 && place < length ? table[(int)place] : NAN;
 }
 
+/* sin(x + quarters pi / 2), to about the last digit while |x| is below LARGEST_ANGLE. The three parts of pi / 2 are so
+ * short that their products with the count of quarter turns are exact, and what is left takes Taylor's series. */
+#define LARGEST_ANGLE 1e6
+static inline Lanes sine(Lanes x, double quarters) {
+    const Lanes turns = nearest(x * 0.6366197723675814), halves = nearest((turns + (quarters - 0.5)) * 0.5);
+    const Lanes r = x - turns * 1.5707963267341256 - turns * 6.07710049817245e-11 - turns * 8.333742918520879e-20;
+    const Lanes square = r * r;
+    Lanes odd = splat(1), even = odd;
+    for (int k = 16; k > 0; k -= 2) {
+        odd = msub(square * (1.0 / (k * (k + 1))), odd, splat(1));
+        even = msub(square * (1.0 / (k * (k - 1))), even, splat(1));
+    }
+    const Lanes value = pick(turns + quarters == 2 * halves, r * odd, even);
+    return pick(halves == 2 * nearest(halves * 0.5), value, -value);
+}
+
+/* `to` may be `a`. */
+static void run_sines(Lanes *to, const Lanes *a, int count, int operation) {
+    for (int k = 0; k < count; ++k) {
+        const Mask near = magnitude(a[k]) < LARGEST_ANGLE;
+        const Lanes value = sine(a[k], operation == OP_COS);
+        to[k] = any(unless(near)) ? pick(near, value, each_lane(OF_ONE[operation], a[k])) : value;
+    }
+}
+
 /* The operations that go lane by lane. */
 static void run_slowly(const Tape *tape, const int *code, Lanes *to, const Lanes *a, const Lanes *registers,
                        int count) {
@@ -127,6 +152,10 @@ static void run_chunk(const Tape *tape, Lanes *registers, Rows in, Rows out, int
         case OP_PICK:
             b = registers + (size_t)code[3] * CHUNK, c = registers + (size_t)code[4] * CHUNK;
             for (int k = 0; k < count; ++k) to[k] = pick(a[k] != 0, b[k], c[k]);
+            break;
+        case OP_SIN:
+        case OP_COS:
+            run_sines(to, a, count, code[0]);
             break;
         default:
             run_slowly(tape, code, to, a, registers, count);

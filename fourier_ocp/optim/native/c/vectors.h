@@ -15,6 +15,8 @@ static inline void set_lane(Lanes *values, int i, double value) { (*values)[i] =
 static inline int holds(Mask mask, int i) { return mask[i] != 0; }
 static inline Lanes pick(Mask mask, Lanes yes, Lanes no) { return (Lanes)((mask & (Mask)yes) | (~mask & (Mask)no)); }
 static inline Lanes magnitude(Lanes a) { return (Lanes)((Mask)a & ~(Mask)splat(-0.0)); }
+/* The nearest whole number, for one below 2^51: the sum has no digits after the point. */
+static inline Lanes nearest(Lanes a) { return (a + 0x1.8p52) - 0x1.8p52; }
 static inline void store_lanes(double *to, Lanes values) { memcpy(to, &values, sizeof values); }
 static inline void prepare_to_write(double *to) { __builtin_prefetch(to, 1); }
 

@@ -9,6 +9,9 @@ warm_start: null
 threads: 1
 memory_gb: null
 progress: null
+controller:
+  period: null
+  receding: false
 basis:
   M: null
   M_cos: null
