@@ -142,7 +142,8 @@ int main(int count, char **arguments) {
         const int status = cart_step(controllers + step % 2, step / 2 * h, own, p, &u);
         if (status < 0 || !(fabs(u) <= 1) || !(fabs(own[0]) < 20)) return 1;
         ++statuses[status], own[0] += h * (own[1] + h * u / 2), own[1] += h * u;
-        if (step == steps / 10 || step == steps - 1) printf("%ld ", getrusage(RUSAGE_SELF, &usage) ? 0 : usage.ru_maxrss);
+        if (step == steps / 10 || step == steps - 1)
+            printf("%ld ", getrusage(RUSAGE_SELF, &usage) ? 0 : usage.ru_maxrss);
     }
     printf("%ld %ld %ld %ld\n", statuses[0], statuses[2], statuses[3], statuses[4]);
 }
@@ -150,7 +151,7 @@ int main(int count, char **arguments) {
 
 
 def endure(cart: Solution, count: int, folder: Path) -> list[int]:
-    """Under the sanitizers: the peak kB after a tenth and at the end; the optimal, failed, unfinished, relaxed steps."""
+    """Under the sanitizers: the peak kB after a tenth and at the end, and the counts of each status in their order."""
     cart.export(folder / "cart.c")
     (folder / "main.c").write_text(ENDURANCE)
     flags = "-O1", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"

@@ -289,14 +289,16 @@ LEAST_EVENNESS = 0.15
 PLAN_SEGMENTS, UNCHECKED_SEGMENTS = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384), 24
 # The finer controller has this many times the segments, and at least the second count.
 FINER, LEAST_FINER = 3, 32
-# A controller's surfaces and their polished queries need no smaller tol than this.
-GUESS_TOL = 1e-2
+# A controller's surfaces and their polished queries need no smaller tol than this, and their last check gets this many
+# times less work.
+GUESS_TOL, GUESS_EXAM = 1e-2, 20
 # A mesh is chosen on this many members, with this to spare, since the check's flights meet no disturbance.
 LOOP_MEMBERS, LOOP_SAFETY = 16, 2.0
 # A step takes this share of the work of a member's solve and check.
 STEP_WORK = 0.2
-# A receding flight lasts this many horizons, within these counts of periods: in the check, and to see it settle.
-CHECKED_PERIODS, LONG_PERIODS = (2, 40, 600), (10, 400, 2000)
+# A receding flight lasts this many horizons, within these counts of periods: in the check, and for this many
+# members to see it settle.
+CHECKED_PERIODS, LONG_PERIODS, STABILITY_MEMBERS = (2, 40, 400), (6, 400, 1200), 8
 # It is unstable if its cost and its distance have both grown by this factor. It has blown up after this many sizes.
 GROWN, RUNAWAY_SIZES = 2.0, 1e6
 # A flight under a free horizon is given up after this many times its guess.

@@ -19,6 +19,7 @@ from fourier_ocp.graph.arrays import KINDS
 from fourier_ocp.optim.native.build import SOURCES
 from fourier_ocp.report.evaluation import MEASURES
 from fourier_ocp.solution.coefficients import PaperCoefficients
+from fourier_ocp.solution.controller import Controller, Plan
 from fourier_ocp.solution.refined import Refined
 from fourier_ocp.training.checkpoint import Checkpoint
 from fourier_ocp.verify.flying import Simulated
@@ -103,7 +104,7 @@ def undocumented(names, *pages):
 
 def test_every_public_name_has_a_docstring_and_is_in_the_reference():
     public = {name: getattr(module, name) for module in (fourier_ocp, error_bounds) for name in module.__all__}
-    owners = [*filter(inspect.isclass, public.values()), Refined, Simulated, PaperCoefficients]
+    owners = [*filter(inspect.isclass, public.values()), Refined, Simulated, PaperCoefficients, Controller, Plan]
     members = {
         (owner, name): vars(owner).get(name)
         for owner in owners
@@ -125,7 +126,8 @@ def keys(schema, prefix=""):
 def test_every_key_is_in_the_reference(trained):
     assert not undocumented([*keys(TrainConfig), *keys(EvaluateConfig)], "settings")
     metrics = json.loads((trained("problem=lq") / "metrics.json").read_text())
-    assert not undocumented([*metrics, *load(DATA / "version_3" / "feedback").metrics, *MEASURES], "outputs")
+    closed = [key for name in ("feedback", "controller") for key in load(DATA / "version_3" / name).metrics]
+    assert not undocumented([*metrics, *closed, *MEASURES], "outputs")
 
 
 def test_the_formats_name_every_array_key_and_field():

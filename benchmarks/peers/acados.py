@@ -37,7 +37,7 @@ def silence() -> Iterator[None]:
 
 
 class Acados:
-    """Runge-Kutta on `intervals`, of which the first is one period. Gauss-Newton, HPIPM and soft bounds on the states."""
+    """Runge-Kutta on `intervals`, of which the first is one period. Gauss-Newton, HPIPM and soft state bounds."""
 
     def __init__(self, trial: Trial, method: str, intervals: int) -> None:
         from acados.acados_template import AcadosOcp, AcadosOcpSolver

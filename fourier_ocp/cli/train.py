@@ -144,7 +144,7 @@ def train(config: TrainConfig, folder: Path, overrides: list[str]) -> "Solution"
 
 
 def _summarise(solution: "Solution", folder: Path) -> None:
-    from fourier_ocp.verify.described import orders_text
+    from fourier_ocp.verify.described import has_controller, orders_text
 
     metrics = solution.metrics
     violations = ", ".join(f"{name} {size:.1e}" for name, size in metrics["violations"].items() if size is not None)
@@ -162,6 +162,8 @@ def _summarise(solution: "Solution", folder: Path) -> None:
     if solution.status != "converged":
         log.warning("%s: %s", solution.status, solution.message)
     else:
+        if has_controller(solution):
+            log.info(solution.message)
         for sentence in solution.metrics["extrapolations"]:
             log.warning("Warning: %s", sentence)
 

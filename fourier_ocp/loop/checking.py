@@ -15,6 +15,7 @@ from fourier_ocp.loop.flying import CALM, Held, Plant, World, by_controller
 from fourier_ocp.loop.planner import Design, Planner, periods_in
 from fourier_ocp.members.breaches import end_names
 from fourier_ocp.optim.engine import require_true_trace
+from fourier_ocp.optim.stepping import Step
 from fourier_ocp.problems.methods import END, PATH
 from fourier_ocp.tuning import (
     CANCELLED,
@@ -41,7 +42,7 @@ class LoopCheck(Rows):
     breaches: Tensor  # [members, constraints]: each one's worst, those at the end first
     scaled: Tensor
     times: Tensor
-    statuses: Tensor  # [members, 5]: how many steps had each
+    statuses: Tensor  # [members, statuses]: how many steps had each
     most_steps: Tensor
 
     def gap(self, typical_cost: float) -> Tensor:
@@ -72,12 +73,11 @@ class LoopExaminer:
 
     @property
     def finer(self) -> "LoopExaminer":
-        """Segments much shorter than a period would only plan what cannot be applied."""
-        wanted, most = max(FINER * self.design.segments, LEAST_FINER), max(self.periods, 2)
+        """Segments of one period each meet every step of a tariff. Two to a period only follow the states better."""
+        wanted, periods = max(FINER * self.design.segments, LEAST_FINER), max(self.periods, 2)
         segments = next((count for count in PLAN_SEGMENTS if count >= wanted), wanted)
-        # Only segments of one period each meet every step of a tariff.
-        segments = most if most <= segments * (FINER if self.planner.model.breaks else 1.5) else segments
-        segments = max(segments, 2 * self.design.segments)
+        if periods <= segments * (FINER if self.planner.model.breaks else 1.5):
+            segments = periods * (2 if 2 * periods <= LEAST_FINER or self.design.segments >= periods else 1)
         return replace(self, design=replace(self.design, segments=segments, aim=self.design.aim / SHARPER))
 
     def duration(self, horizons: float, least: int, most: int) -> float:
@@ -109,21 +109,20 @@ class LoopExaminer:
         self._compare_with_methods(own)
         scaled, period = (counted := self._counted(own, finer)).max(1)
         size, ends = own.breaches.gather(1, period[:, None])[:, 0], own.length.sum(1, keepdim=True)
-        parts = (
-            (own.end_breaches, size),
-            (own.end_scaled, scaled),
-            (ends.expand_as(own.end_scaled), period * self.design.period),
+        statuses = (own.status[..., None] == torch.arange(max(Step) + 1, device=ends.device)) & (
+            own.length[..., None] > 0
         )
-        misses = (replace(own, scaled=counted).miss, replace(finer, scaled=self._counted(finer, finer)).miss)
-        statuses = ((own.status[..., None] == torch.arange(5, device=ends.device)) & (own.length[..., None] > 0)).sum(1)
         return LoopCheck(
-            own.members,
-            own.cost,
-            finer.cost,
-            *misses,
-            *(torch.cat(pair, 1) for pair in parts),
-            statuses,
-            own.steps.amax(1),
+            members=own.members,
+            cost=own.cost,
+            finer_cost=finer.cost,
+            miss=replace(own, scaled=counted).miss,
+            finer_miss=replace(finer, scaled=self._counted(finer, finer)).miss,
+            breaches=torch.cat([own.end_breaches, size], 1),
+            scaled=torch.cat([own.end_scaled, scaled], 1),
+            times=torch.cat([ends.expand_as(own.end_scaled), period.double() * self.design.period], 1),
+            statuses=statuses.sum(1),
+            most_steps=own.steps.amax(1),
         )
 
     def _counted(self, own: Held, finer: Held) -> Tensor:
@@ -141,7 +140,7 @@ class LoopExaminer:
         rows, periods = ((held.length > 0) & whole[:, None]).nonzero().T
         rows, periods = (part[:: len(part) // COMPARED_POINTS + 1] for part in (rows, periods))
         if len(rows):
-            t = periods * self.design.period + 0.382 * held.length[rows, periods]
+            t = periods.double() * self.design.period + 0.382 * held.length[rows, periods]
             require_true_trace(
                 model, model.point(t, held.x[rows, periods], held.u[rows, periods], held.members[rows]), PATH
             )
@@ -177,7 +176,7 @@ class LoopExaminer:
 
     def worst_violations(self, check: LoopCheck) -> list[dict[str, Any]]:
         """The largest scaled one first."""
-        model, found = self.planner.model, {}
+        model, found = self.planner.model, dict[str, dict[str, Any]]()
         worst, rows = torch.where(check.cost.isfinite()[:, None], check.scaled, 0).max(0)
         names = end_names(model) + model.inequality_names()
         for place in (place for place in worst.argsort().tolist() if worst[place] > 0):

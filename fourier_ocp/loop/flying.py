@@ -30,8 +30,8 @@ from fourier_ocp.verify.flying import Simulated
 class Order(NamedTuple):
     u: Tensor  # [members, controls]
     left: Tensor  # [members]: the time until the flight's end
-    status: Tensor | None = None  # of a controller's step
-    steps: Tensor | None = None
+    status: Tensor | int = 0  # of a controller's step
+    steps: Tensor | int = 0
     seconds: float = 0.0
 
 
@@ -137,40 +137,45 @@ class Plant:
     def flight(self, members: Tensor, pilot: Pilot, world: World = CALM, receding: bool = False) -> Held:
         model, period, (x, p) = self.model, self.period, self.model.split(members)
         flying, arrived = torch.ones_like(x[:, 0], dtype=torch.bool), torch.zeros_like(x[:, 0], dtype=torch.bool)
-        generator, pushes, orders, rows_of = torch.Generator().manual_seed(world.seed), dict(world.pushes), [], []
-        spans = [place for place, (column, _, _) in enumerate(model.limits) if column == len(model.states)]
+        generator, pushes = torch.Generator().manual_seed(world.seed), dict(world.pushes)
         longest = min(model.horizon_limits[1] + period, LONGEST_FLIGHT * model.horizon)
+        orders: list[Order] = []
+        periods: list[dict[str, Tensor]] = []
         while flying.any() and not (model.free and len(orders) > periods_in(longest, period)):
             t, x = len(orders) * period, x + pushes.get(len(orders), 0.0)
             draws = model.tensor(torch.randn(x.shape, generator=generator, dtype=torch.float64))
             orders.append(order := pilot(t, x if world.noise is None else x + world.noise * draws, flying))
             u, last = orders[max(len(orders) - 1 - world.delay, 0)].u, order.left <= period * (1 + LAST_PERIOD)
-            length, rows = (
-                torch.where(last, order.left.clamp(min=ENDED * period), period) * flying,
-                flying.nonzero()[:, 0],
-            )
-            flown = self.advanced(torch.cat([x, p], 1)[rows], u[rows], torch.full_like(length[rows], t), length[rows])
-            found = [flown.running_cost, flown.breaches, flown.scaled]
-            for part in found[1:]:
-                part[:, spans] *= last[rows, None]
-            found = [part.new_zeros(len(x), *part.shape[1:]).index_copy(0, rows, part) for part in found]
-            counts = [flying * (0 if part is None else part) for part in (order.status, order.steps)]
-            rows_of.append((length, x, u, *found, *counts, torch.full_like(length, order.seconds)))
-
-            sound = (
-                (flown.reached >= 1) & flown.scaled.isfinite().all(1) & (flown.running_cost <= world.most_rate * period)
-            )
-            sound &= ((flown.end - members[rows, : x.shape[1]]).abs() < RUNAWAY_SIZES * self.scales.state).all(1)
-            x = x.index_copy(0, rows[sound], flown.end[sound])
-            arrived[rows], flying[rows] = sound & last[rows], sound & ~last[rows]
-        length, states, u, running, *others = (torch.stack(column, 1) for column in zip(*rows_of, strict=True))
-        cost = running.sum(1) + model.terminal_cost(horizon := length.sum(1), x, p)
-        ends = end_breaches(model, self.scales, self._still(members, u[:, -1], horizon), x)
+            length = torch.where(last, order.left.clamp(min=ENDED * period), period) * flying
+            found, end, sound = self._period(torch.cat([x, p], 1), u, t, length, last)
+            work = {name: flying * getattr(order, name) for name in ("status", "steps")}
+            seconds = torch.full_like(length, order.seconds)
+            periods.append(found | work | {"length": length, "x": x, "u": u, "seconds": seconds})
+            sound &= found["running"] <= world.most_rate * period
+            sound &= ((end - model.split(members)[0]).abs() < RUNAWAY_SIZES * self.scales.state).all(1)
+            x, arrived, flying = torch.where(sound[:, None], end, x), arrived | (sound & last), sound & ~last
+        along = {name: torch.stack([one[name] for one in periods], 1) for name in periods[0]}
+        cost = along["running"].sum(1) + model.terminal_cost(horizon := along["length"].sum(1), x, p)
         cost = torch.where(arrived & cost.isfinite(), cost, math.inf)
         # A receding plan's end never comes.
-        return Held(
-            members, length, states, u, running, *others, x, cost, *(part * (not receding) for part in ends[:2])
+        sizes, scaled, _ = (
+            part * (not receding) for part in end_breaches(model, self.scales, self._still(members, u, horizon), x)
         )
+        return Held(members=members, **along, end=x, cost=cost, end_breaches=sizes, end_scaled=scaled)
+
+    def _period(
+        self, members: Tensor, u: Tensor, t: float, length: Tensor, last: Tensor
+    ) -> tuple[dict[str, Tensor], Tensor, Tensor]:
+        """Its cost and breaches, the states at its end, and which members came there. Those of no length stay out."""
+        rows, n = length.nonzero()[:, 0], len(self.model.states)
+        some = self.advanced(members[rows], u[rows], torch.full_like(length[rows], t), length[rows])
+        flown = some.map(lambda part: part.new_zeros(len(members), *part.shape[1:]).index_copy(0, rows, part))
+        # The limits of a free horizon are for the flight's end.
+        spans = [place for place, (column, _, _) in enumerate(self.model.limits) if column == n]
+        for part in (flown.breaches, flown.scaled):
+            part[:, spans] *= last[:, None]
+        found = {"running": flown.running_cost, "breaches": flown.breaches, "scaled": flown.scaled}
+        return found, flown.end, (flown.reached >= 1) & flown.scaled.isfinite().all(1)
 
     @torch.no_grad()
     def at_even_times(self, held: Held, times: int) -> Simulated:

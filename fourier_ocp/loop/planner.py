@@ -44,7 +44,7 @@ def design_of(
     solution: Described, model: Model, period: Any = None, receding: Any = None, max_steps: Any = None
 ) -> Design:
     """What is not given is the run's."""
-    metrics, aim = solution.metrics, solution.record["aim"]
+    metrics, aim = solution.metrics, solution.metrics.get("controller_aim", solution.record["aim"])
     period = metrics.get("controller_period") if period is None else period
     receding = metrics.get("controller_receding", False) if receding is None else receding
     if period is None:
@@ -81,7 +81,7 @@ def _constraint_sizes(model: Model, scales: Scales, atlas: Atlas) -> dict[str, T
             return 1.0
         worst = values.flatten()[values.detach().nan_to_num(-math.inf).argmax()]
         slopes = torch.autograd.grad(worst, (x, u, end), retain_graph=True, materialize_grads=True)
-        sizes = scales.state, scales.control, model.horizon * model.free
+        sizes = scales.state, scales.control, model.tensor(model.horizon * model.free)
         change = sum(float((slope.abs() * own).sum()) for slope, own in zip(slopes, sizes, strict=True))
         # An equality may have no slope where it holds.
         found = max(change, 1e-3 * float(values.detach().nan_to_num(0, 0, 0).abs().max()))
@@ -113,8 +113,9 @@ class Planner:
             Outset(self.planning_scales, penalty, *[max(near, barrier)] * 2) for penalty, near, _ in ATTEMPTS
         )
         evenness = min(max((design.segments - 1) / max(periods - 1, 1), LEAST_EVENNESS), 1.0)
+        grain = design.period / max(design.segments // periods_in(self.model.horizon, design.period), 1)
         budgets = tuple(steps for *_, steps in ATTEMPTS)
-        return Loop(design.period, design.receding, evenness, design.max_steps, aim / 2, rule, outsets, budgets)
+        return Loop(design.period, design.receding, evenness, grain, design.max_steps, aim / 2, rule, outsets, budgets)
 
 
 class Fleet:

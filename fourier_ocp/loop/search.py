@@ -27,15 +27,17 @@ from fourier_ocp.tuning import (
     LOOP_SAFETY,
     PATCH_CORNERS,
     PLAN_SEGMENTS,
+    SHARPER,
+    STABILITY_MEMBERS,
     STEP_WORK,
     SUSPECTS,
 )
 from fourier_ocp.verify.causes import WHERE, Cause
-from fourier_ocp.verify.exam import sample_size
+from fourier_ocp.verify.exam import sample_proof, sample_size
 from fourier_ocp.verify.result import Result
 from fourier_ocp.verify.samples import corner_members, member_work, unseen_members
 from fourier_ocp.verify.status import Status
-from fourier_ocp.verify.verdict import UNCHECKED, Verdict
+from fourier_ocp.verify.verdict import UNCHECKED, UNFINISHED, Verdict
 
 UNSTABLE = (
     f"The closed loop is unstable{WHERE}: in a long flight its cost grows, on a finer mesh too. Lengthen the horizon, "
@@ -46,15 +48,16 @@ LOST = (
     "which the methods are defined. Shorten the period, or bound the states."
 )
 RELAXED = (
-    f"The closed loop cannot keep its constraints{WHERE}, on a finer mesh either: it comes to states from which no plan "
-    "does. Narrow the ranges, loosen the constraints, shorten the period, or give a receding plan a longer horizon."
+    f"The closed loop cannot keep its constraints{WHERE}, on a finer mesh either: it comes to states from which no "
+    "plan does. Narrow the ranges, loosen the constraints, shorten the period, or give a receding plan a longer "
+    "horizon."
 )
 BETWEEN = (
     f"The closed loop breaks a constraint between two of its steps{WHERE}, on a finer mesh too. Shorten the period, or "
     "raise tol."
 )
 FAILED = f"Some of the controller's solves fail{WHERE}. Smooth the problem's methods, or bound the states."
-COARSE = f"The closed loop is worse than that of a finer controller{WHERE}. Raise search.max_segments, or tol."
+COARSE = f"The closed loop is worse than that of a finer controller{WHERE}. Raise tol or search.max_segments."
 
 
 def guess_settings(settings: Settings) -> Settings:
@@ -74,6 +77,7 @@ class LoopSearch(Search):
 
     @property
     def limit(self) -> str:
+        """That of the first guess says nothing of the loop."""
         return ""
 
     def _advance(self, trained: Trained | None) -> Stage | None:
@@ -89,46 +93,54 @@ class LoopSearch(Search):
         kept = {key: value for key, value in verdict.figures.items() if key in LOOP_FIGURES}
         open_loop = max(metrics["gap"], metrics["miss"]) if found.status == Status.CONVERGED else math.inf
         metrics |= kept | self.figures | {"tol": tol, "open_loop_gap": open_loop, "status": verdict.status}
-        metrics |= {f"controller_{key}": getattr(design, key) for key in ("period", "receding", "segments")}
-        metrics["message"] = verdict.message(self.model.family, summary, remark=self.proof)
+        metrics |= {f"controller_{key}": getattr(design, key) for key in ("period", "receding", "segments", "aim")}
+        pace = f" A step takes about {1e3 * metrics['median_step_seconds']:.2g} ms." if self.figures else ""
+        metrics["message"] = verdict.message(self.model.family, summary, remark=(self.proof + pace).strip())
         found.record["patch_errors"] = [verdict.error] * len(found.atlas.patches)
         found.record.update(aim=self.asked.aim, check=verdict.sample | {"uniform": self.uniform, "proof": self.proof})
         return found
 
     def _choose_mesh(self, planner: Planner) -> None:
         family, seed, first = self.model.family, self.asked.seed, LoopExaminer(planner, self.design)
-        most = max(min(first.periods, self.asked.search.max_segments), 2)
+        most, target = max(min(first.periods, self.asked.search.max_segments), 2), self.asked.aim / LOOP_SAFETY
         parts = corner_members(family, LOOP_MEMBERS // 2, seed), unseen_members(family, LOOP_MEMBERS // 2, seed)
-        members, errors = self.model.tensor(torch.cat(parts).unique(dim=0)), []
+        members, errors, segments = self.model.tensor(torch.cat(parts).unique(dim=0)), [], min(PLAN_SEGMENTS[0], most)
         finer: dict[int, Held] = {}
-        for segments in [*(count for count in PLAN_SEGMENTS if count < most), most]:
-            examiner = first.on(segments)
-            if (count := examiner.finer.design.segments) not in finer:
-                own, finer[count] = examiner.both(members)
-            else:
-                own = examiner.flown(members)
-            check = examiner.compared(own, finer[count])
-            typical = examiner.typical_cost(check.finer_cost)
-            errors.append(float(check.error(typical).max()))
-            # What a finer mesh does not mend needs only to be within tol.
-            stuck = float(check.finer_miss.max()) > self.asked.aim / LOOP_SAFETY and not falls(errors, 1)
-            last = segments == most or (stuck and len(errors) > 1) or not falls(errors, 2 * CHECK_PATIENCE)
-            near = errors[-1] <= self.asked.aim / LOOP_SAFETY or (last and errors[-1] <= self.asked.tol)
-            unstable = (
-                self.design.receding and (near or last) and examiner.unstable(members[:: len(members) // 8 + 1]).any()
-            )
-            if unstable and (wild := examiner.finer.unstable(few := members[:: len(members) // 8 + 1])).any():
-                self._judge(examiner, check, typical, UNSTABLE)
-                self.verdict = replace(self.verdict, error=math.inf, suspects=few[wild])
-                return
-            if not near or unstable:
-                self._judge(examiner, check, typical, COARSE if unstable else "", finished=False)
-            elif self._examined(examiner, check, len(errors)).passed or last:
-                return
-            else:
+        while True:
+            check = _compared(examiner := first.on(segments), members, finer, target, final=segments == most)
+            errors.append(error := float(check.error(examiner.typical_cost(check.finer_cost)).max()))
+            # What no finer mesh mends needs only to be within tol.
+            stuck = float(check.finer_miss.max()) > target and len(errors) > 1 and not falls(errors, 1)
+            sharpens = segments == most and first.design.aim == self.asked.aim
+            last = (segments == most and not sharpens) or stuck or not falls(errors, 2 * CHECK_PATIENCE)
+            near = error <= (self.asked.tol if last else target)
+            self._judge(examiner, check, examiner.typical_cost(check.finer_cost), finished=False)
+            if (near or last) and not self._is_stable(examiner, check):
+                last |= self.verdict.cause.text == UNSTABLE
+            elif near:
+                last |= self._examined(examiner, check, len(errors)).passed
                 members, finer = torch.cat([members, self.verdict.suspects]), {}
             if last:
+                self.figures = _step_figures(examiner, self.check, self.verdict.suspects[:1])
                 return
+            if sharpens:
+                # On the finest mesh, what is left may be the solver's own.
+                first, finer = replace(first, design=replace(first.design, aim=first.design.aim / SHARPER**2)), {}
+            # An error falls with the fourth power of the segments at best.
+            least = segments * min(error / target, 16) ** 0.25
+            segments = min([count for count in PLAN_SEGMENTS if count > segments and count >= least] + [most])
+
+    def _is_stable(self, examiner: LoopExaminer, check: LoopCheck) -> bool:
+        """If not, the verdict says so, or blames the mesh where a finer one is."""
+        few = check.members[:: math.ceil(len(check) / STABILITY_MEMBERS)]
+        if not (self.design.receding and (wild := examiner.unstable(few)).any()):
+            return True
+        everywhere = examiner.finer.unstable(few[wild]).any()
+        status, cause = (Status.NOT_CONVERGED, UNSTABLE) if everywhere else (Status.INACCURATE, COARSE)
+        self.verdict = replace(
+            self.verdict, status=status.value, cause=Cause(cause), error=math.inf, suspects=few[wild]
+        )
+        return False
 
     def _examined(self, examiner: LoopExaminer, known: LoopCheck, attempt: int) -> Verdict:
         planner, family, seed = examiner.planner, self.model.family, self.asked.seed + 100 * attempt
@@ -142,32 +154,25 @@ class LoopSearch(Search):
             torch.cat([uniform, corner_members(family, 2**LISTED_AXES if listed else count // 4, seed)])
         )
         check = LoopCheck.join([examiner.compared(*examiner.both(members)), known]) if family.axes else known
-        self._judge(examiner, check, examiner.typical_cost(check.finer_cost[:count]), "")
+        self._judge(examiner, check, examiner.typical_cost(check.finer_cost[:count]))
         if self.verdict.passed:
             self.proof, self.uniform = self._proof(examiner, count, listed), min(count, KEPT_MEMBERS)
         return self.verdict
 
     def _proof(self, examiner: LoopExaminer, count: int, listed: bool) -> str:
-        sample = (
-            f"None of {count:,} new random starts missed, so fewer than {300 / count:g}% of all starts miss tol, at 95% "
-            f"confidence. Nor did {'any corner' if listed else 'the corners that were tried'}. "
-        )
+        sample = f"{sample_proof(count)} Nor did {'any corner' if listed else 'the corners that were tried'}. "
         flight = f" Each flight lasted {examiner.usual_duration:g}, and longer ones were stable." * self.design.receding
         return (
             f"{sample * bool(self.model.family.axes)}The controller plans on {self.design.segments} segments, and was "
-            f"compared with one on {examiner.finer.design.segments}.{flight} A step takes about "
-            f"{1e3 * self.figures['median_step_seconds']:.2g} ms."
+            f"compared with one on {examiner.finer.design.segments}.{flight}"
         )
 
-    def _judge(
-        self, examiner: LoopExaminer, check: LoopCheck, typical: float, cause: str, finished: bool = True
-    ) -> None:
+    def _judge(self, examiner: LoopExaminer, check: LoopCheck, typical: float, finished: bool = True) -> None:
         """Only a `finished` check can pass."""
         gap, error, tol = check.gap(typical), check.error(typical), self.asked.tol
-        worst, failures = error.argsort(descending=True, stable=True), check.statuses[:, Step.FAILED]
-        passed = finished and not cause and bool(error.max() <= tol)
-        cause = cause or ("" if passed else _cause(check[worst[:1]], tol, bool(failures[worst[0]])))
-        status = Status.CONVERGED if passed else Status.NOT_CONVERGED if cause in HOPELESS else Status.INACCURATE
+        worst, within = error.argsort(descending=True, stable=True), bool(error.max() <= tol)
+        cause = UNFINISHED * (not finished) if within else _cause(check[worst[:1]], tol)
+        status = Status.NOT_CONVERGED if cause in UNUSABLE else Status.INACCURATE if cause else Status.CONVERGED
         figures = {
             "gap": float(gap.max()),
             "miss": float(check.miss.max()),
@@ -185,14 +190,27 @@ class LoopSearch(Search):
         verdict = Verdict(
             status.value, figures, float(error.max()), Cause(cause), check.members[worst[:SUSPECTS]], sample
         )
-        self.verdict, self.design, self.figures = verdict, examiner.design, _step_figures(examiner, check, worst[:1])
+        self.verdict, self.design, self.check = verdict, examiner.design, check
 
 
 LOOP_FIGURES = "gap", "miss", "path_miss", "checked_members", "worst_violations"
-HOPELESS = UNSTABLE, LOST, RELAXED, FAILED
+UNUSABLE = UNFINISHED, LOST, RELAXED, FAILED
 
 
-def _cause(worst: LoopCheck, tol: float, failed: bool) -> str:
+def _compared(examiner: LoopExaminer, members: Tensor, finer: dict[int, Held], target: float, final: bool) -> LoopCheck:
+    """`finer` keeps flights by their segments. One that is less fine than is due can still show a mesh too coarse."""
+    due, own = examiner.finer.design.segments, None
+    if finer and max(finer) < due and not final:
+        check = examiner.compared(own := examiner.flown(members), finer[max(finer)])
+        if check.gap(examiner.typical_cost(check.finer_cost)).max() > target and check.finer_miss.max() <= target:
+            return check
+    if due not in finer:
+        own, finer[due] = examiner.both(members) if own is None else (own, examiner.finer.flown(members))
+    return examiner.compared(examiner.flown(members) if own is None else own, finer[due])
+
+
+def _cause(worst: LoopCheck, tol: float) -> str:
+    failed = worst.statuses[0, Step.FAILED] > 0
     if worst.finer_cost.isinf():
         return LOST
     if worst.finer_miss > tol:
@@ -202,7 +220,7 @@ def _cause(worst: LoopCheck, tol: float, failed: bool) -> str:
 
 def _step_figures(examiner: LoopExaminer, check: LoopCheck, worst: Tensor) -> dict[str, Any]:
     """Times are those of plants on their own: the worst member, and the one with the longest step."""
-    flights = [examiner.flown(check.members[row][None]) for row in {int(worst), int(check.most_steps.argmax())}]
+    flights = [examiner.flown(member) for member in (worst, check.members[check.most_steps.argmax()][None])]
     seconds, steps = (torch.cat([getattr(one, name)[0] for one in flights]) for name in ("seconds", "steps"))
     counts = check.statuses.sum(0).tolist()
     return {

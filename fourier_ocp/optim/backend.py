@@ -152,7 +152,7 @@ class Engine:
 
         return Polisher(solve)
 
-    def stepper(self, barrier: Barrier, loop: Loop, atlas: Atlas, plants: Plants) -> Callable[[], None]:
+    def stepper(self, barrier: Barrier, loop: Loop, atlas: Atlas, plants: Plants) -> Callable[[], object]:
         """What takes `plants` through one step of their controller, in place. `atlas` is the solved problem's."""
         return Stepper(self, barrier, loop, atlas, plants)
 

@@ -60,7 +60,8 @@ class _Optimum(torch.autograd.Function):
             iterate, gradients = iterate[rows], [part[rows] for part in gradients]
         if not len(iterate):
             return None, None, on_members, *map(torch.zeros_like, weights)
-        on_members[rows], *on_weights = _pulled_back(barrier, iterate, *gradients, weights)
+        on_unknowns, on_estimate, on_cost = gradients
+        on_members[rows], *on_weights = _pulled_back(barrier, iterate, on_unknowns, on_estimate, on_cost, weights)
         if not all(part.isfinite().all() for part in (on_members, *on_weights)):
             lost = ~on_members[rows].isfinite().all(1)
             advice = "The methods have no finite derivative along its path, or the loss has none."

@@ -23,7 +23,7 @@ from torch.nn.functional import linear
 
 from fourier_ocp.bases.curves import Rows
 from fourier_ocp.cores import between_polls
-from fourier_ocp.lagrangian.barrier import Barrier
+from fourier_ocp.lagrangian.barrier import FARTHEST, Barrier
 from fourier_ocp.lagrangian.derivatives import Derivatives, derivatives, row_sizes
 from fourier_ocp.lagrangian.iterate import Iterate, augmented_lagrangian, each
 from fourier_ocp.lagrangian.update import UpdateRule
@@ -224,6 +224,9 @@ def newton_step(barrier: Barrier, iterate: Iterate, first: bool) -> Tensor:
 
     moved, centred = length > 0, strength / there.distances
     change = (strength - iterate.duals * (here.distances + step.distances)) / here.distances
+    # A limit that should be left holds the step back, which hides the gain. Its dual would then turn negative.
+    pulls = (iterate.duals + change).clamp(max=0) * far / each(FARTHEST * iterate.cost_size)
+    hidden = (pulls.square().sum((1, 2)) / transcription.point_weight).clamp(max=1)
     duals = iterate.duals + each(_to_boundary(iterate.duals, change)) * change
     iterate.duals = torch.where(each(moved), duals.clamp(centred / DUAL_RANGE, centred * DUAL_RANGE), iterate.duals)
     predicted = torch.lerp(iterate.estimate, torch.addcmul(on_rows, stiffness, step.residuals), each(length))
@@ -236,6 +239,7 @@ def newton_step(barrier: Barrier, iterate: Iterate, first: bool) -> Tensor:
     )
 
     iterate.gain = _gain_left(iterate, gain / iterate.cost_size, step, here, (length == 1) & (shift == 0))
+    iterate.gain = torch.where(hidden > iterate.gain.abs(), hidden, iterate.gain)
     iterate.steps, iterate.bent_steps = iterate.steps + 1, iterate.bent_steps + (shift > iterate.damping)
     iterate.inner_steps = iterate.inner_steps + 1
     iterate.shift = torch.where(shift > 0, shift, iterate.shift)

@@ -35,6 +35,8 @@ LEAST_LEFT = 0.05
 SLOW, CALMING, LEAST_BARRIER = 0.1, 0.3, 1e-11
 # An unfinished plan with this much left to gain, under the final barrier, is stuck on the wrong limits.
 JAMMED = 0.1
+# The first period takes over the controls of a segment of fewer periods than this, and else keeps its own.
+SHORT_SEGMENT = 1.5
 # The most in one outer iteration.
 INNER_STEPS = 30
 
@@ -54,6 +56,7 @@ class Loop:
     period: float
     receding: bool
     evenness: float
+    grain: float
     max_steps: int
     relaxed_from: float  # a slack of this size
     rule: UpdateRule
@@ -88,7 +91,7 @@ def blank_plan(barrier: Barrier, outset: "Outset", count: int) -> Iterate:
 
 
 def _through(barrier: Barrier, members: Tensor, x: Tensor, u: Tensor, costate: Tensor) -> Curves:
-    """From values [members, 2·segments + 1, ...] at the knots and the middles: straight lines, and constant controls."""
+    """From values [members, 2·segments + 1, ...] at the knots and middles: straight lines, and constant controls."""
 
     def lines(values: Tensor) -> Tensor:
         start, end = values[:, :-1:2].mT, values[:, 2::2].mT
@@ -109,19 +112,17 @@ def plan_knots(barrier: Barrier, atlas: Atlas, plan: Iterate) -> Tensor:
     members = own.model.family.with_choices(
         plan.members, own.model.family.choices(plan.members) + own.offsets(plan.unknowns)
     )
-    return _knots(members[:, first : first + len(Clock)], own.segments)
+    return _knots(members[:, first : first + len(Clock)], own.segments, atlas.free)
 
 
-def _knots(clock: Tensor, segments: int) -> Tensor:
-    _, now, first, count, evenness, rest = clock.split(1, 1)
-    return knot_times(now, first, rest, count, evenness, torch.arange(segments + 1).to(clock))
+def _knots(clock: Tensor, segments: int, free: bool) -> Tensor:
+    return knot_times(clock.split(1, 1), torch.arange(segments + 1).to(clock), free)
 
 
 def segments_at(knots: Tensor, times: Tensor) -> Tensor:
-    """In the last period, that is the only one."""
-    return torch.searchsorted(knots[:, 1:-1].contiguous(), times.contiguous(), right=True) * (
-        knots[:, -1:] > knots[:, 1:2]
-    )
+    """Among those that have a length."""
+    found = torch.searchsorted(knots[:, 1:-1].contiguous(), times.contiguous(), right=True)
+    return found.minimum((knots[:, 1:] < knots[:, -1:]).sum(1, keepdim=True))
 
 
 def planned_states(barrier: Barrier, plan: Iterate, knots: Tensor, times: Tensor) -> Tensor:
@@ -188,7 +189,11 @@ class Stepper:
         members[:, : self.clock.start], now = torch.cat([plants.x, plants.p, plants.x], 1), plants.now
         clock, goes_on = members[:, self.clock], (plants.status != Step.NONE_YET) & (not loop.receding)
         clock[:, Clock.BEGAN], clock[:, Clock.NOW] = now, now
-        clock[:, Clock.COUNT], clock[:, Clock.EVENNESS] = self.own.segments, loop.evenness
+        clock[:, Clock.COUNT], clock[:, Clock.EVENNESS], clock[:, Clock.GRAIN] = (
+            self.own.segments,
+            loop.evenness,
+            loop.grain,
+        )
         kept = slice(self.columns, self.clock.start + 1)
         members[goes_on, kept] = plants.plan.members[goes_on, kept]
         if self.atlas.free:
@@ -219,7 +224,7 @@ class Stepper:
         past = clock[:, Clock.NOW] - clock[:, Clock.BEGAN]
         if self.atlas.free:
             self._set_length(clock, (path.horizon - past).maximum(LEAST_LEFT * path.horizon))
-        knots = _knots(clock, self.own.segments) - clock[:, Clock.NOW, None]
+        knots = _knots(clock, self.own.segments, self.atlas.free) - clock[:, Clock.NOW, None]
         times = torch.cat(
             [torch.stack([knots[:, :-1], knots[:, :-1] + knots.diff() / 2], 2).flatten(1), knots[:, -1:]], 1
         )
@@ -230,10 +235,14 @@ class Stepper:
     def _from_plan(self, attempt: int, members: Tensor, rows: Tensor) -> Iterate:
         own, loop, old = self.own, self.loop, self.plants.plan[rows]
         trial, each = old.reopened(), torch.arange(len(old), device=members.device)[:, None]
-        before, after = plan_knots(self.barrier, self.atlas, old), _knots(members[:, self.clock], own.segments)
+        before, after = (
+            plan_knots(self.barrier, self.atlas, old),
+            _knots(members[:, self.clock], own.segments, self.atlas.free),
+        )
+        found, ends = segments_at(before, after[:, :-1] + after.diff() / 2), own.model.terminal_count
         # The first segment has other constraints than the rest, and the last has those at the end.
-        source = segments_at(before, after[:, :-1] + after.diff() / 2).clamp(min=1)
-        source[:, 0], ends = 0, own.model.terminal_count
+        source = torch.where(after.diff() > 0, found.clamp(min=1), torch.arange(own.segments, device=members.device))
+        source[:, 0] = 0
         for name in ("slacks", "duals", "multipliers", "estimate", "row_sizes"):
             width = getattr(old, name).shape[-1] - ends
             getattr(trial, name)[..., :width] = getattr(old, name)[each, source, :width]
@@ -243,6 +252,10 @@ class Stepper:
         if self.atlas.free:
             border[:, 0] = (members - trial.members)[:, self.clock][:, Clock.REST]
         controls = own.control_coefficients(old.unknowns)[each, source]
+        first = (found[:, :1] * (before.diff().gather(1, found[:, :1]) < SHORT_SEGMENT * loop.period))[:, 0]
+        bounds = int((self.barrier.places < own.coefficients.start + self.m).sum())
+        controls[:, 0, :, : self.m] = own.control_coefficients(old.unknowns)[each[:, 0], first, :, : self.m]
+        trial.duals[:, 0, :bounds] = old.duals[each[:, 0], first, :bounds]
         trial.unknowns = own.pack(changes.unflatten(1, nodes.shape[1:]), controls, border)
         if attempt == RECENTRED:
             return self.engine.start(self.barrier, self.engine.curves(self.barrier, trial), loop.outsets[attempt])

@@ -32,7 +32,8 @@ def _spellings(family: "Family") -> list[tuple[Callable[[str], str], bool, dict[
     names = {plain(name): name for name in family.names}
     starts = {form.format(plain(name)): name for name in family.states for form in STARTS}
     found = []
-    for fold, known in product((str, str.casefold), (names, starts)):
+    folds: list[Callable[[str], str]] = [str, str.casefold]
+    for fold, known in product(folds, (names, starts)):
         meanings: dict[str, set[str]] = {}
         for form, name in known.items():
             meanings.setdefault(fold(form), set()).add(name)

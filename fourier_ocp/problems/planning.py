@@ -7,7 +7,7 @@ constraints at the end they are choices.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import IntEnum
 from typing import Any
 
@@ -20,6 +20,8 @@ from fourier_ocp.problems.model import Model
 
 # A method may jump at a knot, so a segment reads it this share of its length inside its ends.
 INSET = 1e-7
+# Nearly a half, so that no knot's place hangs on the rounding of a tie.
+ROUNDED_UP = 0.4871
 
 
 class Clock(IntEnum):
@@ -30,17 +32,20 @@ class Clock(IntEnum):
     FIRST = 2  # the first segment's length; or 0 in the last period of a free horizon, whose length is then REST
     COUNT = 3  # of segments
     EVENNESS = 4  # from 1, where the others are equally long, towards 0, where they grow as the odd numbers do
-    REST = 5  # their whole length
+    GRAIN = 5  # their lengths are whole multiples of this, as far as they reach; but not under a free horizon
+    REST = 6  # their whole length
 
 
-def lengths(first: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
-    """Of the first segment, and of all others."""
-    return torch.where(first > 0, first, rest), torch.where(first > 0, rest, 0.0)
-
-
-def knot_times(now: Tensor, first: Tensor, rest: Tensor, count: Any, evenness: Any, knot: Tensor) -> Tensor:
-    (first, rest), share = lengths(first, rest), (knot - 1) / (count - 1)
-    return now + torch.where(knot > 0, first + rest * share * (evenness + (1 - evenness) * share), 0.0)
+def knot_times(clock: Sequence[Tensor], knot: Tensor, free: bool) -> Tensor:
+    """Knots on the periods meet the steps of a tariff, and plan only what can be applied. The last may coincide."""
+    _, now, first, count, evenness, grain, rest = clock
+    first, rest = torch.where(first > 0, first, rest), torch.where(first > 0, rest, 0.0)
+    share = (knot - 1) / (count - 1)
+    later = rest * share * (evenness + (1 - evenness) * share)
+    if not free:
+        later = grain * (later / grain + ROUNDED_UP).floor().maximum(knot - 1)
+        later = torch.where((knot < count) & (later < rest - INSET * grain), later, rest)
+    return now + torch.where(knot > 0, first + later, 0.0)
 
 
 def require_controller(model: Model, period: float, receding: bool) -> None:
@@ -87,7 +92,7 @@ class Planning(Problem):
         self.states, self.controls = [f"x{k}" for k in range(n)], [f"u{k}" for k in range(m + slacks)]
         self.horizon, self.initial = 1.0, Box(**dict(zip(self.states, centre, strict=False)))
         rest = Free(model.horizon, 0.0) if model.free else model.horizon
-        given: list[Any] = [*centre[n:], *centre[:n], 0.0, 0.0, model.horizon / 8, 8.0, 1.0, rest]
+        given: list[Any] = [*centre[n:], *centre[:n], 0.0, 0.0, model.horizon / 8, 8.0, 1.0, model.horizon / 8, rest]
         self.parameters = Box(**{f"p{k}": value for k, value in enumerate(given + [Free(0.0, 0.0)] * end_slacks)})
         self.bounds = dict(zip(self.controls, model.control_limits + [(0.0, math.inf)] * slacks, strict=True))
         self.path_constraints = self._path_constraints if self._limits or self._paths else None
@@ -105,13 +110,11 @@ class Planning(Problem):
         self, t: Tensor, x: Tensor, u: Tensor, p: Tensor
     ) -> tuple[tuple[Tensor, Tensor, Tensor, Tensor], Tensor]:
         """The arguments of the problem's own methods, and how fast its time runs."""
-        own, _, (_, now, first, count, evenness, rest), _ = self._columns(p)
-        segment, (first_length, rest_length) = (t * count).detach().floor(), lengths(first, rest)
-        share = (evenness + (1 - evenness) * (2 * segment - 1) / (count - 1)) / (count - 1)
-        length = torch.where(segment > 0, rest_length * share, first_length)
-        place = INSET + (1 - 2 * INSET) * (t * count - segment)
-        time = knot_times(now, first, rest, count, evenness, segment) + length * place
-        return (time, x, u[..., : self._m], own), length * count
+        own, _, clock, _ = self._columns(p)
+        segment = (place := t * clock[Clock.COUNT]).detach().floor()
+        start, end = (knot_times(clock, knot, self._model.free) for knot in (segment, segment + 1))
+        time = start + (end - start) * (INSET + (1 - 2 * INSET) * (place - segment))
+        return (time, x, u[..., : self._m], own), (end - start) * clock[Clock.COUNT]
 
     def _end(self, p: Tensor) -> Tensor:
         clock = self._columns(p)[2]

@@ -39,7 +39,7 @@ MEANINGS = {
     "and an equality on it; mind the scale.",
     "loop_spread": "The share of starts whose cost gap is below each value. Each curve should reach 100% to the left "
     "of tol.",
-    "loop_paths": "A law reads the state at every moment, and a controller once in each period. Dashed lines are bounds.",
+    "loop_paths": "A law reads the state at every moment, and a controller once a period. Dashed lines are bounds.",
     "loop_times": "The steps of a few flights, on the machine that made this page. The worst should be well within the "
     "period. A step after a large disturbance takes longer, and `max_steps` bounds it.",
     "loop_push": "An example, and no test: the state is moved in mid-flight, with no warning. The red "

@@ -143,10 +143,17 @@ def _compare_loops(solution: Subject, members: Tensor, uniform: int | None) -> C
         "failed_simulations": int((~finished).sum()),
         "failed_references": int(check.finer_cost.isinf().sum()),
     }
-    arrays = (
-        part.numpy() for part in (members, own.t.expand(len(members), -1), own.control, finer.control, gap, check.miss)
+    return Comparison(
+        members=members.numpy(),
+        t=own.t.expand(len(members), -1).numpy(),
+        control=own.control.numpy(),
+        exact_control=finer.control.numpy(),
+        gap=gap.numpy(),
+        miss=check.miss.numpy(),
+        measures=measures,
+        errors=of_controls + of_states,
+        violations=examiner.worst_violations(check),
     )
-    return Comparison(*arrays, measures, of_controls + of_states, examiner.worst_violations(check))  # type: ignore[call-arg]
 
 
 def _errors(kind: str, names: Sequence[str], found: np.ndarray, exact: np.ndarray, scales: Tensor) -> list[Error]:

@@ -219,8 +219,8 @@ def _shown(solution: Subject) -> str:
         return "The planned controls and states over time, for the start that you choose."
     return (
         f"An open-loop fit over time, for the start that you choose. It is not what the {name} does"
-        f"{', and is only a first guess' * is_first_guess(solution)}. The status is about the {name.split()[-1]}, whose "
-        "own paths are under “In closed loop”."
+        f"{', and is only a first guess' * is_first_guess(solution)}. The status is about the {name.split()[-1]}, "
+        "whose own paths are under “In closed loop”."
     )
 
 

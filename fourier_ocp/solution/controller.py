@@ -21,6 +21,7 @@ from fourier_ocp.problems.inputs import SLACK, as_float64, plain_array
 from fourier_ocp.solution.queries import Reply, read_members
 
 STATUSES = {int(status): status.name.lower() for status in Step if status >= 0}
+PLAIN = Reply(as_tensor=False, single=True)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,14 +60,15 @@ class Plan:
 
 
 class Controller:
-    """Plans anew from the measured state at each `step`. Made by `Solution.controller`, and for one thread at a time."""
+    """Plans anew from the measured state at each `step`. Made by `Solution.controller`, for one thread at a time."""
 
     def __init__(self, planner: Planner, design: Design) -> None:
         model = planner.model
         self._planner, self._design, self._family = planner, design, model.family
         self._end = math.inf if design.receding or model.free else model.horizon * (1 + SLACK)
         self._shapes = (len(model.states),), (len(model.family.parameters),)
-        self._last, self._reply = -math.inf, Reply(as_tensor=False, single=True)
+        self._fixed = np.array([model.family.fixed.get(name, math.nan) for name in model.family.parameters])
+        self._last, self._reply = -math.inf, PLAIN
         self._make_room(1)
 
     @property
@@ -97,15 +99,19 @@ class Controller:
         now = (t if type(t) is float else finite_number(t, "t")) - self._family.start_time
         if not max(self._last, -SLACK * self.period) <= now <= self._end or now == math.inf:
             raise InputError(self._wrong_time(finite_number(t, "t")))
-        state, parameters = plain_array(x), self._p[0, :0] if p is None else plain_array(p)
-        plain = state is not None and parameters is not None and (state.shape, parameters.shape) == self._shapes
-        if plain and len(self._x) == 1 and math.isfinite(sum(state.tolist()) + sum(parameters.tolist())):
-            self._x[0], self._p[0], self._reply = state, parameters, PLAIN
-        else:
+        if not self._takes_quickly(plain_array(x), self._fixed if p is None else plain_array(p)):
             self._take(x, p)
         self._now[0] = self._last = now
         self._step()
         return self._u[0].copy() if self._reply is PLAIN else self._reply(self._fleet.plants.u.clone())
+
+    def _takes_quickly(self, x: np.ndarray | None, p: np.ndarray | None) -> bool:
+        """One sound plant in plain arrays, where torch would take longer than the step."""
+        if x is None or p is None or (x.shape, p.shape) != self._shapes or len(self._x) > 1:
+            return False
+        if sound := math.isfinite(sum(x.tolist()) + sum(p.tolist())):
+            self._x[0], self._p[0], self._reply = x, p, PLAIN
+        return sound
 
     def _take(self, x: Any, p: Any) -> None:
         members, reply = read_members(self._family, x, p, state_label="x")
@@ -134,7 +140,7 @@ class Controller:
 
     @property
     def status(self) -> Any:
-        """Of the last step: `optimal`, `unfinished`, `relaxed` or `failed`; a list for several plants. At first None."""
+        """Of the last step: `optimal`, `unfinished`, `relaxed` or `failed`; a list for several plants. Or None."""
         if self._last == -math.inf:
             return None
         found = [STATUSES[status] for status in self._status.tolist()]
@@ -166,9 +172,6 @@ class Controller:
         design, model = self._design, self._planner.model
         kind = "receding" if design.receding else "free" if model.free else "shrinking"
         return f"<Controller of {model.name}: period {design.period:g}, a {kind} horizon, {design.segments} segments>"
-
-
-PLAIN = Reply(as_tensor=False, single=True)
 
 
 @own_torch_modes()

@@ -79,7 +79,7 @@ def plain_member(family: Family, x0: Any, p: Any) -> np.ndarray | None:
     for part, names in zip(parts, (family.states, family.parameters), strict=False):
         if family.free or part is None or part.shape != (len(names),):
             return None
-    member = np.concatenate(parts)
+    member = np.concatenate([part for part in parts if part is not None])
     return member if all(map(math.isfinite, member.tolist())) else None
 
 

@@ -40,6 +40,7 @@ FORM = {
         "open_loop_gap?": FIGURE,
         "polished_share?": NUMBER,
         "controller_period?": NUMBER,
+        "controller_aim?": NUMBER,
         "controller_receding?": bool,
         "controller_segments?": int,
     },
@@ -76,7 +77,7 @@ def require_record(record: Any, atlas: Atlas) -> None:
         and {*map(len, check["members"])} <= {len(family.names)},
         "metrics": "controller_period" not in metrics
         or (
-            0 < metrics["controller_period"] < math.inf
+            all(0 < metrics.get(key, 0) < math.inf for key in ("controller_period", "controller_aim"))
             and "controller_receding" in metrics
             and 2 <= metrics.get("controller_segments", 0) <= MOST_SEGMENTS
         ),

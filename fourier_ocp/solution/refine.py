@@ -148,7 +148,8 @@ def refine_other(other: OtherProblem, members: Tensor, reply: Reply, tol: float 
     tracked = bool(leaves) or (members.requires_grad and torch.is_grad_enabled())
 
     def groups() -> list[Group]:
-        start, record = other.start(members.detach().clone()), other.record | {"other": True}
+        start = other.start(members.detach().clone())
+        record: dict[str, Any] = other.record | {"other": True}
         rows = torch.arange(len(members), device=members.device)
         group = _refined(solver, rows, start, Result(other.atlas, record), tol, checked)
         if not (solved := group.iterate.converged).any():

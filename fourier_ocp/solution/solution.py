@@ -385,6 +385,7 @@ class Solution(Described):
 
     def _along(self, name: str, t: Any, x0: Any, p: Any) -> Any:
         if self._polishes:
+            warn_first_guess(self, stacklevel=4, polished=True)
             if (quick := self._quickly_polished(name, t, x0, p)) is not None:
                 return quick
             members, reply = self._members(x0, p, t)

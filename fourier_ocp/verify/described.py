@@ -121,7 +121,7 @@ def orders_text(solution: Described) -> str:
     if (law := solution.law) is not None:
         return f"a feedback law of {law.size_text}"
     if has_controller(solution):
-        return f"a controller with the period {metrics['controller_period']:g}, on {metrics['controller_segments']} segments"
+        return "a controller with the period {controller_period:g}, on {controller_segments} segments".format(**metrics)
     segments, patches, branches = atlas.most_segments, len(atlas.patches), atlas.most_branches
     in_time = f"M={metrics['M']}" + f" on {'up to ' * (patches > 1)}{segments} segments" * (segments > 1)
     across = f"N={orders_across(metrics['N'])}" + f" on {patches} patches" * (patches > 1)

@@ -19,6 +19,7 @@ from fourier_ocp.tuning import (
     EXAM_WORK,
     EXTREME_PLACES,
     EXTREME_TIMES,
+    GUESS_EXAM,
     LISTED_AXES,
     MOST_CORNER_WORK,
     MOST_EXAM_WORK,
@@ -47,6 +48,14 @@ def sample_size(work: float) -> int:
     return next(fitting, SAMPLE_SIZES[-1])
 
 
+def sample_proof(count: int) -> str:
+    """No miss among n uniform members leaves a share of 3/n at most, at 95% confidence."""
+    return (
+        f"None of {count:,} new random starts missed, so fewer than {300 / count:g}% of all starts miss tol, at 95% "
+        "confidence."
+    )
+
+
 def examined(examiner: Examiner, settings: Settings, known: Check) -> Exam:
     """It goes on from the check of some `known` members. An answer of one piece is left once it has failed."""
     model, family, scales = examiner.model, examiner.model.family, examiner.solver.scales
@@ -62,7 +71,7 @@ def examined(examiner: Examiner, settings: Settings, known: Check) -> Exam:
         patched = len(examiner.atlas.patches) > 1
         return bool(found.within(settings.tol).all()) or (patched and not (found.jumps or found.conflicts))
 
-    work = member_work(examiner.finer_solver(central))
+    work = member_work(examiner.finer_solver(central)) * (1 if settings.controller.period is None else GUESS_EXAM)
     count = max(sample_size(work), USUAL_SAMPLE if examiner.law else 0)
     listed = len(family.axes) <= LISTED_AXES and 2 ** len(family.axes) * work <= MOST_CORNER_WORK
     uniform = model.tensor(family.sample(count, torch.Generator().manual_seed(examiner.seed + 3)))
@@ -75,11 +84,8 @@ def examined(examiner: Examiner, settings: Settings, known: Check) -> Exam:
     for reach in (1.0,) * (0 if listed else CORNER_CLIMBS) + CLIMBS:
         found = _uphill(examiner, found, reach, count) if goes_on(found) else found
     found, rugged = challenged(examiner, found, settings.starts) if goes_on(found) else (found, False)
-    # No miss among n uniform members leaves a share of 3/n at most, at 95% confidence.
-    proof = (
-        f"None of {count:,} new random starts missed, so fewer than {300 / count:g}% of all starts miss tol, at 95% "
-        f"confidence. Nor did {'any corner' if listed else 'the worst corners'}, or a climb to larger errors. {guesses}"
-    )
+    corners_tried = "any corner" if listed else "the worst corners"
+    proof = f"{sample_proof(count)} Nor did {corners_tried}, or a climb to larger errors. {guesses}"
     return Exam(found, count, proof, rugged)
 
 

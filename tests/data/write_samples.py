@@ -59,6 +59,8 @@ def write_sample(folder, source, settings, kind):
     with (
         tempfile.TemporaryDirectory() as scratch,
         patch.multiple("fourier_ocp.training.run", CHECKPOINT_SECONDS=0, SAVING_SHARE=math.inf),
+        # A checkpoint grows with its members.
+        patch.multiple("fourier_ocp.search.context", FEWEST_GUESS_MEMBERS=24, MOST_GUESS_MEMBERS=24),
         patch.object(checkpoint, "write", keep_first_of_kind),
     ):
         solution = run(["problem=custom", f"problem.source={ROOT / source}", "threads=1", *settings], Path(scratch))

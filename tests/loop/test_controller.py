@@ -11,7 +11,7 @@ import pytest
 import torch
 from judge import DATA
 from loop_problems import TRIALS, Cart
-from stored_problems import Launch, Steered, Toll
+from stored_problems import Descent, Launch, Steered
 
 from benchmarks.loops import endure
 from fourier_ocp import Box, ConvergenceWarning, InputError, Problem, load, solve
@@ -184,7 +184,7 @@ def test_bad_arguments_are_refused(cart):
         ("version_3/polished", None),
         ("version_3/branches", None),
         ("release_1d5c77e/feedback", Steered()),
-        ("version_2/segments", Toll()),
+        ("version_1/box", Descent()),
     ],
 )
 def test_any_solution_gives_one_whose_first_plan_is_the_optimum(sample, problem):
@@ -234,7 +234,7 @@ def test_without_the_native_engine_torch_gives_the_same(cart, monkeypatch, tmp_p
     found = flight(alone.controller(), steps=6, kicks=[(3, (0, 0.8))])
     np.testing.assert_allclose(found[1], expected[1], atol=1e-4)
     assert (found[2].tolist(), "relaxed" in found[2]) == (expected[2].tolist(), True)
-    with pytest.warns(ConvergenceWarning, match="has no controller|only a first guess") as caught:
+    with pytest.warns(ConvergenceWarning, match=r"has no controller|only a first guess") as caught:
         assert "cart_step" not in alone.export(tmp_path / "cart.c").read_text()
     assert any("has no controller" in str(warning.message) for warning in caught)
 

@@ -8,6 +8,7 @@ from browser import typed
 from commands import ROOT, quietly
 from judge import DATA
 from loop_problems import TRIALS, Cart, Ferry, Runaway
+from stored_problems import Ramp
 from test_controller import InC
 
 from fourier_ocp import Box, ConvergenceWarning, InputError, Problem, load, solve
@@ -41,7 +42,7 @@ def test_a_loop_agrees_with_that_of_ipopt(name):
     assert (metrics["step_statuses"]["relaxed"] > 0, metrics["step_statuses"]["failed"]) == (name == "ColdHouse", 0)
     if name == "ColdHouse":
         with pytest.warns(ConvergenceWarning, match="about its controller. Its answers in open loop are only a first"):
-            solution.cost([20.5, 19], [2])
+            solution.control(0.0, [20.5, 19], [2])
         with pytest.raises(InputError, match="lie outside its bounds"):
             solve(trial.make())
 
@@ -73,13 +74,20 @@ def test_under_a_free_horizon_it_docks_past_the_pier_in_python_and_in_c_and_the_
     assert "and not the controller" in typed(tmp_path, tmp_path, [])[0]["trust"]
 
 
+def test_a_shrinking_plan_meets_the_steps_of_a_forecast():
+    solution = checked(Ramp(), 0.25, receding=False, tol=1e-3)
+    x, p = [0.2], [3, -1, 2.5, 0.5]
+    assert (solution.status, solution.metrics["median_newton_steps"] < 4) == ("converged", True)
+    assert solution.simulate(x, p).cost == pytest.approx(solution.refine(x, p).cost(), rel=1e-2)
+
+
 def test_a_tighter_tol_gets_a_finer_mesh():
     regulator = type("Regulator", (Runaway,), {"horizon": 3.0})()
     coarse, fine = (checked(regulator, 0.05, tol=tol) for tol in (1e-2, 1e-5))
     assert (coarse.status, fine.status) == ("converged", "converged")
     assert coarse.metrics["controller_segments"] < fine.metrics["controller_segments"]
     short = checked(regulator, 0.05, tol=1e-5, search={"max_segments": 4})
-    assert (short.status, "Raise search.max_segments" in short.message) == ("inaccurate", True)
+    assert (short.status, "search.max_segments" in short.message) == ("inaccurate", True)
 
 
 class Falling(Runaway):

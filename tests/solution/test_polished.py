@@ -198,6 +198,34 @@ def test_a_polished_solution_is_a_warm_start(ramp):
     assert (solution.metrics["polished_share"], len(solution.record["stages"])) == (1, 2)
 
 
+@pytest.mark.parametrize("name", ["control", "state", "costate"])
+def test_one_member_in_plain_arrays_gets_the_batchs_answer_without_torch(ramp, name, monkeypatch):
+    expected, costs = getattr(ramp, name)(T, X0, P), ramp.cost(X0, P)
+    with monkeypatch.context() as patched:
+        patched.setattr(Answers, "curves", None)
+        for row in (0, 1, 0):
+            np.testing.assert_allclose(getattr(ramp, name)(T, X0[row], P[row]), expected[row], atol=1e-12)
+            np.testing.assert_allclose(getattr(ramp, name)(T[3], X0[row], P[row]), expected[row, 3], atol=1e-12)
+            assert (ramp.cost(X0[row], P[row]), ramp.horizon(X0[row], P[row])) == (costs[row], 3)
+    with pytest.raises(InputError, match="t must lie between"):
+        getattr(ramp, name)(3.1, X0[0], P[0])
+    with pytest.warns(ExtrapolationWarning), pytest.warns(ConvergenceWarning, match="polish failed"):
+        getattr(ramp, name)(T, X0[1], MIXED[1])
+
+
+def test_between_the_steps_of_a_forecast_the_controls_are_constant_where_that_is_enough(ramp, tmp_path):
+    battery = runpy.run_path(ROOT / "examples" / "battery.py")["Battery"]
+    hours = type(
+        "Hours",
+        (battery,),
+        {"horizon": 4.0, "parameters": Box(price=([10] * 4, 40)), "price": Table(range(4), kind="step")},
+    )
+    solution, member = load(solve(hours(), tol=1e-3).save(tmp_path)), ([3.0], [12, 35, 20, 30])
+    assert (solution.metrics["M"], solution.metrics["polished_share"], ramp.metrics["M"]) == (0, 1, 1)
+    assert solution.simulate(*member).cost == pytest.approx(solution.refine(*member, tol=1e-6).cost(), rel=1e-3)
+    assert_same_in_c(solution, tmp_path, 2)
+
+
 def test_a_hundred_axes():
     class Tracker(Problem):
         states, controls, horizon = ("x",), ("u",), 1.0

@@ -35,6 +35,7 @@ from fourier_ocp.optim.native.tables import atlas_record, law_record
 from fourier_ocp.optim.newton import Budget
 from fourier_ocp.optim.riccati import Samples
 from fourier_ocp.optim.stepping import Loop, Plants
+from fourier_ocp.problems import planning
 from fourier_ocp.problems.model import Model
 from fourier_ocp.problems.planning import Clock
 
@@ -254,7 +255,8 @@ class NativeEngine(Engine):
             and len(plants.plan) == len(plants.x)
         ):
             raise ValueError("these plans belong to another problem")
-        tuning = {name.lower(): value for name, value in vars(stepping).items() if isinstance(value, float)}
+        known = vars(planning) | vars(stepping)
+        tuning = {name.lower(): value for name, value in known.items() if isinstance(value, float)}
         rule = _rule(loop.rule, Budget(stepping.INNER_STEPS, 0, updates=True))
         parts = {"plan": self._iterate(layout, plants.plan), "rule": rule, "outsets": _styles(loop.outsets)}
         parts |= {"atlas": table, "equations": layout.equations, "conversion": layout.conversion}
@@ -262,7 +264,7 @@ class NativeEngine(Engine):
         sizes = {"count": len(plants.x), "states": n, "parameters": family["columns"] - n, "controls": controls}
         return Record("StepJob", **tuning | vars(loop) | vars(plants) | parts, **sizes, attempts=len(loop.budgets))
 
-    def stepper(self, barrier: Barrier, loop: Loop, atlas: Atlas, plants: Plants) -> Callable[[], None]:
+    def stepper(self, barrier: Barrier, loop: Loop, atlas: Atlas, plants: Plants) -> Callable[[], object]:
         job = self.step_job(barrier, loop, self._atlas(atlas), plants)
         if job["count"] > 1:
             return partial(self._run, "step", job, _lanes(self.layout(barrier), job["count"]))

@@ -6,9 +6,9 @@ from functools import cache
 import pytest
 import torch
 from judge import DATA
-from loop_problems import Ferry
+from stored_problems import Descent
 
-from fourier_ocp import load, solve
+from fourier_ocp import load
 from fourier_ocp.bases.segment import CPU
 from fourier_ocp.loop.planner import UNLIMITED, Design, Fleet
 from fourier_ocp.optim.backend import Engine
@@ -17,16 +17,16 @@ from fourier_ocp.solution.solution import planner_of
 # Each step's time, as a share of the horizon, and the kick before it.
 SCHEDULE = ((0, 0), (0.02, 0), (0.04, 0.3), (0.5, 0), (0.985, 0))
 CASES = {
-    "receding": ("controller", True, UNLIMITED),
-    "few steps": ("controller", False, 3),
-    "two valleys": ("branches", False, UNLIMITED),
-    "free": (None, False, UNLIMITED),
+    "receding": ("version_3/controller", True, UNLIMITED),
+    "few steps": ("version_3/controller", False, 3),
+    "two valleys": ("version_3/branches", False, UNLIMITED),
+    "free": ("version_1/box", False, UNLIMITED),
 }
 
 
 @cache
 def planner(sample):
-    return planner_of(load(DATA / "version_3" / sample) if sample else solve(Ferry(), tol=0.1, polish=True), CPU)
+    return planner_of(load(DATA / sample, problem=Descent() if "version_1" in sample else None), CPU)
 
 
 def flown(case, in_torch):
@@ -59,8 +59,8 @@ def test_a_step_is_torchs(case, width):
 
 
 def test_plans_of_another_problem_are_refused():
-    own, other = planner("controller"), planner("branches")
+    own, other = planner("version_3/controller"), planner("version_3/branches")
     fleet = Fleet(own, Design(0.1, True, 5, 1e-3), 2)
     for atlas, plants in ((other.atlas, fleet.plants), (own.atlas, replace(fleet.plants, plan=fleet.plants.plan[:1]))):
-        with pytest.raises(ValueError, match="belong to another problem|must be"):
+        with pytest.raises(ValueError, match=r"belong to another problem|must be"):
             own.planning.engine.stepper(fleet.barrier, fleet.loop, atlas, plants)

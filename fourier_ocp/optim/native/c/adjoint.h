@@ -24,7 +24,8 @@ static size_t adjoint(const AdjointJob *job, Arena arena, Watch *watch) {
         factorise_shifted(&pack, splat(0) == 0, &shift);
         fill(multipliers, rows, 0);
         for (int k = 0; k < job->substitutions; ++k) {
-            for (size_t r = 0; r < rows; ++r) pack.on_rows[r] = madd(pack.stiffness[r], on_multipliers[r], multipliers[r]);
+            for (size_t r = 0; r < rows; ++r)
+                pack.on_rows[r] = madd(pack.stiffness[r], on_multipliers[r], multipliers[r]);
             solve_step(&pack, pack.on_rows, on_unknowns, NULL, step);
             for (size_t r = 0; r < rows; ++r) {
                 step->residuals[r] += on_multipliers[r];

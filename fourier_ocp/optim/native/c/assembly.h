@@ -166,7 +166,8 @@ static ALWAYS_INLINE void add_linked(const Pack *pack, Shape shape, const Pair *
     const Link a = link_of(pack->eq, pair->a, pair->s), b = link_of(pack->eq, pair->b, pair->s);
     const int same = pair->a == pair->b, points = shape.nodes + 1;
     Block part = by_rows(pack->pair, points);
-    if (picking < 2) part = product_in(pack->linked[0], shape, shared_transposed(a.matrix), part, a_width, points, points);
+    if (picking < 2)
+        part = product_in(pack->linked[0], shape, shared_transposed(a.matrix), part, a_width, points, points);
     if (picking < 1)
         part = block_transposed(product_in(pack->linked[1], shape, shared_transposed(b.matrix), block_transposed(part),
                                            b_width, points, a_width));

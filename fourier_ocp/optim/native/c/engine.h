@@ -240,7 +240,8 @@ enum { STEP_NONE_YET = -1, STEP_OPTIMAL = 0, STEP_FAILED = 2, STEP_UNFINISHED = 
  * form of the `curves` is read. */
 typedef struct {
     int count, states, parameters, controls, receding, attempts, max_steps;
-    double period, evenness, relaxed_from, last_period, ended, least_left, slow, calming, least_barrier, jammed;
+    double period, evenness, grain, relaxed_from;
+    double last_period, ended, least_left, slow, calming, least_barrier, jammed, short_segment, inset, rounded_up;
     const Atlas *atlas;
     const Equations *equations;
     const Conversion *conversion;

@@ -9,7 +9,7 @@
 
 typedef struct {
     Lanes terms[LAW_TERMS];
-    Lanes *inside;   /* [inputs]: z within -1 and 1 */
+    Lanes *inside; /* [inputs]: z within -1 and 1 */
     Lanes *values; /* [functions] */
 } LawPoint;
 

@@ -197,19 +197,25 @@ static Lanes search_line(Pack *pack, Mask searching, Lanes length, Lanes gain) {
     return taken;
 }
 
-/* After a step from `old_distances`. */
-static void update_duals(Pack *pack, Mask moved) {
+/* After a step from `old_distances`. Returns the gain that is hidden by limits which should be left. */
+static Lanes update_duals(Pack *pack, Mask moved) {
     const size_t limits = by_segment(pack, pack->limits);
     const double range = pack->eq->tuning.dual_range;
     Lanes *changes = pack->on_distances;
-    for (size_t k = 0; k < limits; ++k)
+    Lanes hidden = splat(0);
+    for (size_t k = 0; k < limits; ++k) {
         changes[k] = (pack->strength - pack->duals[k] * (pack->old_distances[k] + pack->step.distances[k])) /
                      pack->old_distances[k];
+        const Lanes pull = pack->duals[k] + changes[k];
+        if (any(pull < 0)) hidden += pick(pull < 0, pull * pull / (pack->nearness[k] * pack->nearness[k]), splat(0));
+    }
     const Lanes share = share_to_boundary(pack, pack->duals, changes);
     for (size_t k = 0; k < limits; ++k) {
         const Lanes centred = pack->strength / pack->here.distances[k], dual = madd(share, changes[k], pack->duals[k]);
         pack->duals[k] = pick(moved, clamped(dual, centred * (1 / range), centred * range), pack->duals[k]);
     }
+    const Lanes unit = pack->eq->tuning.farthest * pack->cost_size;
+    return at_most(hidden / (unit * unit * pack->eq->point_weight), splat(1));
 }
 
 /* After a step that expected `gain`. A `plain` one, whole and unshifted, leaves much less than that. */
@@ -270,12 +276,13 @@ static Mask newton_step(Pack *pack, Mask active) {
     const Lanes length = search_line(pack, active & unless(singular), longest, gain);
     const Mask moved = length > 0;
 
-    update_duals(pack, moved);
+    const Lanes hidden = update_duals(pack, moved);
     for (size_t r = 0; r < rows; ++r) {
         const Lanes predicted = madd(pack->stiffness[r], step->residuals[r], pack->on_rows[r]), old = pack->estimate[r];
         pack->estimate[r] = pick(moved, madd(length - 1, predicted - old, predicted), old);
     }
     pack->gain = gain_left(pack, gain / pack->cost_size, (length == 1) & (shift == 0));
+    pack->gain = pick(hidden > magnitude(pack->gain), hidden, pack->gain);
     pack->steps += 1, pack->inner_steps += 1, pack->bent_steps += ones_where(shift > pack->damping);
     pack->shift = pick(shift > 0, shift, pack->shift);
     const Lanes faded = pick(pack->damping > tuning->least_damping, pack->damping / tuning->damping_factor, splat(0));

@@ -3,21 +3,21 @@
 #define PLAN_H
 #include "polish.h"
 
-enum { CLOCK_BEGAN, CLOCK_NOW, CLOCK_FIRST, CLOCK_COUNT, CLOCK_EVENNESS, CLOCK_REST };
+enum { CLOCK_BEGAN, CLOCK_NOW, CLOCK_FIRST, CLOCK_COUNT, CLOCK_EVENNESS, CLOCK_GRAIN, CLOCK_REST };
 
 static int first_of_clock(const StepJob *job) { return job->states + job->parameters + job->states; }
 
 /* Where a plan's segments lie. */
 typedef struct {
+    const StepJob *job;
     int count;
-    double now, first, rest, evenness;
+    double now, first, rest;
 } Span;
 
 /* `offset` is that of a free horizon's rest from the member's own. */
 static Span span_of(const StepJob *job, const double *member, double offset) {
     const double *clock = member + first_of_clock(job), first = clock[CLOCK_FIRST], rest = clock[CLOCK_REST] + offset;
-    return (Span){job->equations->segments, clock[CLOCK_NOW], first > 0 ? first : rest, first > 0 ? rest : 0,
-                  clock[CLOCK_EVENNESS]};
+    return (Span){job, job->equations->segments, clock[CLOCK_NOW], first > 0 ? first : rest, first > 0 ? rest : 0};
 }
 
 static double *unknowns_in(const Iterate *iterate, size_t row) {
@@ -25,18 +25,29 @@ static double *unknowns_in(const Iterate *iterate, size_t row) {
 }
 
 static Span span_of_plan(const StepJob *job, size_t row) {
-    const double offset = has_free_horizon(job->atlas) ? unknowns_in(&job->plan, row)[first_of_border(job->equations)] : 0;
+    const double offset =
+        has_free_horizon(job->atlas) ? unknowns_in(&job->plan, row)[first_of_border(job->equations)] : 0;
     return span_of(job, job->plan.members + row * job->plan.columns, offset);
 }
 
 static double knot_time(Span span, int knot) {
+    const StepJob *job = span.job;
     const double share = (knot - 1.0) / (span.count - 1);
-    return span.now + (knot ? span.first + span.rest * share * (span.evenness + (1 - span.evenness) * share) : 0);
+    double later = span.rest * share * (job->evenness + (1 - job->evenness) * share);
+    if (!has_free_horizon(job->atlas)) {
+        later = job->grain * limited(floor(later / job->grain + job->rounded_up), knot - 1, INFINITY);
+        later = knot < span.count && later < span.rest - job->inset * job->grain ? later : span.rest;
+    }
+    return span.now + (knot ? span.first + later : 0);
 }
 
-/* The search starts from the segment `from`, which must not lie after t. */
-static int segment_of(Span span, double t, int from) {
-    while (span.rest > 0 && from + 1 < span.count && knot_time(span, from + 1) <= t) ++from;
+static void place_plan(Span span, double *knots) {
+    for (int knot = 0; knot <= span.count; ++knot) knots[knot] = knot_time(span, knot);
+}
+
+/* Among those that have a length. The search starts from the segment `from`, which must not lie after t. */
+static int segment_of(const double *knots, int count, double t, int from) {
+    while (from + 1 < count && knots[from + 1] <= t && knots[from + 1] < knots[count]) ++from;
     return from;
 }
 
@@ -53,10 +64,12 @@ static void compose_member(const StepJob *job, size_t row, double *member) {
     const int goes_on = job->status[row] != STEP_NONE_YET && !job->receding;
     const double *old = job->plan.members + row * job->plan.columns, now = *job->now;
     for (int c = clock; c < job->plan.columns; ++c) member[c] = 0;
-    for (int i = 0; i < n; ++i) member[i] = job->x[row * n + i], member[n + q + i] = goes_on ? old[n + q + i] : member[i];
+    for (int i = 0; i < n; ++i)
+        member[i] = job->x[row * n + i], member[n + q + i] = goes_on ? old[n + q + i] : member[i];
     for (int k = 0; k < q; ++k) member[n + k] = job->p[row * q + k];
     member[clock + CLOCK_BEGAN] = goes_on ? old[clock + CLOCK_BEGAN] : now, member[clock + CLOCK_NOW] = now;
     member[clock + CLOCK_COUNT] = job->plan.segments, member[clock + CLOCK_EVENNESS] = job->evenness;
+    member[clock + CLOCK_GRAIN] = job->grain;
     if (!has_free_horizon(job->atlas)) set_length(job, job->atlas->longest_horizon - (job->receding ? 0 : now), member);
     else set_length(job, goes_on ? knot_time(span_of_plan(job, row), job->plan.segments) - now : 0, member);
 }
@@ -101,16 +114,29 @@ static void shift_segment(const StepJob *job, size_t from_row, int source, const
     const Iterate *old = &job->plan;
     const size_t own = row * eq->segments + s, other = from_row * eq->segments + source, first = first_coefficient(eq);
     copy_numbers(to->unknowns + own * eq->size + first, old->unknowns + other * eq->size + first, eq->controls);
-    copy_numbers(to->slacks + own * to->inequalities, old->slacks + other * to->inequalities, to->inequalities - eq->ends);
+    copy_numbers(to->slacks + own * to->inequalities, old->slacks + other * to->inequalities,
+                 to->inequalities - eq->ends);
     copy_numbers(to->duals + own * to->limits, old->duals + other * to->limits, to->limits - eq->ends);
     copy_numbers(to->multipliers + own * eq->rows, old->multipliers + other * eq->rows, eq->rows - eq->ends);
     copy_numbers(to->estimate + own * eq->rows, old->estimate + other * eq->rows, eq->rows - eq->ends);
     copy_numbers(to->row_sizes + own * eq->rows, old->row_sizes + other * eq->rows, eq->rows - eq->ends);
 }
 
-static void shift_plan(const StepJob *job, size_t from_row, const double *member, const Iterate *to, size_t row) {
+/* The first segment has other constraints than the rest, and so takes over only the controls, with their bounds. */
+static void shift_first_controls(const StepJob *job, size_t from_row, int source, const Iterate *to, size_t row) {
     const Equations *eq = job->equations;
-    const Span before = span_of_plan(job, from_row), after = span_of(job, member, 0);
+    const size_t other = from_row * eq->segments + source, first = first_coefficient(eq);
+    copy_numbers(unknowns_in(to, row) + first, job->plan.unknowns + other * eq->size + first, job->controls);
+    for (int r = 0; r < eq->bounds.count && eq->bounds.size_at[r] < (int)first + job->controls; ++r)
+        to->duals[row * eq->segments * to->limits + r] = job->plan.duals[other * to->limits + r];
+}
+
+/* `before` is room for the knots of two plans. */
+static void shift_plan(const StepJob *job, size_t from_row, const double *member, const Iterate *to, size_t row,
+                       double *before) {
+    const Equations *eq = job->equations;
+    double *after = before + eq->segments + 1;
+    place_plan(span_of_plan(job, from_row), before), place_plan(span_of(job, member, 0), after);
     const double *old_member = job->plan.members + from_row * eq->columns, *old = unknowns_in(&job->plan, from_row);
     double *z = unknowns_in(to, row), *own = to->members + row * eq->columns;
     copy_member(to, row, &job->plan, from_row);
@@ -120,13 +146,16 @@ static void shift_plan(const StepJob *job, size_t from_row, const double *member
         z[first_of_border(eq)] = member[first_of_clock(job) + CLOCK_REST] - job->conversion->guess[0];
     }
     for (int s = 0, source = 0, at = 0; s < eq->segments; ++s) {
-        const double start = knot_time(after, s), length = knot_time(after, s + 1) - start;
-        source = segment_of(before, start + length / 2, source);
-        if (s && larger_int(source, 1) != s) shift_segment(job, from_row, larger_int(source, 1), to, row, s);
+        const double start = after[s], length = after[s + 1] - start;
+        source = segment_of(before, eq->segments, start + length / 2, source);
+        if (!s && before[source + 1] - before[source] < job->short_segment * job->period)
+            shift_first_controls(job, from_row, source, to, row);
+        if (s && length > 0 && larger_int(source, 1) != s)
+            shift_segment(job, from_row, larger_int(source, 1), to, row, s);
         for (int point = 1; point <= 2; ++point) {
             const double t = start + (point == 1 ? length / 3 : length);
-            at = segment_of(before, t, at);
-            const double first = knot_time(before, at), y = limited((t - first) / (knot_time(before, at + 1) - first), 0, 2);
+            at = segment_of(before, eq->segments, t, at);
+            const double y = limited((t - before[at]) / (before[at + 1] - before[at]), 0, 2);
             const double weights[] = {(3 * y - 1) * (y - 1), 4.5 * y * (1 - y), y * (3 * y - 1) / 2};
             for (int i = 0; i < eq->states; ++i) {
                 double change = old_member[i] - member[i];
@@ -138,8 +167,9 @@ static void shift_plan(const StepJob *job, size_t from_row, const double *member
     share_copies(eq, z);
 
     double moved = 0;
-    for (int i = 0; i < eq->states; ++i) moved = fmax(moved, fabs(member[i] - old_member[i]) / job->outset.state_size[i]);
-    const double speed = job->receding ? moved * (after.first + after.rest) / job->period : job->slow;
+    for (int i = 0; i < eq->states; ++i)
+        moved = fmax(moved, fabs(member[i] - old_member[i]) / job->outset.state_size[i]);
+    const double speed = job->receding ? moved * (after[eq->segments] - after[0]) / job->period : job->slow;
     const double last = job->rule.barrier, calm = fmax(last * speed / job->slow, job->calming * to->barrier[row]);
     if (to->barrier[row] <= last) to->barrier[row] = limited(calm, job->least_barrier, last);
     to->penalty[row] = fmax(to->penalty[row] / job->rule.penalty_factor, job->outsets[0]);
@@ -164,7 +194,8 @@ static Guess take_guess(Arena *arena, const StepJob *job) {
     int width = 0, terms = 0;
     for (int b = 0; b < atlas->branches; ++b) {
         width = larger_int(width, larger_int(atlas->state.width[b], atlas->drive.width[b]));
-        terms = larger_int(terms, larger_int(terms_on(atlas, &atlas->state, b, n), terms_on(atlas, &atlas->drive, b, m)));
+        terms =
+            larger_int(terms, larger_int(terms_on(atlas, &atlas->state, b, n), terms_on(atlas, &atlas->drive, b, m)));
     }
     Guess guess = {.at = take_located(arena, atlas), .curves = job->curves};
     Curves *curves = &guess.curves;
@@ -187,7 +218,8 @@ static int nearest_patch(const StepJob *job, const double *member, Guess *guess)
     const Family *family = &job->atlas->family;
     for (int k = 0; k < LANES * family->columns; ++k) {
         const int c = k % family->columns;
-        guess->at.members[k] = limited(member[c < job->states ? family->columns + c : c], family->low[c], family->high[c]);
+        guess->at.members[k] =
+            limited(member[c < job->states ? family->columns + c : c], family->low[c], family->high[c]);
     }
     return patch_of(job->atlas, guess->at.members);
 }
@@ -196,13 +228,15 @@ static void read_quantity(const Atlas *atlas, const Quantity *quantity, int comp
     const int branch = guess->at.branch[0];
     combine(quantity, branch, guess->at.values, 0, guess->sums);
     sum_along(&guess->line, guess->sums, components, segments_of(atlas, branch),
-              terms_on(atlas, quantity, branch, components), quantity == &atlas->drive ? &atlas->clip : NULL, guess->values);
+              terms_on(atlas, quantity, branch, components), quantity == &atlas->drive ? &atlas->clip : NULL,
+              guess->values);
 }
 
 static void draw_lines(const double *values, int components, int segments, double *series) {
     for (int i = 0; i < components; ++i)
         for (int s = 0; s < segments; ++s) {
-            const double start = values[(size_t)2 * s * components + i], end = values[((size_t)2 * s + 2) * components + i];
+            const double start = values[(size_t)2 * s * components + i],
+                         end = values[((size_t)2 * s + 2) * components + i];
             *series++ = (end + start) / 2, *series++ = (end - start) / 2, *series++ = 0;
         }
 }

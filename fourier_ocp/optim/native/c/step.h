@@ -12,7 +12,7 @@ typedef struct {
     int before[POLISHED_AT_ONCE]; /* its status at the last step */
     int budget[POLISHED_AT_ONCE]; /* of the present trial, or 0 */
     int64_t rows[POLISHED_AT_ONCE];
-    double *members;
+    double *members, *knots;
     Iterate trial;
     Guess guess;
     Converter converter;
@@ -26,10 +26,12 @@ static void begin_step(const StepJob *job, Fleet *fleet, int k) {
     if (!job->wanted[row]) return;
     compose_member(job, row, member);
     job->steps[row] = 0;
-    const int ended = !has_free_horizon(job->atlas) && member[first_of_clock(job) + CLOCK_FIRST] <= job->ended * job->period;
+    const int ended =
+        !has_free_horizon(job->atlas) && member[first_of_clock(job) + CLOCK_FIRST] <= job->ended * job->period;
     if (ended && before != STEP_NONE_YET) return;
     if (before == STEP_NONE_YET || before == STEP_FAILED) fleet->due[k] = FROM_SURFACE;
-    else if (before == STEP_UNFINISHED && job->plan.barrier[row] <= job->rule.barrier && job->plan.gain[row] > job->jammed)
+    else if (before == STEP_UNFINISHED && job->plan.barrier[row] <= job->rule.barrier &&
+             job->plan.gain[row] > job->jammed)
         fleet->due[k] = FROM_RECENTRED;
     else fleet->due[k] = FROM_SHIFTED;
     job->status[row] = STEP_FAILED;
@@ -48,7 +50,7 @@ static int start_trial(const StepJob *job, Fleet *fleet, int k, int place) {
         guess_from_branch(job, member, branches[0] + place, &fleet->guess);
     } else {
         if (place) return 0;
-        shift_plan(job, row, member, &fleet->trial, k);
+        shift_plan(job, row, member, &fleet->trial, k, fleet->knots);
         if (attempt == FROM_SHIFTED) return 1;
         member_curves(&fleet->converter, &fleet->trial, k, &fleet->guess.curves, 0);
     }
@@ -60,7 +62,8 @@ static int start_trial(const StepJob *job, Fleet *fleet, int k, int place) {
 static int is_relaxed(const StepJob *job, const double *z) {
     const Equations *eq = job->equations;
     int relaxed = 0;
-    for (int k = has_free_horizon(job->atlas); k < eq->border; ++k) relaxed |= z[first_of_border(eq) + k] > job->relaxed_from;
+    for (int k = has_free_horizon(job->atlas); k < eq->border; ++k)
+        relaxed |= z[first_of_border(eq) + k] > job->relaxed_from;
     for (int s = 0; s < eq->segments; ++s, z += eq->size)
         for (int c = job->controls; c < eq->controls; ++c) relaxed |= z[first_coefficient(eq) + c] > job->relaxed_from;
     return relaxed;
@@ -101,14 +104,14 @@ static int try_plans(const StepJob *job, Fleet *fleet, Pack *pack, int attempt, 
     return tried;
 }
 
-static void end_step(const StepJob *job, size_t row) {
+static void end_step(const StepJob *job, size_t row, double *knots) {
     const Equations *eq = job->equations;
-    const Span span = span_of_plan(job, row);
-    const size_t segment = segment_of(span, *job->now + job->ended * job->period, 0);
+    place_plan(span_of_plan(job, row), knots);
+    const size_t segment = segment_of(knots, eq->segments, *job->now + job->ended * job->period, 0);
     const double *u = unknowns_in(&job->plan, row) + segment * eq->size + first_coefficient(eq);
     for (int c = 0; c < job->controls; ++c)
         job->u[row * job->controls + c] = limited(u[c], job->curves.clip.low[c], job->curves.clip.high[c]);
-    job->left[row] = fmax(knot_time(span, span.count) - *job->now, 0);
+    job->left[row] = fmax(knots[eq->segments] - *job->now, 0);
 }
 
 static size_t step_plants(const StepJob *job, Arena arena, Watch *watch) {
@@ -116,6 +119,7 @@ static size_t step_plants(const StepJob *job, Arena arena, Watch *watch) {
     Pack pack;
     const int most = smaller_int(job->count, POLISHED_AT_ONCE);
     fleet.members = take_doubles(&arena, (size_t)most * job->plan.columns);
+    fleet.knots = take_doubles(&arena, 2 * ((size_t)job->plan.segments + 1));
     fleet.trial = take_iterate(&arena, job->equations, most);
     fleet.guess = take_guess(&arena, job);
     fleet.converter = take_converter(&arena, job->equations, job->conversion, &job->curves);
@@ -134,7 +138,7 @@ static size_t step_plants(const StepJob *job, Arena arena, Watch *watch) {
             }
         }
         for (int k = 0; k < fleet.count; ++k)
-            if (job->wanted[fleet.first + k]) end_step(job, (size_t)fleet.first + k);
+            if (job->wanted[fleet.first + k]) end_step(job, (size_t)fleet.first + k, fleet.knots);
     }
     return arena.used;
 }
