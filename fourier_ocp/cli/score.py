@@ -11,7 +11,7 @@ ERRORS = ("gap", "miss")
 METRICS = (
     *ERRORS, "path_miss", "time_error", "family_error", "cost_error", "state_error", "cost", "typical_cost",
     "trace_seconds", "fit_seconds", "check_seconds", "outer_iterations", "inner_iterations", "members",
-    "checked_members", "M", "M_cos", "segments", "patches", "branches",
+    "checked_members", "M", "M_cos", "segments", "patches", "branches", "polished_share",
 )  # fmt: skip
 LAW_METRICS = ("median_gap", "open_loop_gap", "law_functions", "law_degree", "law_segments")
 

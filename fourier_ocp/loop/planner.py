@@ -16,8 +16,8 @@ from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.update import UpdateRule
 from fourier_ocp.members.rollout import even_grid
 from fourier_ocp.modes import ordinary
-from fourier_ocp.optim.backend import Outset
 from fourier_ocp.optim.engine import choose_engine, engine_of
+from fourier_ocp.optim.newton import Outset
 from fourier_ocp.optim.stepping import Loop, Plants, Step, blank_plan, plan_knots
 from fourier_ocp.problems.model import Model
 from fourier_ocp.problems.planning import Planning, require_controller

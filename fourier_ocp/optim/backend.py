@@ -23,7 +23,7 @@ from fourier_ocp.optim import flight, riccati, rollouts
 from fourier_ocp.optim.adjoint import Adjoint, adjoint
 from fourier_ocp.optim.breaches import worst_breaches
 from fourier_ocp.optim.flight import Care, Flown
-from fourier_ocp.optim.newton import Budget, newton_steps
+from fourier_ocp.optim.newton import Budget, Outset, newton_steps
 from fourier_ocp.optim.riccati import Samples
 from fourier_ocp.optim.stepping import Loop, Plants, Stepper
 from fourier_ocp.problems.differences import alike
@@ -36,16 +36,6 @@ CHUNK_BYTES = 4e6
 THREADED = 2
 # More members than this are converted piece by piece, which bounds the memory that takes.
 PIECE_MEMBERS = 2048
-
-
-@dataclass(frozen=True)
-class Outset:
-    """What members start with, besides their curves."""
-
-    scales: Scales
-    penalty: float
-    near: float  # κ, for a member near a bound
-    clear: float  # and for any other
 
 
 @dataclass(frozen=True)

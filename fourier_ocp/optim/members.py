@@ -18,10 +18,10 @@ from fourier_ocp.lagrangian.iterate import Iterate, Outcome
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.transcription import Transcription
 from fourier_ocp.lagrangian.update import UpdateRule
-from fourier_ocp.optim.backend import Outset, Polish, Polisher
+from fourier_ocp.optim.backend import Polish, Polisher
 from fourier_ocp.optim.curvature import downhill
 from fourier_ocp.optim.engine import engine_of
-from fourier_ocp.optim.newton import Budget
+from fourier_ocp.optim.newton import Budget, Outset
 from fourier_ocp.problems.model import Model
 
 # The first penalty and barrier. From a guess, a stiff penalty keeps a sensitive problem near true trajectories,

@@ -26,6 +26,7 @@ from fourier_ocp.cores import between_polls
 from fourier_ocp.lagrangian.barrier import FARTHEST, Barrier
 from fourier_ocp.lagrangian.derivatives import Derivatives, derivatives, row_sizes
 from fourier_ocp.lagrangian.iterate import Iterate, augmented_lagrangian, each
+from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.update import UpdateRule
 from fourier_ocp.optim.elimination import Factors, factorise
 from fourier_ocp.optim.least_squares import combination
@@ -52,6 +53,16 @@ class Budget:
     inner: int  # in one outer iteration
     total: int  # in this call
     updates: bool  # whether it goes on to its next outer iteration, so that quick members do not wait for the slow
+
+
+@dataclass(frozen=True)
+class Outset:
+    """What members start with, besides their curves."""
+
+    scales: Scales
+    penalty: float
+    near: float  # κ, for a member near a bound
+    clear: float  # and for any other
 
 
 @dataclass

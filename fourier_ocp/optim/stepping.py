@@ -7,7 +7,7 @@ slacks; from the same under a wide barrier, which lets other limits become activ
 import math
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -19,11 +19,8 @@ from fourier_ocp.bases.saturation import Saturation
 from fourier_ocp.lagrangian.barrier import Barrier
 from fourier_ocp.lagrangian.iterate import Iterate, Outcome
 from fourier_ocp.lagrangian.update import UpdateRule
-from fourier_ocp.optim.newton import Budget
+from fourier_ocp.optim.newton import Budget, Outset
 from fourier_ocp.problems.planning import Clock, knot_times
-
-if TYPE_CHECKING:
-    from fourier_ocp.optim.backend import Engine, Outset
 
 SHIFTED, RECENTRED, FROM_SURFACE = range(3)
 # What is left of a fixed horizon is the last period if it is within this share of one. Below the second, it is nothing.
@@ -60,7 +57,7 @@ class Loop:
     max_steps: int
     relaxed_from: float  # a slack of this size
     rule: UpdateRule
-    outsets: "tuple[Outset, ...]"  # for each attempt
+    outsets: tuple[Outset, ...]  # for each attempt
     budgets: tuple[int, ...]
 
 
@@ -79,7 +76,7 @@ class Plants:
     steps: Tensor
 
 
-def blank_plan(barrier: Barrier, outset: "Outset", count: int) -> Iterate:
+def blank_plan(barrier: Barrier, outset: Outset, count: int) -> Iterate:
     own = barrier.transcription
     members = own.model.tensor(own.model.family.centre()).expand(count, -1)
     x, u = (
@@ -135,9 +132,19 @@ def planned_states(barrier: Barrier, plan: Iterate, knots: Tensor, times: Tensor
     return plan.members[:, None, : changes.shape[-1]] + (weights[..., None] * changes).sum(2)
 
 
+class Solver(Protocol):
+    """What a step needs of an engine."""
+
+    def start(self, barrier: Barrier, curves: Curves, outset: Outset) -> Iterate: ...
+
+    def curves(self, barrier: Barrier, iterate: Iterate) -> Curves: ...
+
+    def minimise(self, barrier: Barrier, rule: UpdateRule, budget: Budget, iterate: Iterate, rows: Tensor) -> None: ...
+
+
 @dataclass
 class Stepper:
-    engine: "Engine"
+    engine: Solver
     barrier: Barrier
     loop: Loop
     atlas: Atlas

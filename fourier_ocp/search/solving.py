@@ -20,7 +20,7 @@ from fourier_ocp.members.stage import Stage, Trained, falls, orders_across, stag
 from fourier_ocp.optim.members import CLOSE, MOVED, STIFF, WARM, MemberSolver
 from fourier_ocp.search.context import Context
 from fourier_ocp.search.state import Barred, Branch, Patch, Solve
-from fourier_ocp.tuning import ESTIMATED_MEMBERS, HEADROOM, MESH_PATIENCE, POOR
+from fourier_ocp.tuning import ESTIMATED_MEMBERS, HEADROOM, MESH_PATIENCE, POOR, RESCALED, RETRIES
 from fourier_ocp.verify.status import SAFETY
 
 
@@ -60,6 +60,10 @@ def solved(context: Context, patch: Patch, trained: Trained) -> Patch:
     branch = replace(branch, failures=0 if good.all() else branch.failures + 1)
     if not good.any():
         curves = filled_in(model.family, curves, iterate.outcome != Outcome.NON_FINITE).without_multipliers()
+        if patch.whole and branch.failures <= RETRIES and solve.outcome == Outcome.STUCK:
+            # Sizes that are far too small can be why all have failed.
+            measured = context.facts.measured(model, curves)
+            context.facts = measured if measured.scales.times_above(context.scales) > RESCALED else context.facts
         return patch.with_open(replace(branch, curves=curves, solve=solve))
     if len(patch.branches) > 1:
         solve = replace(solve, moves=separation(model.family, curves, branch.curves, context.scales))

@@ -9,11 +9,11 @@ import subprocess
 import numpy as np
 import pytest
 import torch
+from endurance import endure
 from judge import DATA
 from loop_problems import TRIALS, Cart
 from stored_problems import Descent, Launch, Steered
 
-from benchmarks.loops import endure
 from fourier_ocp import Box, ConvergenceWarning, InputError, Problem, load, solve
 from fourier_ocp.optim.native import library
 

@@ -69,7 +69,7 @@ def solved(make, **settings):
 @cache
 def cornered():
     """A simplex whose budget ends before its corners are good."""
-    return quietly(CirculantGame(floor=0.02), tol=1e-2, search={"max_members": 600})
+    return quietly(CirculantGame(floor=0.02), tol=1e-2, polish=False, search={"max_members": 600})
 
 
 def test_a_single_bang_bang_control_is_exact():
@@ -139,7 +139,7 @@ def test_the_cheaper_branch_answers_on_both_sides_of_a_jump():
 
 def test_where_the_budget_ends_the_message_names_the_part_and_the_rest_is_good():
     with pytest.warns(ConvergenceWarning, match=r"max_members=500.*within x in \[-0\.\d+, 0\.\d+\], where"):
-        solution = solve(Drifting(), tol=1e-3, search={"max_members": 500})
+        solution = solve(Drifting(), tol=1e-3, polish=False, search={"max_members": 500})
     x0 = solution.family.sample(300, torch.Generator().manual_seed(3)).numpy()
     good, t = solution.error(x0) <= 1e-3, np.linspace(0, 1, 401)
     assert (solution.status, solution.metrics["members"] <= 500) == ("inaccurate", True)

@@ -24,7 +24,7 @@ from fourier_ocp.lagrangian.transcription import ROUNDING
 from fourier_ocp.lagrangian.update import UpdateRule
 from fourier_ocp.optim import breaches, flight, riccati, rollouts, stepping
 from fourier_ocp.optim.adjoint import SUBSTITUTIONS, Adjoint
-from fourier_ocp.optim.backend import Engine, Outset, Polish, Polisher
+from fourier_ocp.optim.backend import Engine, Polish, Polisher
 from fourier_ocp.optim.flight import Care, Flown
 from fourier_ocp.optim.native import library
 from fourier_ocp.optim.native.layouts import Layout, curves_record
@@ -32,7 +32,7 @@ from fourier_ocp.optim.native.program import Program
 from fourier_ocp.optim.native.records import Record
 from fourier_ocp.optim.native.single import Single
 from fourier_ocp.optim.native.tables import atlas_record, law_record
-from fourier_ocp.optim.newton import Budget
+from fourier_ocp.optim.newton import Budget, Outset
 from fourier_ocp.optim.riccati import Samples
 from fourier_ocp.optim.stepping import Loop, Plants
 from fourier_ocp.problems import planning

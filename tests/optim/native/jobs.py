@@ -17,12 +17,12 @@ from fourier_ocp.feedback.mesh import places
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.update import UpdateRule
 from fourier_ocp.members.rollout import Rollout
-from fourier_ocp.optim.backend import Engine, Outset, Polish
+from fourier_ocp.optim.backend import Engine, Polish
 from fourier_ocp.optim.engine import choose_engine
 from fourier_ocp.optim.flight import Care
 from fourier_ocp.optim.members import WARM, MemberSolver
 from fourier_ocp.optim.native import build
-from fourier_ocp.optim.newton import Budget
+from fourier_ocp.optim.newton import Budget, Outset
 from fourier_ocp.problems.model import Model
 from fourier_ocp.solution.solution import Solution, solvers_of
 

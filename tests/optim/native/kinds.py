@@ -12,9 +12,9 @@ from stored_problems import Tuning
 from fourier_ocp import Box, Problem
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.segment import Grid
-from fourier_ocp.optim.backend import Engine, Outset
+from fourier_ocp.optim.backend import Engine
 from fourier_ocp.optim.engine import choose_engine
-from fourier_ocp.optim.newton import Budget
+from fourier_ocp.optim.newton import Budget, Outset
 from fourier_ocp.problems.game import CirculantGame
 
 # They fill the widest lanes once, and leave some over at every width.
