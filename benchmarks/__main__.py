@@ -32,6 +32,7 @@ SECTIONS = {
     "engines": scaling.engines,
     "cores": scaling.two_cores,
     "segments": scaling.segments,
+    "phases": scaling.phases,
     "accuracy": accuracy.bars,
     "values": accuracy.values,
     "published": harder.published,

@@ -1,10 +1,12 @@
 """Plants with many states, to measure time and memory on."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from fourier_ocp import Box, Problem
+from fourier_ocp import Box, Free, Phase, Problem
 
 COUNT = 10
 
@@ -54,3 +56,30 @@ class WideChain(Chain):
     """Five start displaced."""
 
     initial = Box(**dict.fromkeys(Chain.states, 0.0) | {f"place_{index}": (-1.0, 1.0) for index in (0, 4, 9, 14, 19)})
+
+
+class Drive(Phase):
+    """A car's quickest way to the next waypoint, with limits on its push and its turning."""
+
+    states, controls, horizon = ("x", "y", "speed", "heading"), ("push", "turn"), Free(2.0, 0.1, 6.0)
+    bounds = {"push": (-1.0, 1.0), "turn": (-1.0, 1.0)}
+
+    def __init__(self, *waypoint: float) -> None:
+        self.waypoint = waypoint
+
+    def dynamics(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
+        return torch.cat([x[..., 2:3] * x[..., 3:].cos(), x[..., 2:3] * x[..., 3:].sin(), u], -1)
+
+    def running_cost(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
+        return torch.ones_like(t)
+
+    def terminal_constraints(self, t: Tensor, x: Tensor, p: Tensor) -> Tensor:
+        return x[..., :2] - x.new_tensor(self.waypoint)
+
+
+def waypoints(count: int) -> Problem:
+    """On a zigzag."""
+    problem = Problem()
+    problem.initial = Box(x=0.0, y=0.0, speed=0.0, heading=0.0)
+    problem.phases = [Drive(k + 1.0, k % 2 + 0.3 * math.sin(k)) for k in range(count)]
+    return problem

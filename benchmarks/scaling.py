@@ -1,6 +1,7 @@
 """The time of the whole process, and how time and memory grow."""
 
 import statistics
+import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -8,8 +9,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from benchmarks.plants import waypoints
 from benchmarks.runs import median_fit, row, run, table, whole_seconds
 from benchmarks.scoring import ROOT, cores, in_turns, median_seconds, process
+from fourier_ocp import solve
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.model import Model
 
@@ -135,3 +138,18 @@ def patches(out: Path, quick: bool) -> Iterator[str]:
         with cores(1):
             seconds = [median_seconds(partial(solution.control, t, x0), 5 if quick else 21) for x0 in samples]
         yield row(solution.metrics["patches"], *(f"{1e3 * each:.1f} ms" for each in seconds))
+
+
+def phases(out: Path, quick: bool) -> Iterator[str]:
+    yield from table("Growth with the phases", "waypoints", "status", "segments", "seconds", "over two waypoints")
+    problems = {count: waypoints(count) for count in (2, 5, 10, 20, 40)}
+    times: dict[int, list[float]] = {count: [] for count in problems}
+    solutions = {}
+    for _ in range(1 if quick else 5):
+        for count, problem in problems.items():
+            started = time.perf_counter()
+            solutions[count] = solve(problem, tol=1e-3, threads=1, progress=False)
+            times[count].append(time.perf_counter() - started)
+    for count, solution in solutions.items():
+        seconds, least = (statistics.median(times[key]) for key in (count, 2))
+        yield row(count, solution.status, solution.metrics["segments"], f"{seconds:.2f}", f"{seconds / least:.1f}")

@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from fourier_ocp.errors import ConvergenceWarning, ExtrapolationWarning, InputError
-from fourier_ocp.problems.base import Box, Free, Problem, Simplex
+from fourier_ocp.problems.base import Box, Free, Phase, Problem, Simplex
 
 if TYPE_CHECKING:
     from fourier_ocp.problems.table import Table
@@ -17,6 +17,7 @@ __all__ = [
     "ExtrapolationWarning",
     "Free",
     "InputError",
+    "Phase",
     "Problem",
     "Simplex",
     "Solution",

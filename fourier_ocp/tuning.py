@@ -63,6 +63,8 @@ PATH_TIMES, SAME_PATH, OTHER_PATH = 24, 0.01, 0.03
 
 # The paper's default order, and the segments that hold most solutions roughly. A shorter share is lost in rounding.
 PAPER_ORDER, FIRST_SEGMENTS, SHORTEST_SEGMENT = 4, 12, 1e-9
+# A phase starts with at least this many, or its controls could not meet the constraints at its end.
+PHASE_SEGMENTS = 4
 # The worst segments that together hold this share of a member's error are split.
 BULK = 0.8
 # One series is worth a higher order while its last coefficients are below this share of their size, and while it has
@@ -108,7 +110,7 @@ CROWDED = 0.06
 # checks of the whole family, or splits, without it.
 PROGRESS, MESH_PATIENCE, PART_MESH_PATIENCE, CHECK_PATIENCE, SPLIT_PATIENCE = 0.7, 4, 2, 3, 6
 # A method with this many comparisons, and a kink near the solution, is a network of ReLUs, on which Newton crawls.
-# The search goes on from its first check only within this many times `tol`.
+# The search goes on from its first check only within this many times `tol`, and so does polishing without progress.
 NETWORK_KINKS, NEARLY = 16, 3.0
 # Members that fail get this many finer meshes, since a coarse one may have no feasible point.
 RETRIES = 2
@@ -215,6 +217,8 @@ OFF_SADDLE, SETTLING = (1e3, 1e-4), 1e-3
 MOST_RIVALS, SUSPECTS, KEPT_MEMBERS = 64, 8, 150
 # This many far-apart members are also tested for leaving a table's grid.
 FAR_READERS = 64
+# A phase has shrunk to its shortest length within this share of its guess, as the barrier keeps it a little longer.
+SHRUNK = 1e-3
 # A trial with a violation below this shows that the constraints can be met.
 FEASIBLE = 1e-5
 # Constraints conflict when their scaled multipliers are above this. A plant that magnifies errors by the second

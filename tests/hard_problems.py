@@ -9,12 +9,12 @@ from fourier_ocp.lagrangian.update import UpdateRule
 from fourier_ocp.members.guess import first_guess
 from fourier_ocp.members.scaling import guessed_scales
 from fourier_ocp.optim.members import MemberSolver
-from fourier_ocp.problems.model import Model
+from fourier_ocp.problems.phases import model_of
 
 
 def solver_at_guess(problem, grid, members=2):
     """A solver on `grid`, and the first guess for that many members."""
-    model = Model(problem)
+    model = model_of(problem)
     guess, sizes = first_guess(model, model.family.sample(members, torch.Generator().manual_seed(0)))
     return MemberSolver(model, grid, guessed_scales(model, guess, sizes), UpdateRule.aiming_at(1e-4)), guess.curves(
         model

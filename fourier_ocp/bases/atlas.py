@@ -12,6 +12,7 @@ from torch import Tensor
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.saturation import Saturation
 from fourier_ocp.bases.surfaces import QUANTITIES, Surfaces
+from fourier_ocp.bases.timeline import Timeline
 from fourier_ocp.bases.tree import Tree
 from fourier_ocp.memory import keep_freed_memory
 from fourier_ocp.modes import lasting_property
@@ -145,10 +146,11 @@ class Atlas:
         return Curves.in_order(self.groups(members))
 
     def switch_times(self, members: Tensor) -> Tensor:
-        """[members, switches], counted from the start, and filled up with NaN."""
+        """[members, switches], filled up with NaN."""
         times = members.new_full((len(members), max(len(branch.mesh.junctions) for branch in self.branches)), math.nan)
         for rows, curves in self.groups(members):
-            times[rows, : len(curves.mesh.junctions)] = curves.junction_times
+            fractions = curves.knots[..., list(curves.mesh.junctions)]
+            times[rows, : fractions.shape[-1]] = Timeline(self.family, curves).times(fractions)
         return times
 
     def _functions(self, members: Tensor, branches: Tensor) -> Tensor:

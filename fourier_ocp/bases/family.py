@@ -71,7 +71,7 @@ class FamilyBasis:
         cls, family: Family, degrees: Sequence[int], tensor: bool = False, period: float | None = None
     ) -> "FamilyBasis":
         """Unless a period is given, a simplex with one total degree gets the limit of a long period."""
-        shares = len(family.states) - 1
+        shares = family.given - 1
         limit = family.simplex and period is None and not tensor and len(set(degrees[:shares])) == 1
         return cls(family, function_indices(degrees, tensor), period or DEFAULT_PERIOD, shares if limit else 0)
 

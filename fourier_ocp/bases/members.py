@@ -45,7 +45,7 @@ def _simplex_lattice(basis: FamilyBasis) -> Tensor:
     ticks = torch.from_numpy(lobatto(degree + 1)[0])[steps]
     inside = steps > 0
     shares = (ticks + (1 - ticks.sum(1, keepdim=True)) / inside.sum(1, keepdim=True)) * inside
-    return family.at(torch.cat([shares, shares.new_zeros(len(shares), len(family.parameters))], 1))
+    return family.at(torch.cat([shares, shares.new_zeros(len(shares), len(family.names) - family.given)], 1))
 
 
 def _padua_points(basis: FamilyBasis) -> Tensor:

@@ -112,6 +112,15 @@ def nearest_gaps(times: np.ndarray, others: np.ndarray | Sequence[float]) -> np.
     return np.minimum(padded[after] - times, times - padded[after - 1])
 
 
+def phase_knots(mesh: Mesh, phases: int) -> list[int]:
+    """Where each starts, and the end."""
+    wanted = np.arange(1, phases) / phases
+    found = np.searchsorted(mesh.shares, wanted - 1e-13)
+    if (np.abs(np.array(mesh.shares)[found] - wanted) > 1e-13).any():
+        raise ValueError("its mesh has no knot between two phases")
+    return [0, *found.tolist(), len(mesh)]
+
+
 def _searched(knots: Tensor, times: Tensor) -> Tensor:
     return torch.searchsorted(knots[..., 1:-1].contiguous(), times.contiguous(), right=True)
 

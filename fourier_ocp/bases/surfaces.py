@@ -10,7 +10,7 @@ from torch import Tensor
 from fourier_ocp.bases.curves import IN_TIME, Curves
 from fourier_ocp.bases.family import FamilyBasis
 from fourier_ocp.bases.fitting import Fitting
-from fourier_ocp.bases.mesh import Mesh
+from fourier_ocp.bases.mesh import Mesh, phase_knots
 from fourier_ocp.bases.saturation import Saturation
 from fourier_ocp.cores import dense_algebra
 from fourier_ocp.memory import keep_freed_memory
@@ -64,6 +64,14 @@ class Surfaces:
         return [
             (-math.inf, math.inf) if column < len(family.states) else (low, high) for column, low, high in family.free
         ]
+
+    @property
+    def stretches(self) -> Tensor:
+        """[functions, phases]: the surface of each one's length over its guess, if any length is free."""
+        chain, state = self.basis.family.chain, self.coefficients["state"]
+        if not (chain and chain.free):
+            return state[:, 0, :0]
+        return state[:, chain.stretch, :: state.shape[2] // len(self.mesh)][:, phase_knots(self.mesh, len(chain))[:-1]]
 
     @property
     def used_functions(self) -> int:

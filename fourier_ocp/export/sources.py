@@ -13,6 +13,7 @@ from torch import Tensor
 
 from fourier_ocp.bases.law import TERMS, Law
 from fourier_ocp.bases.surfaces import QUANTITIES, Surfaces
+from fourier_ocp.bases.timeline import INSIDE
 from fourier_ocp.errors import InputError
 from fourier_ocp.export import c_text, controller
 from fourier_ocp.loop.planner import Fleet
@@ -21,6 +22,7 @@ from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.optim.native import library
 from fourier_ocp.optim.native.records import Record
 from fourier_ocp.optim.native.tables import atlas_record, law_record
+from fourier_ocp.problems.chain import Chain
 from fourier_ocp.problems.inputs import SLACK, margins
 from fourier_ocp.verify.described import Described, is_first_guess
 
@@ -41,14 +43,25 @@ static int polish_member(Room *room, ${prefix}_member *member, Rest *rest) {
 def _branch_data(branch: Surfaces) -> dict[str, Any]:
     region = branch.basis.family
     return {
-        "axis_column": region.axes,
+        "axis_column": [*map(region.outer_columns.index, region.axes)],
         "axis_low": [region.low[axis] for axis in region.axes],
         "axis_high": [region.high[axis] for axis in region.axes],
         "knot_shares": list(branch.mesh.shares),
         "knot_offsets": list(branch.mesh.offsets),
         "junctions": list(branch.mesh.junctions),
+        "stretches": branch.stretches.tolist(),
         **{name: branch.coefficients[name].tolist() for name in EXPORTED},
     }
+
+
+def _phase_data(chain: Chain | None) -> list[dict[str, Any]]:
+    if chain is None:
+        return []
+    rows = zip(chain.spans, chain.in_use, chain.control_table, strict=True)
+    return [
+        {"name": span.name, "length": span.length, "states": used[: len(chain.states)], "controls": controls}
+        for span, used, controls in rows
+    ]
 
 
 def _title(solution: Described) -> str:
@@ -57,11 +70,14 @@ def _title(solution: Described) -> str:
 
 def portable_data(solution: Described) -> dict[str, Any]:
     """Everything that evaluating the surfaces takes, as plain lists."""
-    atlas, family = solution.atlas, solution.family
+    atlas, family, columns = solution.atlas, solution.atlas.family.outer, solution.atlas.family.outer_columns
     first, saturation, tree = atlas.branches[0], atlas.saturation, atlas.tree
     return {
         "title": _title(solution),
         "states": list(solution.states),
+        "given": len(family.states),
+        "phases": _phase_data(atlas.family.chain),
+        "inside": INSIDE,
         "controls": list(solution.controls),
         "parameters": list(solution.parameters),
         "low": list(family.low),
@@ -84,7 +100,7 @@ def portable_data(solution: Described) -> dict[str, Any]:
         "control_width": list(saturation.width),
         "indices": first.basis.indices.tolist(),
         "cost_indices": first.cost_basis.indices.tolist(),
-        "cut_column": tree.columns.tolist(),
+        "cut_column": [columns.index(column) for column in tree.columns.tolist()],
         "cuts": tree.cuts.tolist(),
         "children": tree.children.tolist(),
         "first_branches": atlas.first_branches.tolist(),
@@ -152,6 +168,21 @@ def _terms(solution: Described, jobs: dict[int, Record], name: str) -> Tensor:
     )
 
 
+def _c_phases(chain: Chain | None, constants: c_text.Constants) -> str:
+    """The functions that carry times and values between the user's phases and the solver's clock."""
+    if chain is None:
+        return _template("one_phase.c.txt").template
+    tables = (
+        [span.length for span in chain.spans],
+        [used[: len(chain.states)] for used in chain.in_use],
+        chain.control_table,
+    )
+    for name, values in zip(("LENGTHS", "HELD", "SOURCES"), tables, strict=True):
+        constants.add_array(name, "double", torch.tensor(values, dtype=torch.float64))
+    own = {"start": repr(chain.start_time), "inside": repr(INSIDE), "free": int(chain.free)}
+    return _template("phases.c.txt").safe_substitute(own)
+
+
 def _c_code(solution: Described, prefix: str, solver: MemberSolver | None, fleet: Fleet | None) -> dict[str, Any]:
     """The queries, on the same C that answers them in Python, and what they need."""
     law, branches, constants = solution.law, solution.atlas.branches, c_text.Constants()
@@ -165,13 +196,15 @@ def _c_code(solution: Described, prefix: str, solver: MemberSolver | None, fleet
         constants.add_array(name, "int", values)
     segments = torch.tensor([len(branch.mesh) for branch in branches])
     member = {"terms": int((drive * segments).max()), "knots": solution.atlas.most_segments + 1 + SPARE}
-    member["drive_size"] = member["terms"] * len(solution.controls) + SPARE
+    family, controls = solution.atlas.family, len(solution.atlas.saturation.low)
+    member["drive_size"] = member["terms"] * controls + SPARE
+    member["phases"], phases = family.phases, _c_phases(family.chain, constants)
     sizes = {
         "columns": atlas["columns"],
         "choices": len(limits),
         "entries": max(atlas[key]["functions"] + atlas[key]["degrees"] for key in ("basis", "cost_basis")),
         "most_terms": int(drive.maximum(state).max()),
-        "state_width": int((state * segments).max()) * len(solution.states),
+        "state_width": int((state * segments).max()) * len(family.states),
     }
     # No call has more on its stack than one of each array, and a polish than four.
     stack = 8 * (sum(member.values()) + sum(sizes.values()) + atlas["columns"]) * (4 if jobs else 1)
@@ -197,8 +230,9 @@ def _c_code(solution: Described, prefix: str, solver: MemberSolver | None, fleet
         controller_type = _template("controller.h.txt").substitute(room | public, period=repr(fleet.loop.period))
         notes += _paragraph(controller.notes(fleet, _size_text(8 * sum(room.values()) + controller.HEAD_BYTES)))
         stack, headers = max(stack, SOLVER_BYTES + 8 * atlas["columns"]), [*headers, "step.h"]
-    counts = {"n": len(solution.states), "m": len(solution.controls)}
-    code = _template("queries.c.txt").safe_substitute(sizes | counts, tables=constants.text, polish=polish)
+    counts = {"n": len(solution.states), "m": len(solution.controls), "given": family.given}
+    parts = {"tables": constants.text, "polish": polish, "phases": phases}
+    code = _template("queries.c.txt").safe_substitute(sizes | parts, states=len(family.states), controls=controls)
     code += "" if law is None else _template("feedback.c.txt").safe_substitute(own)
     code += "" if fleet is None else _template("controller.c.txt").template
     code = c_text.prefixed(c_text.library(headers, code) + code, prefix)
@@ -258,7 +292,16 @@ def c_source(solution: Described, name: str, solver: MemberSolver | None = None,
             f"The functions of x0 are only a first guess {where}, and not within tol. There they never return 0."
         )
     listed = {key: getattr(solution, key) for key in ("states", "controls", "parameters")}
-    listed["chosen"] = solution.family.free_names
+    family = solution.atlas.family
+    listed |= {"states": family.outer.states, "chosen": family.free_names}
+    if family.chain is not None:
+        names, states = (
+            _c_comment(", ".join(own)) for own in ([one.name for one in family.chain.spans], solution.states)
+        )
+        parts["notes"] += _paragraph(
+            f"The phases are {names}. `phase_times` gives each one's start, and then the end. A state x holds "
+            f"{states}. What the phase at t lacks is NaN in x and u, which is no fault."
+        )
     return _template("solution.c.txt").substitute(
         parts,
         **{key: _c_comment(", ".join(entries) or "none") for key, entries in listed.items()},

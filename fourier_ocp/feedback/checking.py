@@ -16,7 +16,7 @@ from fourier_ocp.feedback.mesh import places
 from fourier_ocp.feedback.starts import drawn_count, first_checked
 from fourier_ocp.lagrangian.iterate import Outcome
 from fourier_ocp.members.facts import Facts
-from fourier_ocp.members.rollout import even_grid, flight
+from fourier_ocp.members.rollout import even_grid, flight_of
 from fourier_ocp.members.simulation import simulate
 from fourier_ocp.problems.model import Model
 from fourier_ocp.settings import Settings
@@ -128,7 +128,7 @@ def _open_loop(examiner: Examiner, found: Check, promising: bool) -> tuple[Surfa
     gap, off = math.inf, distance(curves)
     if promising and off < ROUGH_SURFACES:
         # An unstable plant is slow to fly exactly, and a rough flight gives it away.
-        rough = flight(model, curves.members, curves.control_at, curves.horizon).curves(model)
+        rough = flight_of(model, curves).curves(model)
         if distance(rough) < PLAINLY_OFF:
             flown = simulate(model, scales, curves, min(examiner.aim, 1e-2) / FLIGHT_EXACTNESS, typical, brief=True)
             gap = float(Check(curves, flown, reference, [], []).gap.max())

@@ -53,9 +53,9 @@ def _weights(transcription: Transcription, estimate: Tensor) -> Terms:
     if model.path_count:
         weights["path"] = estimate[..., transcription.path_rows].view(count, segments, -1, model.path_count)
     if "terminal_cost" in model.methods:
-        weights["terminal_cost"] = estimate.new_ones(count)
+        weights["terminal_cost"] = estimate.new_ones(count, model.phases)
     if model.terminal_count:
-        weights["terminal"] = estimate[:, -1, transcription.end_rows]
+        weights["terminal"] = estimate[:, transcription.lasts, transcription.end_rows]
     return weights
 
 
@@ -111,7 +111,7 @@ def _hessian(transcription: Transcription, second: Tensor) -> Tensor:
     n, m, K = transcription.states, transcription.controls, transcription.radau.count
     half = _by_unknowns(second, transcription.pick, transcription.model.keep_time)
     transcription.model.keep_time()
-    states, controls, border = half.split_with_sizes([n, m, transcription.shared], 3)
+    states, controls, border, starts = half.split_with_sizes([n, m, transcription.shared, transcription.starts], 3)
     hessian = half.new_empty(*half.shape[1:3], half.shape[-1], half.shape[-1])
     inner, coefficients, end, shared, start = transcription.parts(hessian, 2)
     inner.unflatten(2, (K - 1, n)).copy_(states[-K:-1].permute(1, 2, 0, 3, 4))
@@ -124,6 +124,9 @@ def _hessian(transcription: Transcription, second: Tensor) -> Tensor:
         start.copy_(states[0])
     else:
         start.zero_()
+    if transcription.starts:
+        start += starts.sum(0)
+        states = torch.cat([states, starts])
     if transcription.shared:
         shared.copy_(border.sum(0))
         if transcription.model.family.free:
@@ -146,7 +149,7 @@ def derivatives(transcription: Transcription, iterate: Iterate) -> Derivatives:
     else:
         gradient = torch.zeros_like(iterate.unknowns)
     if "terminal_cost" in terms:
-        gradient[:, -1].addmm_(slopes["terminal_cost"], at_end)
+        gradient[:, transcription.lasts] += slopes["terminal_cost"] @ at_end
     jacobian = gradient.new_empty(*gradient.shape[:2], transcription.rows, transcription.unknowns)
     rates = _by_unknowns(slopes["rate"], at_nodes, poll)
     poll()
@@ -161,8 +164,8 @@ def derivatives(transcription: Transcription, iterate: Iterate) -> Derivatives:
         on_points = _by_unknowns(slopes["path"], pick, poll).permute(1, 2, 0, 3, 4)
         jacobian[:, :, transcription.path_rows].unflatten(2, on_points.shape[2:4]).copy_(on_points)
     if "terminal" in terms:
-        jacobian[:, :-1, transcription.end_rows] = 0
-        jacobian[:, -1, transcription.end_rows] = slopes["terminal"] @ at_end
+        jacobian[:, :, transcription.end_rows] = 0
+        jacobian[:, transcription.lasts, transcription.end_rows] = slopes["terminal"] @ at_end
     hessian = _hessian(transcription, second)
     return Derivatives(*transcription.combine(iterate.unknowns, terms), gradient, jacobian, hessian)
 

@@ -32,7 +32,7 @@ class Hold:
             else:
                 entries += [(variable - n + m * upper if variable < n + m else -1, True)] * rows
         entries += [(-1, False)] * arcs + [(number, point in (0, K)) for point in range(K + 1) for number in paths]
-        entries += [(-1, False)] * model.terminal_inequality_count
+        entries += [(-1, False)] * model.end_inequality_slots
         numbers, pulled = model.tensor(entries).T
         self._limits = (numbers[:, None] == numbers.unique()).double()
         self._held = model.tensor([[number in limits for number, _ in entries] for limits in held]).bool()

@@ -6,7 +6,7 @@ import torch
 
 from fourier_ocp.lagrangian.barrier import Barrier
 from fourier_ocp.lagrangian.iterate import Iterate, each
-from fourier_ocp.problems.methods import END, PATH
+from fourier_ocp.problems.methods import PATH
 
 
 class Constraint(NamedTuple):
@@ -28,8 +28,8 @@ def constraints(barrier: Barrier, iterate: Iterate) -> dict[str, Constraint]:
         "dynamics": (violations[..., dynamics], costates.mean((1, 2))[:, None]),
         "initial": (torch.zeros_like(unit), costates[:, :1, 0]),
     }
-    for row, name in enumerate(model.names(END), transcription.end_rows.start):
-        named[name] = violations[:, -1:, row, None], multipliers[:, -1:, row, None]
+    for place, end in zip(transcription.end_places, model.ends, strict=True):
+        named[end.name] = violations.flatten(1)[:, place, None, None], multipliers.flatten(1)[:, place, None, None]
     sizes = barrier.bound_sizes(iterate)
     breaches = ((barrier.floors(iterate) - iterate.unknowns @ barrier.matrix.T) / sizes).clamp(min=0)
     duals = iterate.duals[..., : len(barrier.matrix)] * sizes / unit

@@ -10,6 +10,10 @@ The rows c = 0 are
     q(X, C, B)               the path equalities, at as many points as a control has coefficients
     g(X, C, B) + s           the path inequalities at the start and the nodes, with slacks s ≥ 0
     e(b, B) + s, e(b, B)     the inequalities and the equalities at the end; idle on every segment but the last
+
+With several phases, each has those end rows on its own last segment. On its first, the rows of the dynamics have the
+jump J(a) in place of a. It enters as a *kick* in the rates, A⁻¹·1·(J(a) − a), which A turns into the same change at
+every node. A Free length has its own stretch at each node in place of J(a), and so may be any constant.
 """
 
 import math
@@ -20,7 +24,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from fourier_ocp.bases.curves import Curves
-from fourier_ocp.bases.mesh import Mesh, nearest_gaps
+from fourier_ocp.bases.mesh import Mesh, nearest_gaps, phase_knots
 from fourier_ocp.bases.saturation import Saturation
 from fourier_ocp.bases.segment import Grid, over_points, segment_rule
 from fourier_ocp.lagrangian.iterate import Iterate, each
@@ -38,8 +42,8 @@ ROUNDING = 2 * torch.finfo(torch.float64).eps
 #   running_cost    [members, segments, nodes]
 #   equalities      [members, segments, nodes, path equalities]
 #   path            [members, segments, points, path constraints]
-#   terminal_cost   [members]
-#   terminal        [members, constraints at the end]
+#   terminal_cost   [members, phases]
+#   terminal        [members, phases, slots at the end]
 Terms = dict[str, Tensor]
 
 
@@ -70,9 +74,15 @@ class Transcription:
         self.dynamics_rows = slice(0, K * n)
         self.equality_rows = slice(K * n, K * n + P * model.equality_count)
         self.path_rows = slice(self.equality_rows.stop, self.equality_rows.stop + (K + 1) * model.path_count)
-        self.rows = self.path_rows.stop + model.terminal_count
+        self.rows = self.path_rows.stop + model.end_slots
         self.end_rows = slice(self.path_rows.stop, self.rows)
-        self.slack_rows = slice(self.path_rows.start, self.path_rows.stop + model.terminal_inequality_count)
+        self.slack_rows = slice(self.path_rows.start, self.path_rows.stop + model.end_inequality_slots)
+        knots = phase_knots(grid.mesh, model.phases)
+        self.firsts, self.lasts = knots[:-1], [knot - 1 for knot in knots[1:]]
+        # Of each constraint at an end, among a member's rows.
+        self.end_places = [self.lasts[end.phase] * self.rows + self.end_rows.start + end.slot for end in model.ends]
+        # The points of several phases also read their segment's start.
+        self.starts = n * (model.phases > 1)
 
         identity = torch.eye(self.unknowns, dtype=torch.float64, device=model.device)
         self._widths = [(K - 1) * n, P * m, n, self.shared, n]
@@ -85,11 +95,14 @@ class Transcription:
         controls = torch.tensordot(self.rule.values, self.pick_coefficients, 1)
         # Only path constraints are read at a segment's start.
         first = 0 if model.path_count else 1
-        self.pick = torch.cat([self.pick_states, controls, border.expand(K + 1, -1, -1)], 1)[first:]
+        everywhere = (part.expand(K + 1, -1, -1) for part in (border, self.pick_states[0, : self.starts]))
+        self.pick = torch.cat([self.pick_states, controls, *everywhere], 1)[first:]
         self.pick_changes = (self.pick_states[1:] - self.pick_states[0]).flatten(0, 1)
         self.to_variables = self.pick.transpose(0, 1).flatten(0, 1)
-        self._idle = identity.new_zeros(self.segments - 1, model.terminal_count)
-        self._idle[:, : model.terminal_inequality_count] = -1
+        self._idle = identity.new_zeros(self.segments, model.end_slots)
+        self._idle[:, : model.end_inequality_slots] = -1
+        self._last_segments = torch.tensor(self.lasts, device=model.device)
+        self.marks = self._marks()
 
         # From the path equalities at the nodes to their rows.
         collocation = identity.new_zeros(P, model.equality_count, K, model.equality_count)
@@ -103,6 +116,16 @@ class Transcription:
         self.row_weights[:, self.dynamics_rows] = (1 / lengths.abs()).clamp(max=STIFFEST) / K
         self.row_weights[:, self.equality_rows.start : self.path_rows.stop] = 1 / K
         self.point_weight = 1 / (self.segments * K)
+
+    def _marks(self) -> Tensor:
+        """[4, segments, points]: the kick; the same where the length is Free; a phase's first point; and its last."""
+        chain, integration = self.model.chain, self.radau.integration
+        marks = integration.new_zeros(0 if chain is None else 4, self.segments, self.radau.count + 1)
+        if chain is not None:
+            kick = torch.linalg.solve(integration, torch.ones_like(integration[0]))
+            marks[0, self.firsts[1:], 1:], marks[2, self.firsts[1:], 0], marks[3, self.lasts, -1] = kick, 1, 1
+            marks[1, [first for first, span in zip(self.firsts, chain.spans, strict=True) if span.free], 1:] = kick
+        return marks
 
     def _place_in_time(self, first: int) -> None:
         """The lengths, and the times of the points from the `first` on."""
@@ -182,15 +205,18 @@ class Transcription:
         return pad(origin, (0, self.junctions)) if self.junctions else origin
 
     def variables(self, members: Tensor, unknowns: Tensor) -> Tensor:
-        """x, u and B: [variables, members, segments, points]. With each in one piece, torch can vectorise."""
+        """x, u, B and any a: [variables, members, segments, points]. With each in one piece, torch can vectorise."""
         (count, segments, size), (points, d, _) = unknowns.shape, self.pick.shape
         # With the members last, the product measures faster.
         values = torch.mm(self.to_variables, unknowns.reshape(-1, size).T).view(d, points, count, segments)
-        return values.add_(self.origin(members).T.reshape(d, 1, count, 1)).permute(0, 2, 3, 1).contiguous()
+        origin = (
+            torch.cat([self.origin(members), members[:, : self.starts]], 1) if self.starts else self.origin(members)
+        )
+        return values.add_(origin.T.reshape(d, 1, count, 1)).permute(0, 2, 3, 1).contiguous()
 
     def terms(self, members: Tensor, variables: Tensor) -> Terms:
         model, K, shape, terms = self.model, self.radau.count, variables.shape[1:], {}
-        x, u, border = variables.split_with_sizes([self.states, self.controls, self.shared])
+        x, u, border, start = variables.split_with_sizes([self.states, self.controls, self.shared, self.starts])
         x, u, columns = x.permute(1, 2, 3, 0), u.permute(1, 2, 3, 0), members[:, None, None]
         if self.shared:
             border = border.permute(1, 2, 3, 0)
@@ -206,24 +232,42 @@ class Transcription:
             t = t + (shifts * self.time_moves[:, -t.shape[2] :]).sum(-1)
             length = length + (shifts * self.length_moves).sum(-1)
         p = columns[..., self.states :].expand(*shape, -1)
+        jumps = self._jumps(t, start.permute(1, 2, 3, 0), p) if self.starts else None
         if model.path_count:
-            terms["path"] = model.path_constraints(t, x, u, p)
+            terms["path"] = model.path_constraints(
+                t, x if jumps is None else x + self.marks[2, ..., None] * jumps, u, p
+            )
             t, x, u, p, length = (
                 part[..., -K:, :] if part.dim() == 4 else part[..., -K:] for part in (t, x, u, p, length)
             )
         terms["rate"] = model.dynamics(t, x, u, p) * length.unsqueeze(-1)
+        if jumps is not None:
+            terms["rate"] = terms["rate"] + self._kicks(x, jumps[:, :, -K:])
         if "running_cost" in model.methods:
             terms["running_cost"] = model.running_cost(t, x, u, p) * length
         if model.equality_count:
             terms["equalities"] = model.path_equalities(t, x, u, p)
         if model.terminal_count or "terminal_cost" in model.methods:
-            end = horizon[:, -1, -1] if model.free else x.new_full(shape[:1], model.horizon)
-            x, (x0, p) = x[:, -1, -1], model.split(columns[:, -1, -1])
+            lasts = self._last_segments
+            end = horizon[:, -1:, -1] if model.free else x.new_full((len(x), 1), model.horizon)
+            end, x = t[:, lasts, -1] if self.starts else end, x[:, lasts, -1]
+            x0, p = model.split(columns.expand(-1, self.segments, -1, -1)[:, lasts, -1])
             if "terminal_cost" in model.methods:
-                terms["terminal_cost"] = model.terminal_cost(end, x, p)
+                terms["terminal_cost"] = model.phase_cost(end, x, p)
             if model.terminal_count:
-                terms["terminal"] = model.end_constraints(end, x0, x, p)
+                terms["terminal"] = model.phase_constraints(end, x0, x, p)
         return terms
+
+    def _jumps(self, t: Tensor, start: Tensor, p: Tensor) -> Tensor:
+        """J(a) − a at each point, which is 0 but on the first segment of a later phase."""
+        firsts = self._last_segments[:-1] + 1
+        own = self.model.jump(t[:, firsts] - 1, start[:, firsts], p[:, firsts]) - start[:, firsts]
+        return torch.zeros_like(start).index_copy(1, firsts, own)
+
+    def _kicks(self, x: Tensor, jumps: Tensor) -> Tensor:
+        chain, (kick, freeing) = self.model.chain, self.marks[:2, :, 1:, None]
+        assert chain is not None
+        return kick * jumps + freeing * (x - 1) * (torch.arange(self.states, device=x.device) == chain.stretch)
 
     def combine(self, unknowns: Tensor, terms: Terms) -> tuple[Tensor, Tensor]:
         """The cost, and the rows without their slacks."""
@@ -235,13 +279,13 @@ class Transcription:
         if "path" in terms:
             rows.append(terms["path"].flatten(2))
         if "terminal" in terms:
-            rows.append(torch.cat([self._idle.expand(len(unknowns), -1, -1), terms["terminal"].unsqueeze(1)], 1))
+            rows.append(self._idle.expand(len(unknowns), -1, -1).index_copy(1, self._last_segments, terms["terminal"]))
         if "running_cost" in terms:
             cost = (terms["running_cost"] @ self.radau.weights).sum(1)
         else:
             cost = unknowns.new_zeros(len(unknowns))
         if "terminal_cost" in terms:
-            cost = cost + terms["terminal_cost"]
+            cost = cost + terms["terminal_cost"].sum(1)
         return cost, rows[0] if len(rows) == 1 else torch.cat(rows, -1)
 
     def evaluate(self, members: Tensor, unknowns: Tensor) -> tuple[Tensor, Tensor]:
@@ -263,18 +307,29 @@ class Transcription:
     def to_series(self, values: Tensor, matrix: Tensor) -> Tensor:
         return over_points(matrix, values).permute(0, 3, 1, 2).flatten(2)
 
+    def _after_jumps(self, members: Tensor, changes: Tensor) -> Tensor:
+        """`changes`, with each phase's true start."""
+        if (chain := self.model.chain) is None:
+            return changes
+        (x0, p), changes = (part[:, None] for part in self.model.split(members)), changes.clone()
+        before = changes[:, self.firsts[1:], 0] + x0
+        t = self.model.tensor(range(len(chain) - 1)).expand(before.shape[:2]) + 0.5
+        changes[:, self.firsts[1:], 0] = self.model.jump(t, before, p.expand(*t.shape, -1)) - x0
+        if free := [first for first, span in zip(self.firsts, chain.spans, strict=True) if span.free]:
+            changes[:, free, 0, chain.stretch] = changes[:, free, 1, chain.stretch]
+        return changes
+
     def curves(self, iterate: Iterate) -> Curves:
-        matrix = self.radau.to_series(self.mesh.period)
-        state = self.to_series(self.changes(iterate.unknowns), matrix)
-        family = self.model.family
+        matrix, family = self.radau.to_series(self.mesh.period), self.model.family
         members = family.with_choices(iterate.members, family.choices(iterate.members) + self.offsets(iterate.unknowns))
+        state = self.to_series(self._after_jumps(members, self.changes(iterate.unknowns)), matrix)
         state[..., :: len(matrix)] += members[:, : self.states, None]
         return Curves(
             members,
             state,
             self.to_series(self.control_coefficients(iterate.unknowns), self.rule.mixing),
             self.to_series(self.costates(iterate.estimate), matrix),
-            iterate.estimate[:, -1, self.end_rows].clone(),
+            iterate.estimate.flatten(1)[:, self.end_places],
             self.horizon(iterate.unknowns).clone(),
             iterate.optimal_cost,
             self.mesh,
@@ -298,7 +353,7 @@ class Transcription:
         border = self.border_of(horizon, self.model.family.choices(curves.members - members), shifts)
         unknowns = self.pack(x - curves.members[:, None, None, :n], over_points(self.rule.projection, u), border)
         multipliers = pad(over_points(self.radau.to_multipliers, costate).flatten(2), (0, self.rows - K * n))
-        multipliers[:, -1, self.end_rows] = curves.terminal_multipliers
+        multipliers.view(count, self.segments * self.rows)[:, self.end_places] = curves.terminal_multipliers
         sizes = self.pack(
             scales.state.expand(count, self.segments, K, n),
             scales.control.expand_as(u[:, :, :P]),

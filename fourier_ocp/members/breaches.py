@@ -26,7 +26,7 @@ def end_names(model: Model) -> list[str]:
 
 
 def end_breaches(model: Model, scales: Scales, curves: Curves, x: Tensor) -> Breaches:
-    """For the final states `x`."""
+    """For the final states `x` of each phase."""
 
     def constraints(t: Tensor, x0: Tensor, x: Tensor, p: Tensor) -> Tensor:
         limits = ((2 * upper - 1) * (x0[..., column, None] - end) for column, upper, end in _start_limits(model))
@@ -35,6 +35,6 @@ def end_breaches(model: Model, scales: Scales, curves: Curves, x: Tensor) -> Bre
     sizes, count = torch.cat([scales.state, scales.choice]), model.terminal_count
     values, changes = end_slopes(model, constraints, curves.horizon, curves.members, x, sizes)
     values = torch.cat([model.end_misses(values[:, :count]).abs(), values[:, count:].clamp(min=0)], 1)
-    return Breaches(
-        values, scaled_breach(values, changes, len(model.states)), curves.horizon[:, None].expand_as(values)
-    )
+    phases = [end.phase for end in model.ends] + [-1] * (values.shape[1] - count)
+    times = curves.horizon[:, None] * model.end_fractions[phases]
+    return Breaches(values, scaled_breach(values, changes, x.shape[1]), times)

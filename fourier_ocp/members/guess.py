@@ -10,7 +10,7 @@ from fourier_ocp.bases.series import DEFAULT_PERIOD, series
 from fourier_ocp.errors import InputError
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.members.probes import control_sizes, probing_controls
-from fourier_ocp.members.rollout import Rollout, even_grid, flight, roll_out, stable_steps
+from fourier_ocp.members.rollout import Rollout, even_grid, flight, roll_out, rollout_grid, stable_steps, through_phases
 from fourier_ocp.modes import ordinary
 from fourier_ocp.problems.differences import end_slopes
 from fourier_ocp.problems.model import Model
@@ -46,12 +46,12 @@ def first_guess(model: Model, members: Tensor) -> tuple[Rollout, Tensor]:
     """A guess for each member, and each control's size."""
     rest, m = resting_control(model), len(model.controls)
     steps = stable_steps(model, members, rest)
-    times, stiff = (steps or IMPLICIT_STEPS) + 1, steps is None
+    times, stiff = (steps or IMPLICIT_STEPS) * model.phases + 1, steps is None
     if not m:
         # Nothing can be probed, or keep a plant from blowing up.
         horizon = members.new_full((len(members),), model.horizon)
         guess = roll_out(model, members, rest.expand(len(members), times, 0), horizon, stiff)
-        return _finite(model, user_guess(model, members, rest) if model.problem.guess else guess), rest
+        return _finite(model, user_guess(model, members, rest) if "guess" in model.methods else guess), rest
     probes = probing_controls(model, rest)
     # The probed member is off the centre, which is often an equilibrium with nothing to see.
     rows = torch.cat([members, members[-1:].expand(len(probes), -1)])
@@ -68,8 +68,11 @@ def first_guess(model: Model, members: Tensor) -> tuple[Rollout, Tensor]:
     if (probes[costs.argmin()] - rest).abs().max() >= 10.0**DECADES and model.watches_path:
         # The cost falls without end, and only the limits on the states tell how far the control can go.
         costs = torch.where((probed.breaches(model) <= guess[-1:].breaches(model)).all(1), costs, math.inf)
-    best = int(costs.argmin())
     sizes = control_sizes(model, rest, guess[-1:], resting_costs[-1], probed, costs)
+    if blows_up and model.watches_path and (keeps := _keep_what_it_breaks(model, probed, guess[-1:], costs)).any():
+        # It has run wild beyond a limit, such as the ground, and tells nothing about any size.
+        failed, costs, sizes = True, costs.masked_fill(~keeps, math.inf), torch.full_like(sizes, math.inf)
+    best = int(costs.argmin())
     if failed and costs[best].isfinite():
         # What it takes to keep the plant in hand is a size too. So is what a cost needs that is infinite at rest.
         needed = (probes[best] - rest).abs()
@@ -85,9 +88,15 @@ def first_guess(model: Model, members: Tensor) -> tuple[Rollout, Tensor]:
         level = inside_bounds(model, level, sizes)
         guess = roll_out(model, members, level.expand(len(members), times, m), guess.horizon, stiff)
     guess.u = inside_bounds(model, guess.u + NUDGE * sizes * (1 - even_grid(model, times)[:, None] / 2), sizes)
-    if model.problem.guess is not None:
+    if "guess" in model.methods:
         guess = user_guess(model, members, sizes)
     return _finite(model, guess), sizes
+
+
+def _keep_what_it_breaks(model: Model, probed: Rollout, guess: Rollout, costs: Tensor) -> Tensor:
+    """Which of `probed` have a cost, and keep all the limits that `guess` breaks."""
+    broken = guess.breaches(model)[0] != 0
+    return (probed.breaches(model)[:, broken] == 0).all(1) & costs.isfinite() & broken.any()
 
 
 def other_guesses(model: Model, members: Tensor, horizon: Tensor, control: Tensor, sizes: Tensor) -> list[Rollout]:
@@ -97,19 +106,26 @@ def other_guesses(model: Model, members: Tensor, horizon: Tensor, control: Tenso
     flown = flight(model, members, lambda at: level.expand(-1, len(at), -1), horizon)
     guesses = [flown, flown.held(model)]
     if model.terminal_count:
-        x0, target = model.split(members)[0][:, None], _nearest_target(model, members, sizes)[:, None]
-        x = torch.lerp(x0, target, even_grid(model, flown.x.shape[1])[:, None])
-        guesses.append(Rollout(members, x, flown.u, horizon))
+        shares = even_grid(model, (flown.x.shape[1] - 1) // model.phases + 1)[:, None]
+
+        def line(phase: int, start: Tensor) -> Tensor:
+            return torch.lerp(start[:, None], _nearest_target(model, members, phase, start, sizes)[:, None], shares)
+
+        guesses.append(Rollout(members, through_phases(model, members, line), flown.u, horizon))
     return [guess for guess in guesses if guess.costs(model).isfinite().all()]
 
 
-def _nearest_target(model: Model, members: Tensor, sizes: Tensor) -> Tensor:
-    """Gauss and Newton's method on the terminal constraints, from the initial states."""
-    x, sizes_with_choices = model.split(members)[0], torch.cat([sizes, model.choice_sizes])
-    horizon, (low, high) = x.new_full((len(x),), model.horizon), model.tensor(model.state_limits).T
+def _nearest_target(model: Model, members: Tensor, phase: int, x: Tensor, sizes: Tensor) -> Tensor:
+    """Gauss and Newton's method on a phase's terminal constraints, from its start `x`."""
+    if model.chain and model.chain.free:
+        # The phase keeps the guess of its length.
+        x, sizes = x.clone(), sizes * (model.tensor(range(len(sizes))) < model.chain.stretch)
+        x[:, model.chain.stretch + 1] += model.chain.spans[phase].length[0]
+    sizes_with_choices, (low, high) = torch.cat([sizes, model.choice_sizes]), model.tensor(model.state_limits).T
+    end, first = x.new_full((len(x),), phase + 0.5 if model.chain else model.horizon), model.end_inequality_slots
     for _ in range(8):
-        values, changes = end_slopes(model, model.end_constraints, horizon, members, x, sizes_with_choices)
-        misses = model.end_misses(values)[..., None]
+        values, changes = end_slopes(model, model.phase_constraints, end, members, x, sizes_with_choices)
+        misses = torch.cat([values[:, :first].clamp(min=0), values[:, first:]], 1)[..., None]
         changes = changes[..., : len(sizes)] * (misses == values[..., None])
         rows = changes.abs().amax(-1, keepdim=True) + 1e-300
         step = torch.linalg.pinv(changes / rows, rtol=1e-6) @ (misses * changes.any(-1, keepdim=True) / rows)
@@ -119,15 +135,15 @@ def _nearest_target(model: Model, members: Tensor, sizes: Tensor) -> Tensor:
 
 def user_guess(model: Model, members: Tensor, sizes: Tensor) -> Rollout:
     """At as many times as it takes for straight lines between them to follow it."""
-    times = GUESS_TIMES[-1]
-    t = (model.horizon * even_grid(model, times)).expand(len(members), -1)
+    times = (GUESS_TIMES[-1] - 1) * model.phases + 1
+    t = (model.horizon * rollout_grid(model, times)).expand(len(members), -1)
     x0, p = model.split(members[:, None].expand(-1, times, -1))
     with ordinary():
         x, u = (model.tensor(part).clone() for part in model.methods["guess"](t.clone(), x0.clone(), p.clone()))
     values = torch.cat([x, u], -1).nan_to_num(0, 0, 0)
     allowed = GUESS_MISFIT * (values.amax(1, keepdim=True) - values.amin(1, keepdim=True)) + 1e-12 * values[:, :1].abs()
     for count in GUESS_TIMES:
-        kept = slice(None, None, (times - 1) // (count - 1))
+        kept = slice(None, None, (GUESS_TIMES[-1] - 1) // (count - 1))
         lines = interpolate(values[:, kept].mT, times, mode="linear", align_corners=True).mT
         if ((lines - values).abs().mean(1, keepdim=True) <= allowed).all():
             break
@@ -179,7 +195,11 @@ def random_guesses(
     guesses = model.family.choices(members).repeat(count, 1)
     choices = guesses + scales.choice * mirrored(normal(len(scales.choice)) * amplitudes[..., None])
     choices = torch.lerp(choices.clamp(model.choice_low, model.choice_high), guesses, NUDGE)
-    rolled = flight(model, model.family.with_choices(members.repeat(count, 1), choices), controls, horizons)
-    reach = ((rolled.x - rolled.x[:, :1]) / scales.state).abs().amax((1, 2))
+    stretches = None
+    if model.chain is not None:
+        lengths, shortest, longest = model.tensor([span.length for span in model.chain.spans]).T
+        stretches = mirrored(HORIZON_SPREAD * normal(model.phases)).exp().clamp(shortest / lengths, longest / lengths)
+    rolled = flight(model, model.family.with_choices(members.repeat(count, 1), choices), controls, horizons, stretches)
+    reach = ((rolled.x - rolled.held(model).x) / scales.state).abs().amax((1, 2))
     wild = ~(reach < WILD_GUESS * mirrored(amplitudes, 1.0).clamp(min=1)) | ~rolled.costs(model).isfinite()
     return rolled.with_rows(wild, rolled.held(model)[wild])

@@ -74,6 +74,10 @@ def parabolas(model: Model, scales: Scales, points: Points) -> Parabolas:
     path_slopes = (path[:m] - path[m:-1]).movedim(0, -1) / (2 * step)
     path = path[-1] + (path_slopes * shift).sum(-1)
     slope, curvature, normals = all_slopes[..., 0, :], curvatures[..., 0, :], all_slopes[..., 1:, :]
+    if model.chain is not None:
+        # An idle control has no slope, and any curvature lets its drive go on through the phase.
+        idle = ~model.split(model.in_use(points.t))[1]
+        curvature = torch.where(idle, scales.cost / scales.control.square(), curvature)
     if not model.equality_count:
         return Parabolas(slope, curvature, path, path_slopes)
 
@@ -191,8 +195,8 @@ def onto_equalities(model: Model, scales: Scales, points: Points, controls: Tens
         return controls, torch.ones_like(controls[..., 0], dtype=torch.bool)
 
     def equalities(moved: Tensor) -> Tensor:
-        t, x, p = alike(moved, points.t, points.x, points.p)
-        return model.path_equalities(t, x, moved, p)
+        values = _hamiltonian(model, points, moved.flatten(0, -points.u.dim() - 1))[2]
+        return values.reshape(*moved.shape[:-1], model.equality_count)
 
     for _ in range(PROJECTIONS):
         values, jacobian = slopes(equalities, controls, scales.control)

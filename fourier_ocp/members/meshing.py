@@ -22,6 +22,7 @@ from fourier_ocp.tuning import (
     FIRST_SEGMENTS,
     HIGHEST_ORDER,
     PAPER_ORDER,
+    PHASE_SEGMENTS,
     PRESSED,
     SERIES_MISFIT,
     SERIES_TAIL,
@@ -51,7 +52,9 @@ def with_breaks(model: Model, mesh: Mesh, horizons: Tensor) -> Mesh:
 
 
 def coarse_grid(model: Model, horizons: Tensor, most: int = FIRST_SEGMENTS) -> Grid:
-    return Grid(with_breaks(model, Mesh.even(min(most, FIRST_SEGMENTS)), horizons), 1, 1)
+    count = min(most, FIRST_SEGMENTS)
+    each = max(math.ceil(count / model.phases), min(PHASE_SEGMENTS, count // 2))
+    return Grid(with_breaks(model, Mesh.even(each * model.phases), horizons), 1, 1)
 
 
 def grid_with_breaks(model: Model, grid: Grid, horizons: Tensor, most: int = FIRST_SEGMENTS) -> Grid:
@@ -81,9 +84,9 @@ def fitting_series(model: Model, curves: Curves, scales: Scales, first: Grid, mo
 
 
 def counted_mesh(model: Model, count: int, horizons: Tensor, period: float) -> Mesh:
-    """`count` segments, as even as they can be with a knot at each break; quite even, if too few for that."""
+    """`count` segments for each phase, as even as a knot at each break allows; quite even, if too few for those."""
     pieces = with_breaks(model, Mesh.even(1, period), horizons)
-    if len(pieces) > count:
+    if len(pieces) > (count := count * model.phases):
         return Mesh.even(count, period)
     lengths = pieces.widths(horizons).cpu().numpy()
     parts = np.ones(len(pieces), int)
@@ -108,7 +111,8 @@ def given_grid(model: Model, settings: Settings, horizons: Tensor) -> Grid:
     # Polynomials have no sines and cosines to count apart.
     period = basis.period or (DEFAULT_PERIOD if count == 1 or M_cos != M else math.inf)
     if isinstance(basis.segments, list):
-        return Grid(Mesh.at(knot_fractions(basis.segments), period), M, M_cos)
+        knots = (np.arange(model.phases)[:, None] + knot_fractions(basis.segments)[1:]) / model.phases
+        return Grid(Mesh.at([0.0, *knots.flat], period), M, M_cos)
     return Grid(counted_mesh(model, count, horizons, period), M, M_cos)
 
 

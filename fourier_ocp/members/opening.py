@@ -70,8 +70,8 @@ def opening(model: Model, settings: Settings, scouts: Tensor) -> Opening:
     facts = facts.with_breaks(model, curves := guess.curves(model))
     # Many guesses would only be many slow failures.
     facts = facts.with_kinks(model, curves) if has_network(model, model.methods) else facts
-    # The guess of an angle or a choice may lie in a poor valley.
-    doubtful = model.angles or model.family.free or (settings.starts or 1) > 1
+    # The guess of an angle, a choice or a phase's length may lie in a poor valley.
+    doubtful = model.angles or model.family.free or (model.chain and model.chain.free) or (settings.starts or 1) > 1
     found = (not doubtful and _pilot(model, settings, facts, curves)) or _tried(model, settings, facts, guess)
     facts = found.facts if found.smooth and not model.free else found.facts.with_breaks(model, found.curves)
     return replace(found, facts=facts.with_kinks(model, found.curves))
@@ -105,7 +105,7 @@ def _misscaled(before: Facts, after: Facts) -> bool:
 def _tried(model: Model, settings: Settings, facts: Facts, guess: Rollout) -> Opening:
     """The first and the last scout, from many guesses."""
     first, whole = guess[sorted({0, len(guess) - 1})], guess.curves(model)
-    first = first if model.problem.guess else first.halted(model)
+    first = first if "guess" in model.methods else first.halted(model)
     solver = facts.solver(model, coarse_grid(model, guess.horizon), settings.aim)
     solver = solver.with_steps(BRIEF_STEPS) if facts.network else solver
     rough, rounds = trials(solver, first.curves(model), facts.random_guesses(settings), settings.seed, first)

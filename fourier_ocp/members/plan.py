@@ -25,7 +25,7 @@ from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.inputs import as_float64, by_name, has_names, require_meaningful
 from fourier_ocp.problems.lawful import require_law
 from fourier_ocp.problems.model import Model
-from fourier_ocp.problems.planning import require_controller
+from fourier_ocp.problems.planning import refuse_phases, require_controller
 from fourier_ocp.problems.preflight import preflight
 from fourier_ocp.settings import Settings
 from fourier_ocp.tuning import FASTEST, FIRST_MEMBERS, GUESS_FUNCTIONS, LONGEST, MOST_TOTAL, PAPER_ORDER
@@ -63,6 +63,8 @@ class Plan:
 
     @classmethod
     def checked(cls, model: Model, settings: Settings) -> "Plan":
+        if model.chain is not None:
+            _require_open_loop_newton(model, settings)
         if settings.method == "paper" and model.family.free:
             raise InputError(
                 f"method=paper cannot choose {', '.join(model.family.free_names)}: only its horizon may be Free. "
@@ -85,6 +87,16 @@ class Plan:
         return cls(model, orders, members, (ended := time.perf_counter()) - started, ended - began)
 
 
+def _require_open_loop_newton(model: Model, settings: Settings) -> None:
+    if settings.closed_loop:
+        refuse_phases(model, "a feedback law" if settings.feedback else "a controller")
+    if not settings.newton:
+        raise InputError(
+            f"{model.name} has several phases, and method=paper and the first-order optimizers hold only one series in "
+            "time. Use the default method and optimizer."
+        )
+
+
 def _per_axis(key: str, value: int | list[int], family: Family) -> list[int]:
     if not isinstance(value, list):
         return [value] * len(family.axes)
@@ -104,7 +116,12 @@ def with_family_orders(orders: Orders, N: tuple[int, ...], family: Family, setti
 
 def given_members(model: Model, settings: Settings) -> Tensor | None:
     """The training members that the settings list, if they do."""
-    family, data = model.family, settings.data
+    members = _listed_members(model.family.outer, settings)
+    return None if members is None else model.family.from_outer(members)
+
+
+def _listed_members(family: Family, settings: Settings) -> Tensor | None:
+    data = settings.data
     if data.grid is not None and family.axes:
         counts = _per_axis("data.grid", data.grid, family)
         require_memory(24 * len(family.names) * math.prod(counts), settings, f"A grid of {counts}", "data.grid")

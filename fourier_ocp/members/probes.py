@@ -53,8 +53,9 @@ def control_sizes(
     if model.terminal_count:
         # The whole path counts, since an oscillator can return to where it would have been.
         def along(rollout: Rollout) -> Tensor:
-            t, x, _, p = rollout.points(model)
-            return model.end_constraints(t[:, -1:].expand_as(t), base.x[:, :1].expand_as(x), x, p)
+            x = rollout.x[:, model.phases > 1 :].unflatten(1, (model.phases, -1)).transpose(1, 2).flatten(2)
+            t, p = rollout.horizon[:, None].expand(x.shape[:2]), model.parameters_along(rollout.members, x.shape[1])
+            return model.end_constraints(t, base.x[:, :1].expand(*t.shape, -1), x, p)
 
         resting = along(base)
         missed = model.end_misses(resting[0, -1]).abs()

@@ -12,7 +12,7 @@ from fourier_ocp.members.hamiltonian import sampled_gain
 from fourier_ocp.members.nearness import far_apart, from_nearest
 from fourier_ocp.members.refining import Solved
 from fourier_ocp.members.residuals import sample
-from fourier_ocp.members.rollout import flight, standing_still
+from fourier_ocp.members.rollout import flight_of, standing_still
 from fourier_ocp.members.trials import credible_costs, rows_of, trials, winners
 from fourier_ocp.optim.members import MOVED, WARM, MemberSolver
 from fourier_ocp.tuning import FALSE_MINIMA, GAIN_SHARES, PONTRYAGIN_ROUNDS, RESCUED, RESTART_STEPS, SPREADS
@@ -77,7 +77,7 @@ def _towards_lower_hamiltonian(solver: MemberSolver, curves: Curves) -> Iterate:
 
     def flown(one: Curves) -> Tensor:
         """A rough flight, which shows only how the states change."""
-        states = flight(model, one.members, one.control_at, one.horizon).curves(model).state_at(fractions)
+        states = flight_of(model, one).curves(model).state_at(fractions)
         return states.unflatten(1, (transcription.segments, -1))
 
     starts, before, matrix = [], flown(curves), transcription.radau.to_series(curves.mesh.period)

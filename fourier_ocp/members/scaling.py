@@ -41,6 +41,24 @@ def _spread(values: Tensor) -> Tensor:
     return torch.where(high - low > 1e-14 * high.abs(), high - low, 0)
 
 
+def _in_use(model: Model, t: Tensor, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+    """What a phase leaves idle says nothing about a size, and is replaced by the mean of the others."""
+    if model.chain is None:
+        return x, u
+    values, used = torch.cat([x, u], -1), model.in_use(t)
+    means = torch.where(used, values, math.nan).flatten(0, -2).nanmean(0)
+    return model.split(torch.where(used, values, means))
+
+
+def _with_stretch(model: Model, state: Tensor, x: Tensor) -> Tensor:
+    """A length is as large as its value, however little it varies."""
+    if not (model.chain and model.chain.free):
+        return state
+    return torch.where(
+        model.tensor(range(len(state))) == model.chain.stretch, x[..., model.chain.stretch].mean(), state
+    )
+
+
 def _terminal_cost_size(model: Model, t: Tensor, members: Tensor, x: Tensor, state: Tensor, choice: Tensor) -> Tensor:
     """How much the terminal cost changes over the sizes of the states and the choices, and over a free horizon."""
 
@@ -62,6 +80,7 @@ def _choice_sizes(model: Model, members: Tensor, state: Tensor, least: Tensor) -
 def guessed_scales(model: Model, guess: Rollout, control: Tensor) -> Scales:
     """A state that the guess hardly moves takes its size from what would move it."""
     t, x, u, p = guess.points(model)
+    x, u = _in_use(model, t, x, u)
     widths = model.tensor([high - low for low, high in model.state_limits])
     n, horizon, spread = len(model.states), guess.horizon.mean(), torch.minimum(_spread(x), widths)
 
@@ -94,19 +113,24 @@ def guessed_scales(model: Model, guess: Rollout, control: Tensor) -> Scales:
     driven = model.dynamics(t, (x + state).clamp(*model.tensor(model.state_limits).T), pushed, p).abs().mean((0, 1))
     reach = torch.minimum(driven.nan_to_num(0, 0, 0) / (4 / horizon + decay), widths)
     state = _positive(torch.where((spread > 0) | (state > 1e-4 * reach), state, reach), x.abs().mean((0, 1)))
+    state = _with_stretch(model, state, x)
 
     # The guess may cost nothing, so a step away from it counts too: of the controls, or without any of the states.
     points = (x, u), (x if model.controls else x + state, pushed)
     running = [model.running_cost(t, *point, p).abs().nan_to_num(0, 0, 0).mean() * horizon for point in points]
     choice = _choice_sizes(model, guess.members, state, model.choice_sizes)
-    cost = torch.maximum(*running) + _terminal_cost_size(model, t[:, -1], guess.members, x[:, -1], state, choice)
+    cost = torch.maximum(*running) + _terminal_cost_size(
+        model, t[:, -1], guess.members, guess.ends(model), state, choice
+    )
     return Scales(state, control, _positive(cost), control, choice)
 
 
 def solved_scales(model: Model, curves: Curves, guessed: Scales) -> Scales:
     nodes = max(3, SCALE_SAMPLES // len(curves.mesh))
     (t, x, u, p, _), lengths = sample(model, curves, nodes)
-    state = torch.maximum(_spread(x), LEAST_STATE * guessed.state)
+    x, u = _in_use(model, t, x, u)
+    ends = x[:, -1, -1] if model.chain is None else curves.state_at(model.end_fractions).flatten(1)
+    state = _with_stretch(model, torch.maximum(_spread(x), LEAST_STATE * guessed.state), x)
     # A control's distance from zero counts in full only up to its guessed size, since its origin may be anywhere.
     control = torch.maximum(_spread(u), u.abs().amax((0, 1, 2)).clamp(LEAST_CONTROL * guessed.control, guessed.control))
     control = torch.maximum(control, LEAST_CONTROL * (u - resting_control(model)).abs().amax((0, 1, 2)))
@@ -115,13 +139,16 @@ def solved_scales(model: Model, curves: Curves, guessed: Scales) -> Scales:
     running = (model.running_cost(t, x, u, p).abs().nan_to_num(0, 0, 0) * lengths)[..., 1:]
     cost = (running @ radau(nodes, model.device).weights).sum(1).mean()
     choice = _positive(_choice_sizes(model, curves.members, state, LEAST_CONTROL * guessed.choice), guessed.choice)
-    cost = cost + _terminal_cost_size(model, curves.horizon, curves.members, x[:, -1, -1], state, choice)
+    cost = cost + _terminal_cost_size(model, curves.horizon, curves.members, ends, state, choice)
     # A guess may have been wild, so the least size also asks what a step off the solution costs.
     pushed = x + state, (u + guessed.control_reach).clamp(model.control_low, model.control_high)
     nearby = (model.running_cost(t, *pushed, p).abs().nan_to_num(0, 0, 0) * lengths).mean(2).sum(1).mean()
     nearby = (
         nearby
-        + model.terminal_cost(curves.horizon, pushed[0][:, -1, -1], p[:, -1, -1]).abs().nan_to_num(0, 0, 0).mean()
+        + model.terminal_cost(curves.horizon, ends + state.repeat(model.phases), p[:, -1, -1])
+        .abs()
+        .nan_to_num(0, 0, 0)
+        .mean()
     )
     least = LEAST_COST * torch.minimum(guessed.cost, _positive(nearby, guessed.cost))
     cost = torch.maximum(torch.maximum(cost, least), CANCELLED * curves.cost.abs().mean())
@@ -139,7 +166,8 @@ def solved_scales(model: Model, curves: Curves, guessed: Scales) -> Scales:
 def _true_to_equalities(model: Model, curves: Curves, scales: Scales) -> Scales:
     """Where all terms of a path equality are tiny, its variables keep no least size, or any value would pass."""
     points, n = sample(model, curves, 3).at_nodes, len(model.states)
-    variables = torch.cat([points.x, onto_equalities(model, scales, points, points.u[None])[0][0]], -1)
+    met = onto_equalities(model, scales, points, points.u[None])[0][0]
+    variables = torch.cat(_in_use(model, points.t, points.x, met), -1)
     sizes, own = torch.cat([scales.state, scales.control]), variables.abs().amax((0, 1, 2))
     # A state that starts at zero may be meant to stay there, and then has nothing but its rounding.
     own[:n] = torch.where(points.x.abs().amin((0, 1, 2)) > LEAST_STATE * own[:n], own[:n], sizes[:n])

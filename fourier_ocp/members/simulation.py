@@ -9,10 +9,11 @@ from torch.nn.functional import pad
 
 from fourier_ocp.bases.curves import Curves, Rows
 from fourier_ocp.bases.law import Law
+from fourier_ocp.bases.timeline import Timeline
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.members.breaches import end_breaches
 from fourier_ocp.optim.engine import engine_of, require_true_trace
-from fourier_ocp.optim.flight import Care
+from fourier_ocp.optim.flight import Care, Flown
 from fourier_ocp.problems.methods import END, PATH
 from fourier_ocp.problems.model import INSET, Model
 
@@ -72,11 +73,10 @@ def simulate(
     samples = (SAMPLES if dense else FEW_SAMPLES) * model.watches_path
     most = FEW_INTERVALS + 2 * knots.shape[1] if brief else MOST_INTERVALS
     care = Care(tolerance, cost_size, samples, most, tracks_growth=bool(dense))
-    engine = engine_of(model)
-    flown = engine.simulate(scales, curves, knots, at, care, law)
+    flown = _flown(model, scales, curves, knots, at, care, law)
     if dense and flown.reached[0] >= 1:
         finer = _distinct(knots[:1], (model.tensor([range(dense)]) / dense).maximum(knots[:1, :1]))
-        closer = engine.simulate(scales, curves[:1], finer, at[:1], replace(care, tracks_growth=False), law)
+        closer = _flown(model, scales, curves[:1], finer, at[:1], replace(care, tracks_growth=False), law)
         flown[:1] = replace(closer, growth=flown.growth[:1].clone())
 
     ends = end_breaches(model, scales, curves, flown.end)
@@ -93,12 +93,48 @@ def simulate(
     return Simulation(cost, flown.reached, breaches, scaled, times, flown.drift, flown.drift_time, flown.growth, path)
 
 
+def _flown(
+    model: Model, scales: Scales, curves: Curves, knots: Tensor, at: Tensor, care: Care, law: Law | None
+) -> Flown:
+    """Phase by phase, each from the jump of the last one's end, and for the length that a query gives."""
+    engine, chain = engine_of(model), model.chain
+    if chain is None:
+        return engine.simulate(scales, curves, knots, at, care, law)
+    (x, p), count, parts = model.split(curves.members), len(chain), []
+    lengths, phases = Timeline(model.family, curves).lengths, model.phase_at(at * count)
+    path, care = at.new_zeros(*at.shape, x.shape[1]), replace(care, tolerance=care.tolerance / count)
+    for phase, span in enumerate(chain.spans):
+        first, last, x = phase / count, (phase + 1) / count, x.clone()
+        if chain.free:
+            x[:, chain.stretch] = lengths[:, phase] / span.length[0]
+        inside = (knots > first + 100 * INSET) & (knots < last - 100 * INSET)
+        ends = knots.new_tensor([first, last]).expand(len(knots), -1)
+        own = _distinct(ends, torch.where(inside, knots, first)[:, inside.any(0)])
+        columns, begun = (phases == phase).any(0), replace(curves, members=torch.cat([x, p], 1))
+        parts.append(flown := engine.simulate(scales, begun, own, at[:, columns].clamp(first, last), care, None))
+        path[:, columns] = torch.where((phases == phase)[:, columns, None], flown.path, path[:, columns])
+        flown.reached = flown.reached.masked_fill(flown.reached >= last, 1.0)
+        x = model.jump(torch.full_like(curves.horizon, phase + 0.5), flown.end, p)
+    each = {name: torch.stack([vars(part)[name] for part in parts], 1) for name in vars(parts[0]) if name != "path"}
+    worst, farthest = each["scaled"].argmax(1, keepdim=True), each["drift"].argmax(1, keepdim=True)
+    return Flown(
+        each["running_cost"].sum(1),
+        each["reached"].amin(1),
+        each["end"].flatten(1),
+        *(each[name].gather(1, worst)[:, 0] for name in ("breaches", "scaled", "times")),
+        *(each[name].gather(1, farthest)[:, 0] for name in ("drift", "drift_time")),
+        growth=each["growth"].amax(1),
+        path=path,
+    )  # type: ignore[misc]
+
+
 def _compare_with_methods(model: Model, curves: Curves, at: Tensor, x: Tensor, end: Tensor, law: Law | None) -> None:
     """The engine flew the graph. That was the problem's own flight only if its methods give the same on the way."""
     t, members = at * curves.horizon[:, None], curves.members[:, None].expand(*at.shape, -1)
     u = curves.control_at(at) if law is None else law(t, x, model.split(members)[1])
     require_true_trace(model, model.point(t, x, u, members), PATH)
-    require_true_trace(model, model.point(curves.horizon, end, u[:, -1], curves.members), END)
+    t, x = curves.horizon[:, None] * model.end_fractions, end.unflatten(1, (model.phases, -1))
+    require_true_trace(model, model.point(t, x, u[:, -1:], curves.members[:, None].expand(*t.shape, -1)), END)
 
 
 def _distinct(knots: Tensor, further: Tensor) -> Tensor:

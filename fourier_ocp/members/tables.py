@@ -60,7 +60,7 @@ def extrapolations(model: Model, curves: Curves, tol: float) -> list[str]:
         if not (model.traced.readings[method] if model.traced else reads_tables(model, [method])):
             continue
         fractions = torch.linspace(1, 0, SAMPLES, dtype=torch.float64, device=model.device)
-        fractions = fractions[:1] if METHODS[method].place == END else fractions
+        fractions = model.end_fractions if METHODS[method].place == END else fractions
         for piece in curves.split(PIECE):
             t, members = piece.horizon[:, None] * fractions, piece.members[:, None].expand(-1, len(fractions), -1)
             with recorded_lookups() as lookups:

@@ -65,8 +65,8 @@ def trials(
         members.new_zeros(0) if known is None else known,
         known is not None,
     )
-    own = [first] if first else [user_guess(model, members, scales.control)] if model.problem.guess else []
-    if model.problem.guess:
+    own = [first] if first else [user_guess(model, members, scales.control)] if "guess" in model.methods else []
+    if "guess" in model.methods:
         # Its control may be good although its states are not.
         own.append(flight(model, members, own[0].curves(model).control_at, own[0].horizon))
     level = resting_control(model) if first is None else first.u.mean(1)
@@ -80,15 +80,19 @@ def trials(
 
     # Each guess has scales of its own, and the random ones those of the first.
     guesses = [(guess.curves(model), scales_of(guess, sizes)) for guess, sizes in pairs]
+    # In the sizes of a flight that has run wild, anything would pass for a solution.
+    guesses = [pair for pair in guesses if (pair[1].state < WILD_SIZES**2 * scales.state).all()] or guesses
     # A guess that the user gives at many times has details that a coarse mesh would lose.
-    segments = max([segments_to_hold(turning), *(guess.x.shape[1] // 4 for guess in own[:1] if model.problem.guess)])
+    segments = max(
+        [segments_to_hold(turning), *(guess.x.shape[1] // 4 for guess in own[:1] if "guess" in model.methods)]
+    )
     grid = holding(coarse_grid(model, near.horizon), near.horizon, segments)
     rough = replace(solver, grid=grid, rule=ROUGH, max_iter=RACE_STEPS).with_steps(
         TRIAL_STEPS if count else solver.rule.max_steps
     )
     starts = [rough.start(guess, style, sizes) for guess, sizes in guesses for style in (STIFF, SOFT)[: 2 - solved]]
     if count:
-        wide = scales_of(pairs[0][0], choices[0]) if pairs else scales
+        wide = guesses[0][1] if guesses else scales
         drawn = random_guesses(model, wide, members, near.horizon, turning, count, seed).curves(model)
         starts += [
             rough.start(pair, (STIFF, SOFT)[number % 2], wide) for number, pair in enumerate(drawn.split(2 * len(near)))

@@ -162,9 +162,9 @@ class Engine:
         knots = curves.knots.expand(len(curves), -1)
         return worst_breaches(self.model, scales, curves, curves.state_at, knots, samples).scaled
 
-    def roll_out(self, members: Tensor, u: Tensor, horizon: Tensor, stiff: bool) -> Tensor:
+    def roll_out(self, members: Tensor, u: Tensor, horizon: Tensor, stiff: bool, start: float = 0.0) -> Tensor:
         """The states at the even times of `u` [members, times, controls]: by Runge-Kutta, or an implicit Euler."""
-        return rollouts.roll_out(self.model, members, u, horizon, stiff)
+        return rollouts.roll_out(self.model, members, u, horizon, stiff, start)
 
     def steer(self, law: Law, members: Tensor, times: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
         """The states and controls at `times`, by a linearly implicit rule (ROS2) whose steps stay within `sizes`."""

@@ -65,7 +65,9 @@ def worst_breaches(
     highest, index = along(places).max(2)
     peaks, spacing = places.gather(2, index), ((last - first) / (per_piece - 1)).expand_as(highest)
     if samples:
-        even = ((torch.arange(samples, device=knots.device).double() + 0.5) / samples).expand(len(knots), -1)
+        count_within = math.ceil(samples * float((knots[:, -1] - knots[:, 0]).max()))
+        shares = (torch.arange(count_within, device=knots.device).double() + 0.5) / count_within
+        even = torch.lerp(knots[:, :1], knots[:, -1:], shares)
         values, pieces = along(even), locate(knots, even)[0][..., None].expand(-1, -1, count)
         higher = highest.scatter_reduce(1, pieces, values, "amax")
         winners = torch.where(values == higher.gather(1, pieces), even[..., None], 0)

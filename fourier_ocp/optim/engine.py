@@ -87,14 +87,16 @@ def _start_native(model: Model) -> str:
 
 
 def _trace(model: Model, learns: bool) -> Traced:
-    point = {letter: part[0, :1].to(model.home or model.device) for letter, part in trial_points(model).items()}
+    point = {
+        letter: part[0, : model.phases].to(model.home or model.device) for letter, part in trial_points(model).items()
+    }
     declared = {
         "controls": list(model.controls),
         "bounds": [list(pair) for pair in model.state_limits + model.control_limits],
         "horizon": [model.horizon, *model.horizon_limits],
         "shares": model.shares,
     }
-    return trace(model.problem, point | {"t": point["t"] + model.family.start_time}, declared, learns)
+    return trace(model.lowered, point | {"t": point["t"] + model.family.start_time}, declared, learns)
 
 
 def _test_points(model: Model) -> Iterator[dict[str, Tensor]]:

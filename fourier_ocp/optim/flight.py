@@ -56,7 +56,7 @@ class Care:
 class Flown(Rows):
     running_cost: Tensor  # [members]
     reached: Tensor  # [members]: the fraction of the horizon that it covered
-    end: Tensor  # [members, states]
+    end: Tensor  # [members, states]; for several phases, those of each
     breaches: Tensor  # [members, inequalities]: each one's worst, in its own units
     scaled: Tensor  # [members, inequalities]: the same over its local scale
     times: Tensor  # [members, inequalities]: when that was
@@ -247,26 +247,29 @@ def fly(model: Model, scales: Scales, curves: Curves, knots: Tensor, at: Tensor,
 def _refine(flight: Flight, care: Care) -> tuple[Tensor, Tensor] | None:
     """Returns the running cost, and how far each member came; or nothing, if they have outgrown one piece."""
     stalls, before, tolerance = 0, torch.zeros_like(flight.growth), care.tolerance
+    first, last = flight.knots[:, 0], flight.knots[:, -1]
     for halving in range(HALVINGS + 1):
         settled, steps = flight.settle(math.sqrt(tolerance) / 100)
         costs, errors = flight.errors(steps, care.cost_size)
         errors = torch.where(_hides_growth(steps) | ~settled, math.inf, (errors - 1e3 * flight.rounding).clamp(min=0))
         reached = flight.knots.gather(1, (errors.cumsum(1) <= tolerance).sum(1, keepdim=True))[:, 0]
-        stalls = 0 if (settled.all(1) | (reached > before * (1 + HEADWAY)))[reached < 1].any() else stalls + 1
+        stalls = (
+            0 if (settled.all(1) | (reached - first > before * (1 + HEADWAY)))[reached < last].any() else stalls + 1
+        )
         # While a flight is held up, nothing is known of what lies beyond that place.
         wanted = torch.where((~settled).cumsum(1) > FRONTIER, 0, errors) if stalls else errors
         # An even share of the tolerance would halve far more than the few intervals with a kink.
         bar = torch.maximum(wanted.nan_to_num(posinf=0.0).amax(1) / 30, wanted.new_tensor(tolerance / wanted.shape[1]))
-        count = int(((wanted > bar[:, None]).sum(1) * (reached < 1)).max())
+        count = int(((wanted > bar[:, None]).sum(1) * (reached < last)).max())
         if not count or halving == HALVINGS or errors.shape[1] + count > care.most_intervals or stalls > STALLS:
             break
         if len(errors) > 1 and len(errors) * (errors.shape[1] + count) * _numbers(flight.model) > 2 * PIECE_NUMBERS:
             return None
         flight.halve((wanted + flight.knots.diff() * 1e-20).topk(count).indices, settled)
-        before = reached
+        before = reached - first
     # Where the state blows up, that is the place to report.
     finite = flight.knots.gather(1, errors.isfinite().cumprod(1).sum(1, keepdim=True))[:, 0]
-    return costs.sum(1), torch.where(finite < 1, finite, reached)
+    return costs.sum(1), torch.where(finite < last, finite, reached)
 
 
 def _measure(flight: Flight, running_cost: Tensor, reached: Tensor, samples: int, at: Tensor) -> Flown:

@@ -16,22 +16,22 @@ FIRST_CORRECTIONS = 12
 ROS2 = 1 - math.sqrt(0.5)
 
 
-def roll_out(model: Model, members: Tensor, u: Tensor, horizon: Tensor, stiff: bool) -> Tensor:
+def roll_out(model: Model, members: Tensor, u: Tensor, horizon: Tensor, stiff: bool, start: float) -> Tensor:
     x, p = model.split(members)
     step = horizon / (u.shape[1] - 1)
     h, middles, path = step[:, None], (u[:, 1:] + u[:, :-1]) / 2, [x]
     identity = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
     for index in range(u.shape[1] - 1):
-        middle = (index + 0.5) * step
+        middle = start + (index + 0.5) * step
         if stiff:
             for _ in range(1 if index else FIRST_CORRECTIONS):
                 rate, jacobian = state_slopes(model, middle, x, middles[:, index], p, torch.where(x == 0, 1, x.abs()))
                 x = x + torch.linalg.solve_ex(identity - h[..., None] * jacobian, path[-1] + h * rate - x).result
         else:
-            first = model.dynamics(index * step, x, u[:, index], p)
+            first = model.dynamics(start + index * step, x, u[:, index], p)
             second = model.dynamics(middle, torch.addcmul(x, h, first, value=0.5), middles[:, index], p)
             third = model.dynamics(middle, torch.addcmul(x, h, second, value=0.5), middles[:, index], p)
-            fourth = model.dynamics((index + 1) * step, torch.addcmul(x, h, third), u[:, index + 1], p)
+            fourth = model.dynamics(start + (index + 1) * step, torch.addcmul(x, h, third), u[:, index + 1], p)
             x = torch.addcmul(x, h, (first + fourth).add_(second + third, alpha=2), value=1 / 6)
         path.append(x)
     return torch.stack(path, 1)

@@ -127,8 +127,11 @@ class Problem:
     - `guess(t, x0, p)`: a pair `(x, u)` to start from
 
     Constraints are `[..., count]`, or a dictionary from their names to `[...]`.
+
+    A problem of several `phases` sets only those, `initial`, `parameters`, `start_time` and `boundary_constraints`.
     """
 
+    phases: Sequence["Phase"]
     states: Sequence[str]
     controls: Sequence[str]
     horizon: float | Free
@@ -147,3 +150,47 @@ class Problem:
     path_constraints: Any = None
     path_equalities: Any = None
     guess: Any = None
+
+
+class Phase:
+    """One of a problem's `phases`, with the attributes and methods of a `Problem` but for those of the whole.
+
+    `t` is the absolute time, and `horizon` the phase's own length. It needs no controls and no cost.
+
+    - `terminal_constraints(t, x, p)`: the event that ends it
+    - `jump(t, x, p)`: `[..., the next phase's states]`, from this one's end. Without it they carry over by name
+    - `guess(t, x0, p)`: here `x0` is this phase's start
+    """
+
+    name: str | None = None  # by default its class's
+    states: Sequence[str]
+    controls: Sequence[str] = ()
+    horizon: float | Free
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None
+    breaks: Sequence[float] = ()
+
+    dynamics: Any = None
+    running_cost: Any = None
+    terminal_cost: Any = None
+    terminal_constraints: Any = None
+    terminal_inequalities: Any = None
+    path_constraints: Any = None
+    path_equalities: Any = None
+    jump: Any = None
+    guess: Any = None
+
+
+class Made(Problem):
+    """A problem that the package has made from a user's."""
+
+    title: str  # its name in messages
+    family: Any = None  # given as it is, where there are several phases
+    jump: Any = None
+
+    def pieces(self) -> list["Made"]:
+        """One for each phase. Its methods are that phase's at any time, and so can be traced."""
+        return [self]
+
+
+def title_of(problem: Problem | Phase) -> str:
+    return vars(problem).get("title", type(problem).__name__) if isinstance(problem, Made) else type(problem).__name__

@@ -6,10 +6,9 @@ from typing import Any
 
 from fourier_ocp.errors import InputError
 from fourier_ocp.problems.base import Box, Free, Problem, Simplex, finite_number, limit, normal_name
+from fourier_ocp.problems.chain import Limits
 from fourier_ocp.problems.family import Family
-from fourier_ocp.problems.slips import refuse_misnamed
-
-Limits = tuple[float, float]
+from fourier_ocp.problems.slips import misnamed_phases, refuse_misnamed
 
 
 def require_declarations(problem: Any) -> None:
@@ -23,6 +22,8 @@ def require_declarations(problem: Any) -> None:
         if not missing:
             refuse_misnamed(problem)
         missing.append("running_cost or terminal_cost")
+    if "dynamics" in missing and (name := misnamed_phases(problem)):
+        raise InputError(f"{type(problem).__name__}.{name} would be ignored. Did you mean phases?")
     if missing:
         raise InputError(f"{type(problem).__name__} must define: {', '.join(missing)}.")
 

@@ -56,13 +56,16 @@ def closed_loop_slopes(
 def end_slopes(
     model: Model, function: Callable[..., Tensor], horizon: Tensor, members: Tensor, x: Tensor, sizes: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """`function(t, x0, x, p)`, and its changes over the `sizes` of x and the choices, and over a free horizon."""
-    n, family = x.shape[-1], model.family
+    """`function(t, x0, x, p)`, and its changes over the `sizes` of x and the choices, and over a free horizon.
+
+    `x` may have the states of several phases side by side.
+    """
+    n, family, (states, choices) = x.shape[-1], model.family, model.split(sizes)
 
     def values(moved: Tensor) -> Tensor:
         x0, p = model.split(family.with_choices(members, moved[..., n:-1]))
         return function(moved[..., -1], x0, moved[..., :n], p)
 
-    sizes = torch.cat([sizes, horizon.mean()[None] * model.free])
+    sizes = torch.cat([states.repeat(n // len(states)), choices, horizon.mean()[None] * model.free])
     found, jacobian = slopes(values, torch.cat([x, family.choices(members), horizon[:, None]], 1), sizes)
     return found, jacobian * sizes

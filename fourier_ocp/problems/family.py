@@ -2,14 +2,20 @@
 
 A member is one row: the whole initial state, then the parameters. A *choice* is a column that the solver chooses. It
 is no axis: its range is its guess alone, and only solved curves hold the chosen value there.
+
+With several phases the states are the solver's, of problems/chain.py. Only the first phase's are *given*, and the
+others have fixed values here.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
+
+from fourier_ocp.problems.chain import Chain
 
 
 @dataclass(frozen=True)
@@ -21,6 +27,42 @@ class Family:
     simplex: bool = False
     free: tuple[tuple[int, float, float], ...] = ()  # each choice's column and limits
     start_time: float = 0.0
+    chain: Chain | None = None
+
+    @property
+    def given(self) -> int:
+        """How many of the states an `x0` holds."""
+        return len(self.states if self.chain is None else self.chain.spans[0].states)
+
+    @property
+    def phases(self) -> int:
+        return 1 if self.chain is None else len(self.chain)
+
+    def chained(self, chain: Chain, rests: Sequence[float]) -> "Family":
+        """From the first phase's own family. `rests` has a value for each of the solver's states."""
+        n, more = len(self.states), tuple(rests[len(self.states) :])
+        low, high = ((*ends[:n], *more, *ends[n:]) for ends in (self.low, self.high))
+        free = tuple((column + len(more) * (column >= n), low, high) for column, low, high in self.free)
+        return Family(tuple(chain.state_bounds), self.parameters, low, high, self.simplex, free, 0.0, chain)
+
+    @cached_property
+    def outer_columns(self) -> list[int]:
+        return [*range(self.given), *range(len(self.states), len(self.names))]
+
+    @cached_property
+    def outer(self) -> "Family":
+        """As the user has declared it."""
+        if self.chain is None:
+            return self
+        low, high = (tuple(ends[column] for column in self.outer_columns) for ends in (self.low, self.high))
+        free = tuple((self.outer_columns.index(column), low, high) for column, low, high in self.free)
+        return Family(self.states[: self.given], self.parameters, low, high, self.simplex, free, self.chain.start_time)
+
+    def from_outer(self, members: Tensor) -> Tensor:
+        if self.chain is None:
+            return members
+        more = members.new_tensor(self.low[self.given : len(self.states)]).expand(*members.shape[:-1], -1)
+        return torch.cat([members[..., : self.given], more, members[..., self.given :]], -1)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -29,7 +71,7 @@ class Family:
     @cached_property
     def axes(self) -> list[int]:
         """The columns that the surfaces depend on. The last share of a simplex follows from the others."""
-        dependent = len(self.states) - 1 if self.simplex else None
+        dependent = self.given - 1 if self.simplex else None
         return [i for i in range(len(self.names)) if self.low[i] < self.high[i] and i != dependent]
 
     @cached_property
@@ -88,7 +130,7 @@ class Family:
     def centre(self) -> Tensor:
         fractions = torch.full((1, len(self.names)), 0.5, dtype=torch.float64)
         if self.simplex:
-            fractions[:, : len(self.states)] = 1 / len(self.states)
+            fractions[:, : self.given] = 1 / self.given
         return self.at(fractions)
 
     def sample(self, count: int, generator: torch.Generator, near_boundary: bool = False) -> Tensor:
@@ -96,9 +138,9 @@ class Family:
         uniform = torch.rand(count, len(self.names), generator=generator, dtype=torch.float64)
         fractions = (1 - torch.cos(math.pi * uniform)) / 2 if near_boundary else uniform
         if self.simplex:
-            shares = uniform[:, : len(self.states)]
+            shares = uniform[:, : self.given]
             weights = torch.erfinv(shares).square() if near_boundary else -torch.log1p(-shares)
-            fractions[:, : len(self.states)] = weights / weights.sum(1, keepdim=True)
+            fractions[:, : self.given] = weights / weights.sum(1, keepdim=True)
         return self.at(fractions)
 
     def sample_boundary(self, count: int, generator: torch.Generator, corners: bool = False) -> Tensor:
@@ -108,7 +150,7 @@ class Family:
         moved = torch.rand(fractions.shape, generator=generator, dtype=torch.float64) < chance + corners
         snapped = torch.where(moved, fractions.round(), fractions)
         if self.simplex:
-            n = len(self.states)
+            n = self.given
             shares = fractions[:, :n]
             shares = shares * (~moved[:, :n] | (shares == shares.amax(1, keepdim=True)))
             snapped[:, :n] = shares / shares.sum(1, keepdim=True)
@@ -121,13 +163,13 @@ class Family:
             ticks = [torch.linspace(0, 1, count, dtype=torch.float64) for count in counts]
             fractions[:, self.axes] = torch.cartesian_prod(*ticks).view(len(fractions), -1)
         if self.simplex:
-            last = len(self.states) - 1
+            last = self.given - 1
             fractions[:, last] = 1 - fractions[:, :last].sum(1)
             fractions = fractions[fractions[:, last] > -1e-12].clamp(min=0)
         return self.at(fractions)
 
     def corners(self) -> Tensor:
-        shares = len(self.states) * self.simplex
+        shares = self.given * self.simplex
         axes = [axis for axis in self.axes if axis >= shares]
         fractions = torch.zeros(2 ** len(axes), max(shares, 1), len(self.names), dtype=torch.float64)
         fractions[..., axes] = (torch.arange(len(fractions))[:, None, None] >> torch.arange(len(axes)) & 1).double()
@@ -143,12 +185,14 @@ class Family:
         """`at`, for fractions that may lie outside the family."""
         fractions = fractions.clamp(0, 1)
         if self.simplex:
-            shares = fractions[..., : len(self.states)].add_(1e-300)
+            shares = fractions[..., : self.given].add_(1e-300)
             shares /= shares.sum(-1, keepdim=True)
         return self.at(fractions)
 
     def describe(self, member: Tensor, fixed: bool = True) -> str:
         """A choice that is still at its guess is left out, and without `fixed` so is all else that is no axis."""
+        if self.chain is not None:
+            return self.outer.describe(member[self.outer_columns], fixed)
         columns = zip(self.names, member.tolist(), self.low, self.high, strict=True)
         rows = [row for row in columns if row[0] not in self.free_names or row[1] != row[2]]
         rows = [row for row in rows if fixed or row[2] < row[3]]

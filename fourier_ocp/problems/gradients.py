@@ -1,6 +1,6 @@
 """Compares the methods' automatic derivatives with differences, to find a gradient that is partly lost."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
@@ -17,7 +17,9 @@ TOLERANCE, MARGIN = 1e-4, 10.0
 LEAST_POINTS = 3
 
 
-def require_true_gradients(model: Model, t: Tensor, x: Tensor, u: Tensor, members: Tensor, sizes: Tensor) -> None:
+def require_true_gradients(
+    model: Model, t: Tensor, x: Tensor, u: Tensor, members: Tensor, sizes: Tensor, methods: Iterable[str] = METHODS
+) -> None:
     """At the points [points, ...]. `sizes` are those of t, x, u and the choices."""
     family, parts = model.family, [t[:, None], x, u, model.family.choices(members)]
     point, widths = torch.cat(parts, 1), [part.shape[1] for part in parts]
@@ -28,7 +30,7 @@ def require_true_gradients(model: Model, t: Tensor, x: Tensor, u: Tensor, member
         *"u" * widths[2],
         *("x0" if n in model.states else "p" for n in family.free_names),
     ]
-    for method in (name for name in METHODS if name in model.methods):
+    for method in (name for name in methods if name in model.methods):
 
         def values(at: Tensor, method: str = method) -> Tensor:
             times, states, controls, choices = at.split(widths, -1)

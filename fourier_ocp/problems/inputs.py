@@ -169,7 +169,7 @@ def within_ranges(family: Family) -> list[tuple[float, float]]:
     """What each column may be without a warning."""
     ranges = zip(family.low, family.high, margins(family), strict=True)
     return [
-        (max(low - slack, -SLACK) if family.simplex and column < len(family.states) else low - slack, high + slack)
+        (max(low - slack, -SLACK) if family.simplex and column < family.given else low - slack, high + slack)
         for column, (low, high, slack) in enumerate(ranges)
     ]
 
@@ -178,7 +178,7 @@ def all_inside(family: Family, members: Tensor) -> bool:
     """The usual case, which each column's extremes tell."""
     columns, ranges = members.T.contiguous(), within_ranges(family)
     if family.simplex:
-        columns = torch.cat([columns, columns[: len(family.states)].sum(0, keepdim=True)])
+        columns = torch.cat([columns, columns[: family.given].sum(0, keepdim=True)])
         ranges.append((1 - SLACK, 1 + SLACK))
     extremes = zip(columns.amin(1).tolist(), columns.amax(1).tolist(), ranges, strict=True)
     return all(low <= least and most <= high for least, most, (low, high) in extremes)
@@ -192,7 +192,7 @@ def require_meaningful(family: Family, members: Tensor, noun: str = "Member", fi
     low, high = members.new_tensor(within_ranges(family)).T
     outside = (members < low) | (members > high)
     if family.simplex:
-        shares = members[:, : len(family.states)]
+        shares = members[:, : family.given]
         if (off := ((shares.sum(1) - 1).abs() > SLACK) | (shares.amin(1) < -SLACK)).any():
             row = int(off.int().argmax())
             raise InputError(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.errors import InputError
-from fourier_ocp.problems.base import Problem
+from fourier_ocp.problems.base import Made, Phase, Problem, title_of
 
 PATH, END = "path", "end"
 
@@ -32,16 +32,25 @@ METHODS = {
     "boundary_constraints": Method("tsxp", "boundary", equality=True),
     "path_constraints": Method("txup", "path"),
     "path_equalities": Method("txup", "path_equality", equality=True),
+    "jump": Method("txp"),
 }
+
+
+def defined(problem: Problem | Phase, guess: bool = False) -> list[str]:
+    """The methods that it has. A `Problem` may use the name `jump` for something of its own."""
+    names = [name for name in METHODS if name != "jump" or isinstance(problem, Made | Phase)] + ["guess"] * guess
+    return [name for name in names if getattr(problem, name, None) is not None]
 
 
 class UserMethod:
     """One of a problem's methods as the solver calls it: with time counted from the start, and giving one tensor."""
 
-    def __init__(self, problem: Problem, name: str, start_time: float, home: torch.device | None = None) -> None:
+    def __init__(
+        self, problem: Problem | Phase, name: str, start_time: float, home: torch.device | None = None, title: str = ""
+    ) -> None:
         """With a `home`, it is called on that device, wherever its arguments are."""
         self.problem, self.name, self.start_time, self.home = problem, name, start_time, home
-        self.title = f"{type(problem).__name__}.{name}"
+        self.title = f"{title or title_of(problem)}.{name}"
         self.keys: list[str] | None = None  # of the first result; none for a plain tensor
         self.names: list[str] = []  # of a dictionary's columns
 

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,8 +13,9 @@ from torch import Tensor
 from fourier_ocp.errors import InputError, OutOfTime
 from fourier_ocp.modes import ordinary
 from fourier_ocp.problems import declarations
-from fourier_ocp.problems.base import Problem, Simplex, normal_name
-from fourier_ocp.problems.methods import END, METHODS, PATH, UserMethod
+from fourier_ocp.problems.base import Made, Problem, Simplex, normal_name, title_of
+from fourier_ocp.problems.family import Family
+from fourier_ocp.problems.methods import END, METHODS, PATH, UserMethod, defined
 from fourier_ocp.problems.raising import Forgiving
 from fourier_ocp.problems.slips import refuse_misnamed
 from fourier_ocp.problems.traced import Traced
@@ -23,14 +24,35 @@ from fourier_ocp.problems.traced import Traced
 INSET = 1e-12
 
 
+class End(NamedTuple):
+    """A constraint at the end of a phase."""
+
+    name: str
+    equality: bool
+    phase: int
+    slot: int
+
+
 class Model:
     """Time counts from the start. Absent costs are zero and absent constraints empty, so callers need no cases."""
 
-    def __init__(self, problem: Problem, device: torch.device | str = "cpu", home: torch.device | None = None) -> None:
-        """`home` is where the problem's methods are called, if that is not `device`."""
-        declarations.require_declarations(problem)
-        self.problem, self.device, self.home = problem, torch.device(device), home
-        self.name = type(problem).__name__
+    def __init__(
+        self,
+        problem: Problem,
+        device: torch.device | str = "cpu",
+        home: torch.device | None = None,
+        given: Problem | None = None,
+        part: bool = False,
+    ) -> None:
+        """`home` is where the problem's methods are called, if that is not `device`.
+
+        `given` is the user's problem, if this one was made from it. A `part` is one phase, and may lack a cost.
+        """
+        made = isinstance(problem, Made)
+        if not made:
+            declarations.require_declarations(problem)
+        self.lowered, self.problem = problem, problem if given is None else given
+        self.device, self.home, self.name = torch.device(device), home, title_of(problem if part else self.problem)
         # Nearly all long work calls the problem's methods, so the deadline, on `time.perf_counter`, is kept there.
         self.deadline = math.inf
         # The bytes that one solve may take, and whether one has asked for more.
@@ -43,10 +65,17 @@ class Model:
         self.engine_reason = ""  # why engine=auto is torch
         self.states = declarations.read_names(problem.states, "states", least=1)
         self.controls = declarations.read_names(problem.controls, "controls", least=0)
-        refuse_misnamed(problem)
+        if not made:
+            refuse_misnamed(problem)
         limits = declarations.read_bounds(problem.bounds, self.states + self.controls)
-        self.family = declarations.read_family(problem, self.states, limits)
-        self.shares = isinstance(problem.initial, Simplex)
+        chained = getattr(getattr(problem, "family", None), "chain", None) is not None
+        self.family: Family = (
+            problem.family
+            if isinstance(problem, Made) and chained
+            else declarations.read_family(problem, self.states, limits)
+        )
+        self.chain, self.phases = self.family.chain, self.family.phases
+        self.shares = isinstance(self.problem.initial, Simplex)
         names = (*self.family.names, *self.controls)
         normal = [normal_name(name) for name in names]
         if repeated := sorted({name for name in names if normal.count(normal_name(name)) > 1}):
@@ -54,7 +83,7 @@ class Model:
 
         self.horizon, self.horizon_limits = declarations.read_horizon(problem.horizon)
         self.free = self.horizon_limits[0] < self.horizon_limits[1]
-        if not (self.controls or self.free or self.family.free):
+        if not (part or self.controls or self.free or self.family.free or (self.chain and self.chain.free)):
             raise InputError(
                 f"{self.name} has nothing to optimise: there are no controls, and nothing is Free. Add a control, or "
                 "make a parameter, an initial state or the horizon Free(guess, low, high)."
@@ -62,8 +91,13 @@ class Model:
         start = self.family.start_time
         self.inset = max(INSET, 4 * math.ulp(start) / self.horizon)
         self.breaks = declarations.read_breaks(problem.breaks, start, self.horizon_limits[1])
-        defined = [name for name in (*METHODS, "guess") if getattr(problem, name) is not None]
-        self.methods = {name: UserMethod(problem, name, start, home) for name in defined}
+        if self.chain is not None:
+            latest, shortest = max(map(abs, self.chain.guessed_times)), min(one.length[0] for one in self.chain.spans)
+            self.inset = max(INSET, 4 * math.ulp(latest) / shortest / self.phases)
+            self.breaks = [float(phase) for phase in range(1, self.phases)]
+        self.methods = {
+            name: UserMethod(problem, name, start, home, self.name) for name in defined(problem, guess=True)
+        }
         self._forgiving = {name: Forgiving(method, self.keep_time) for name, method in self.methods.items()}
 
         self.state_limits = [limits[name] for name in self.states]
@@ -120,7 +154,7 @@ class Model:
         return [f"{name}_start" if name in self.states else name for name in self.family.free_names]
 
     @cached_property
-    def _constraint_names(self) -> dict[str, list[str]]:
+    def own_names(self) -> dict[str, list[str]]:
         """By method. A name that is taken already gets its method's added."""
         variables = (*self.states, *self.controls, "horizon", *self.choice_names)
         taken = {"cost", "dynamics", "initial", *(bound_name(name, upper) for name in variables for upper in (0, 1))}
@@ -140,9 +174,51 @@ class Model:
             name for name, kind in kinds if kind.label and kind.place == place and equality in (None, kind.equality)
         ]
 
+    def slot_names(self, place: str, equality: bool | None = None) -> list[str]:
+        """Of what the methods at a place give: those of one kind, or all. Phases share these *slots*."""
+        return [name for method in self._constraint_methods(place, equality) for name in self.own_names[method]]
+
     def names(self, place: str, equality: bool | None = None) -> list[str]:
-        """Of the constraints at a place: those of one kind, or all."""
-        return [name for method in self._constraint_methods(place, equality) for name in self._constraint_names[method]]
+        """Of the constraints at a place. Each phase has its own at its end."""
+        if place == PATH:
+            return self.slot_names(place, equality)
+        return [end.name for end in self.ends if equality in (None, end.equality)]
+
+    @cached_property
+    def ends(self) -> list[End]:
+        """First the inequalities."""
+        slots, first = self.slot_names(END), self.end_inequality_slots
+        if self.chain is None:
+            return [End(name, slot >= first, 0, slot) for slot, name in enumerate(slots)]
+        found = [
+            End(f"{name} of {span.name}", equality, phase, slot)
+            for equality in (False, True)
+            for phase, span in enumerate(self.chain.spans)
+            for slot, name in enumerate(span.equalities if equality else span.inequalities, first * equality)
+        ]
+        both = range(len(slots) - len(self.own_names.get("boundary_constraints", ())), len(slots))
+        return found + [End(slots[slot], True, self.phases - 1, slot) for slot in both]
+
+    @cached_property
+    def end_slots(self) -> int:
+        return len(self.slot_names(END))
+
+    @cached_property
+    def end_inequality_slots(self) -> int:
+        return len(self.slot_names(END, equality=False))
+
+    @cached_property
+    def end_fractions(self) -> Tensor:
+        """Of the horizon, just before each phase's jump."""
+        return self.tensor([(phase + 1) / self.phases - self.inset for phase in range(self.phases - 1)] + [1.0])
+
+    def phase_at(self, t: Tensor) -> Tensor:
+        return (t * (self.phases > 1)).floor().clamp(0, self.phases - 1).long()
+
+    def in_use(self, t: Tensor) -> Tensor:
+        """[..., states and controls]: those that the phase at `t` has."""
+        rows = self.chain.in_use if self.chain else [[True] * (len(self.states) + len(self.controls))]
+        return torch.tensor(rows, device=t.device)[self.phase_at(t)]
 
     @cached_property
     def path_count(self) -> int:
@@ -181,10 +257,11 @@ class Model:
         return {"t": t, "s": s, "x": x, "u": u, "p": p}
 
     def generic_points(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        generator, n = torch.Generator().manual_seed(0), len(self.states)
-        x, p = self.split(self.tensor(self.family.sample(8, generator)))
-        noise = self.tensor(torch.rand(8, 1 + n + len(self.controls), generator=generator, dtype=torch.float64))
-        t, x = self.horizon * noise[:, 0], x + 0.1 * noise[:, 1 : 1 + n] * torch.where(x == 0, 1, x.abs())
+        generator, n, count = torch.Generator().manual_seed(0), len(self.states), 8 * self.phases
+        x, p = self.split(self.tensor(self.family.sample(count, generator)))
+        noise = self.tensor(torch.rand(count, 1 + n + len(self.controls), generator=generator, dtype=torch.float64))
+        t = self.horizon / self.phases * (noise[:, 0] + self.tensor(range(count)) % self.phases)
+        x = x + 0.1 * noise[:, 1 : 1 + n] * torch.where(x == 0, 1, x.abs())
         return t, x, noise[:, 1 + n :].clamp(self.control_low, self.control_high), p
 
     @cached_property
@@ -227,6 +304,21 @@ class Model:
                     found[control] = turn
         return found
 
+    def describe(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> str:
+        """One point, in the user's words."""
+        moment, where, chain = float(t), "", self.chain
+        values = dict(zip((*self.states, *self.controls), torch.cat([x, u]).tolist(), strict=True))
+        if chain is not None:
+            span, own = chain.spans[phase := int(self.phase_at(t))], chain.sources[phase]
+            where, moment = f" in {span.name}", chain.guessed_times[phase] + span.length[0] * (moment - phase)
+            moment = chain.start_time + float(x[chain.stretch + 1]) if chain.free else moment
+            values = {name: values[name] for name in span.states}
+            values |= {name: offset + factor * float(u[column]) for name, (column, offset, factor) in own.items()}
+        values = (
+            {"t": self.family.start_time + moment} | values | dict(zip(self.family.parameters, p.tolist(), strict=True))
+        )
+        return ", ".join(f"{name}={value:.6g}" for name, value in values.items()) + where
+
     def tensor(self, values: Any) -> Tensor:
         return torch.as_tensor(values, dtype=torch.float64, device=self.device)
 
@@ -267,18 +359,43 @@ class Model:
         return self._call("dynamics", t, x, u, p)
 
     def running_cost(self, t: Tensor, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
-        return torch.zeros_like(t) if self.problem.running_cost is None else self._call("running_cost", t, x, u, p)
+        return self._call("running_cost", t, x, u, p) if "running_cost" in self.methods else torch.zeros_like(t)
 
-    def terminal_cost(self, t: Tensor, x: Tensor, p: Tensor) -> Tensor:
-        return torch.zeros_like(t) if self.problem.terminal_cost is None else self._call("terminal_cost", t, x, p)
+    def jump(self, t: Tensor, x: Tensor, p: Tensor) -> Tensor:
+        """From the end of the phase that holds `t` to the next one's start."""
+        return self._call("jump", t, x, p)
+
+    def phase_cost(self, t: Tensor, x: Tensor, p: Tensor) -> Tensor:
+        """At the end of the phase that holds `t`."""
+        return self._call("terminal_cost", t, x, p) if "terminal_cost" in self.methods else torch.zeros_like(t)
+
+    def phase_constraints(self, t: Tensor, x0: Tensor, x: Tensor, p: Tensor) -> Tensor:
+        """The same for the slots at its end."""
+        return self._constraints(END, None, t=t, s=x0, x=x, p=p)
+
+    def _each_end(self, t: Tensor, x0: Tensor, ends: Tensor, p: Tensor) -> list[Tensor]:
+        """The arguments, with an axis for the phases."""
+        x = ends.unflatten(-1, (self.phases, -1))
+        x0, p = (part[..., None, :].expand(*x.shape[:-1], -1) for part in (x0, p))
+        return [t[..., None] * self.end_fractions, x0, x, p]
+
+    def terminal_cost(self, t: Tensor, ends: Tensor, p: Tensor) -> Tensor:
+        """`t` is the horizon, and `ends` has the last states of each phase, one phase after the other."""
+        if self.chain is None:
+            return self.phase_cost(t, ends, p)
+        t, _, x, p = self._each_end(t, p, ends, p)
+        return self.phase_cost(t, x, p).sum(-1)
 
     def _constraints(self, place: str, equality: bool | None, **point: Tensor) -> Tensor:
         parts = [self.call(name, point) for name in self._constraint_methods(place, equality)]
         return parts[0] if len(parts) == 1 else torch.cat([point["x"][..., :0].detach(), *parts], -1)
 
-    def end_constraints(self, t: Tensor, x0: Tensor, x: Tensor, p: Tensor) -> Tensor:
-        """Those at the end, or on both ends: first the inequalities, then the equalities."""
-        return self._constraints(END, None, t=t, s=x0, x=x, p=p)
+    def end_constraints(self, t: Tensor, x0: Tensor, ends: Tensor, p: Tensor) -> Tensor:
+        """Each of `self.ends`, for the arguments of `terminal_cost`."""
+        if self.chain is None:
+            return self.phase_constraints(t, x0, ends, p)
+        slots = self.phase_constraints(*self._each_end(t, x0, ends, p)).flatten(-2)
+        return slots[..., [end.phase * self.end_slots + end.slot for end in self.ends]]
 
     def end_misses(self, values: Tensor) -> Tensor:
         """`end_constraints`, with zero for an inequality that holds."""

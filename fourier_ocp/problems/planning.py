@@ -48,7 +48,17 @@ def knot_times(clock: Sequence[Tensor], knot: Tensor, free: bool) -> Tensor:
     return now + torch.where(knot > 0, first + later, 0.0)
 
 
+def refuse_phases(model: Model, wanted: str) -> None:
+    if model.chain is not None:
+        raise InputError(
+            f"{model.name} cannot have {wanted}, since it has several phases: "
+            f"{', '.join(span.name for span in model.chain.spans)}. A closed loop would have to know from the state "
+            "alone which phase it is in, and when to end it. Plan in open loop, or solve one phase as its own problem."
+        )
+
+
 def require_controller(model: Model, period: float, receding: bool) -> None:
+    refuse_phases(model, "a controller")
     longest, free = model.horizon_limits[1], ", ".join(model.family.free_names)
     obstacles = {
         "It has no controls.": not model.controls,

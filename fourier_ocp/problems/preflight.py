@@ -1,7 +1,7 @@
 """Tries each of a problem's methods before training, so that a mistake is reported by name."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,9 @@ SAME = 1e-6
 
 
 def preflight(model: Model) -> None:
+    if model.chain is not None:
+        # Each phase has been tried by itself, but not with the first one's start.
+        return _try_gradients(model, ["boundary_constraints"])
     point = trial_points(model)
     for name in model.methods:
         try:
@@ -31,21 +34,28 @@ def preflight(model: Model) -> None:
             raise (
                 InputError(f"{model.name}.{name} cannot be used. {advice}") if advice else error
             ) from error.__cause__
+    return _try_gradients(model, METHODS)
+
+
+def _try_gradients(model: Model, methods: Iterable[str]) -> None:
+    point = trial_points(model)
     t, s, x, u, p = (point[letter].flatten(0, 1) for letter in "tsxup")
     members = torch.cat([s, p], 1)
-    require_true_gradients(
-        model, t, x, u, members, torch.cat([t[:, None], x, u, model.family.choices(members)], 1).std(0)
-    )
+    sizes = torch.cat([t[:, None], x, u, model.family.choices(members)], 1).std(0)
+    require_true_gradients(model, t, x, u, members, sizes, methods)
 
 
 @torch.no_grad()
 def fingerprint(model: Model, points: dict[str, Any] | None = None) -> dict[str, Any]:
     """What tells this problem from another with the same names: its limits, and its methods' values at a few points."""
-    points = points or {letter: part[0, :5].tolist() for letter, part in trial_points(model).items()}
+    count = max(5, 2 * model.phases)
+    points = points or {letter: part.flatten(0, 1)[:count].tolist() for letter, part in trial_points(model).items()}
     point = {letter: model.tensor(part) for letter, part in ({"s": points["x"]} | points).items()}
     found = {name: model.call(name, point) for name in METHODS}
     found["bounds"] = model.tensor(model.state_limits + model.control_limits)
-    found["horizon"] = model.tensor(model.horizon_limits)
+    found["horizon"] = model.tensor(
+        [span.length for span in model.chain.spans] if model.chain else model.horizon_limits
+    )
     values = {name: [v if math.isfinite(v) else None for v in part.flatten().tolist()] for name, part in found.items()}
     return {"points": points, "values": values}
 
@@ -76,10 +86,7 @@ def explain_non_finite(model: Model, t: Tensor, x: Tensor, u: Tensor, p: Tensor)
             bad = ~tensor.reshape(t.numel(), tensor.numel() // t.numel()).isfinite().all(-1)
             if bad.any():
                 row = int(bad.int().argmax())
-                parts = (t + model.family.start_time, x, u, p)
-                values = torch.cat([part.reshape(t.numel(), -1)[row] for part in parts if part.numel()])
-                names = ("t", *model.states, *model.controls, *model.family.parameters)
-                where = ", ".join(f"{key}={number:.6g}" for key, number in zip(names, values.tolist(), strict=True))
+                where = model.describe(*(part.reshape(t.numel(), -1)[row] for part in (t, x, u, p)))
                 raise InputError(
                     f"{model.name}.{name} has a non-finite {what} at {where}. Keep the solver away from there with "
                     "`bounds` or a `guess`, or smooth the formula: write a root or norm as sqrt(z + 1e-12). "
@@ -89,12 +96,12 @@ def explain_non_finite(model: Model, t: Tensor, x: Tensor, u: Tensor, p: Tensor)
 
 def trial_points(model: Model) -> dict[str, Tensor]:
     generator = torch.Generator().manual_seed(0)
-    count = BATCH[0] * BATCH[1]
-    members = model.tensor(model.family.sample(count, generator)).view(*BATCH, -1)
+    batch = BATCH[0], max(BATCH[1], 2 * model.phases)
+    members = model.tensor(model.family.sample(math.prod(batch), generator)).view(*batch, -1)
     x, guesses = model.split(members)[0], model.family.choices(members)
 
     def uniform(*shape: int) -> Tensor:
-        return model.tensor(torch.rand(*BATCH, *shape, generator=generator, dtype=torch.float64))
+        return model.tensor(torch.rand(*batch, *shape, generator=generator, dtype=torch.float64))
 
     low, high = model.control_low, model.control_high
     start = torch.where(low.isfinite(), low, (high - 1).clamp(max=0))
@@ -103,7 +110,8 @@ def trial_points(model: Model) -> dict[str, Tensor]:
     )
     # Points must differ in every column, or mixing across the batch would go unseen.
     x = x + 1e-3 * uniform(len(model.states)) * torch.where(x == 0, 1, x.abs())
-    t, room = model.horizon * uniform(), (model.choice_high - guesses, guesses - model.choice_low)
+    t = model.horizon / model.phases * (uniform() + model.tensor(range(batch[1])) % model.phases)
+    room = (model.choice_high - guesses, guesses - model.choice_low)
     steps = torch.minimum(model.choice_sizes, torch.maximum(*room)) * torch.where(room[0] < room[1], -1, 1)
     return model.point(
         t, x, u, model.family.with_choices(members, guesses + 0.1 * uniform(len(model.family.free)) * steps)

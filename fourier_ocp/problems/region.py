@@ -20,12 +20,12 @@ class Region(Family):
     @classmethod
     def of(cls, whole: Family, low: Sequence[float] | None = None, high: Sequence[float] | None = None) -> "Region":
         ends = tuple(low or whole.low), tuple(high or whole.high)
-        return cls(whole.states, whole.parameters, *ends, False, whole.free, whole.start_time, whole=whole)
+        return cls(whole.states, whole.parameters, *ends, False, whole.free, whole.start_time, whole.chain, whole=whole)
 
     @cached_property
     def _largest(self) -> int | None:
         """The share that follows from the others. With the largest as that one, a thin patch can line any face."""
-        shares = range(len(self.states) * self.whole.simplex)
+        shares = range(self.given * self.whole.simplex)
         return max(shares, key=lambda share: (round(self.low[share] + self.high[share], 12), share), default=None)
 
     @cached_property
@@ -37,7 +37,7 @@ class Region(Family):
         """Whether the range of the largest share cuts off no corner."""
         if (last := self._largest) is None:
             return True
-        low, high = (sum(ends[: len(self.states)]) - ends[last] for ends in (self.low, self.high))
+        low, high = (sum(ends[: self.given]) - ends[last] for ends in (self.low, self.high))
         return 1 - high > self.low[last] - 1e-12 and 1 - low < self.high[last] + 1e-12
 
     @property
@@ -47,7 +47,7 @@ class Region(Family):
         return [(self.high[axis] - self.low[axis]) / (whole.high[axis] - whole.low[axis]) for axis in self.axes]
 
     def at(self, fractions: Tensor) -> Tensor:
-        members, last, n = super().at(fractions), self._largest, len(self.states)
+        members, last, n = super().at(fractions), self._largest, self.given
         if last is None:
             return members
         # Each ray from a point inside is shortened, so that the edge of the box comes to lie on the region's.
@@ -72,7 +72,7 @@ class Region(Family):
 
     def _tight(self) -> "Region":
         """Each share's range is no wider than those of the others allow."""
-        low, high, n = np.array(self.low), np.array(self.high), len(self.states) * self.whole.simplex
+        low, high, n = np.array(self.low), np.array(self.high), self.given * self.whole.simplex
         spare, excess = 1 - low[:n].sum(), high[:n].sum() - 1
         low[:n], high[:n] = np.maximum(low[:n], high[:n] - excess), np.minimum(high[:n], low[:n] + spare)
         return replace(self, low=tuple(low.tolist()), high=tuple(high.tolist()))

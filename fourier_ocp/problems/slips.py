@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, float64, nn
 
 from fourier_ocp.errors import InputError
-from fourier_ocp.problems.base import Box, Problem
+from fourier_ocp.problems.base import Box, Phase, Problem
 from fourier_ocp.problems.methods import METHODS
 
 # Each optional attribute, with its names in other solvers and textbooks.
@@ -28,13 +28,32 @@ OTHER_NAMES = {
     "bounds": ("limits", "control_bounds", "state_bounds", "constraints"),
     "parameters": ("params",),
     "breaks": ("breakpoints", "break_times", "discontinuities"),
+    "jump": ("reset", "reset_map", "jump_map", "impact", "transition", "linkage", "next_start"),
 }  # fmt: skip
 ARGUMENTS = {"guess": 3} | {name: len(method.letters) for name, method in METHODS.items()}
 LIKENESS = 0.8
 
 
-def _own_attributes(problem: Problem) -> dict[str, Any]:
-    classes = [kind for kind in reversed(type(problem).__mro__) if kind not in Problem.__mro__]
+def has_phases(problem: Any) -> bool:
+    """A problem with `dynamics` of its own may use that name for something else, such as its oscillators' angles."""
+    if not isinstance(problem, Problem) or (phases := getattr(problem, "phases", None)) is None:
+        return False
+    return problem.dynamics is None or _are_phases(phases)
+
+
+def _are_phases(value: Any) -> bool:
+    entries = value if isinstance(value, tuple | list) else [value]
+    return any(issubclass(entry if isinstance(entry, type) else type(entry), Phase) for entry in entries)
+
+
+def parts_of(problem: Problem) -> list[Any]:
+    """The problem and its phases."""
+    phases = problem.phases if has_phases(problem) else ()
+    return [problem, *(phases if isinstance(phases, tuple | list) else ())]
+
+
+def _own_attributes(problem: Problem | Phase) -> dict[str, Any]:
+    classes = [kind for kind in reversed(type(problem).__mro__) if kind not in (Problem, Phase, object)]
     found = {name: value for holder in (*classes, problem) for name, value in getattr(holder, "__dict__", {}).items()}
     return {name: value for name, value in found.items() if not name.startswith("_")}
 
@@ -45,7 +64,7 @@ def _names_in(code: CodeType) -> Iterator[str]:
         yield from _names_in(constant) if isinstance(constant, CodeType) else [constant] * isinstance(constant, str)
 
 
-def _used_names(problem: Problem) -> set[str]:
+def _used_names(problem: Problem | Phase) -> set[str]:
     """What the problem's own functions mention, apart from the constructor, which only stores."""
     holders = (*type(problem).__mro__, problem)
     members = [v for holder in holders for name, v in getattr(holder, "__dict__", {}).items() if name != "__init__"]
@@ -54,10 +73,11 @@ def _used_names(problem: Problem) -> set[str]:
     return {name for code in codes if code is not None for name in _names_in(code)}
 
 
-def _could_be(problem: Problem, name: str, meant: str) -> bool:
+def _could_be(problem: Problem | Phase, name: str, meant: str) -> bool:
     value = inspect.getattr_static(problem, name)
     if meant == "bounds":
-        return isinstance(value, Mapping) and bool(value) and set(value) <= {*problem.states, *problem.controls}
+        names = {*getattr(problem, "states", ()), *getattr(problem, "controls", ())}
+        return isinstance(value, Mapping) and bool(value) and set(value) <= names
     if meant == "parameters":
         return isinstance(value, Box)
     if meant == "start_time":
@@ -72,11 +92,11 @@ def _could_be(problem: Problem, name: str, meant: str) -> bool:
         return False
 
 
-def refuse_misnamed(problem: Problem) -> None:
+def refuse_misnamed(problem: Problem | Phase) -> None:
     """An attribute that nothing uses, with nearly the name and quite the form of one that the solver reads."""
-    own = _own_attributes(problem)
-    known = {*vars(Problem), *Problem.__annotations__}
-    absent = [meant for meant in OTHER_NAMES if getattr(problem, meant) is getattr(Problem, meant)]
+    own, base = _own_attributes(problem), Phase if isinstance(problem, Phase) else Problem
+    known = {*vars(base), *base.__annotations__}
+    absent = [meant for meant in OTHER_NAMES if meant in known and getattr(problem, meant) is getattr(base, meant)]
     for name in (name for name in own if name not in known):
         likeness = {
             meant: max(
@@ -93,8 +113,18 @@ def refuse_misnamed(problem: Problem) -> None:
             )
 
 
+def misnamed_phases(problem: Problem) -> str | None:
+    return next((name for name, value in _own_attributes(problem).items() if _are_phases(value)), None)
+
+
 def objects_in(problem: Problem, kind: type) -> Iterator[tuple[str, Any]]:
-    """Those of a `kind` among the problem's attributes, and among the variables that its functions see."""
+    """Those of a `kind` among the attributes of the problem and its phases, and what their functions see."""
+    return (
+        (name, value) for part in parts_of(problem) for name, value in _seen(part).items() if isinstance(value, kind)
+    )
+
+
+def _seen(problem: Problem | Phase) -> dict[str, Any]:
     seen: dict[str, Any] = {}
     for holder in (*reversed(type(problem).__mro__), problem):
         seen |= getattr(holder, "__dict__", {})
@@ -106,7 +136,7 @@ def objects_in(problem: Problem, kind: type) -> Iterator[tuple[str, Any]]:
         seen |= {
             name: function.__globals__[name] for name in _names_in(function.__code__) if name in function.__globals__
         }
-    return ((name, value) for name, value in seen.items() if isinstance(value, kind))
+    return seen
 
 
 def held_elsewhere(problem: Problem, device: torch.device) -> dict[str, torch.device]:

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from fourier_ocp.graph.evaluation import Evaluation
-from fourier_ocp.problems.base import Box, Free, Problem, Simplex
+from fourier_ocp.problems.base import Box, Free, Made, Simplex
 from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.methods import METHODS
 from fourier_ocp.problems.table import Table, is_recording
@@ -34,7 +34,7 @@ class _Method:
         return values[..., 0] if self.name.endswith("cost") else values
 
 
-class StoredProblem(Problem):
+class StoredProblem(Made):
     family: Family
     traced: Traced
 
@@ -52,7 +52,7 @@ def stored_problem(name: str, family: Family, traced: Traced) -> StoredProblem:
     states, parameters = (
         dict(zip(*part, strict=True)) for part in ((family.states, values[:n]), (family.parameters, values[n:]))
     )
-    on_simplex = Simplex(family.low[0]) if family.simplex else Simplex(at=family.low[:n])
+    on_simplex = Simplex(family.low[0]) if family.simplex else Simplex(at=family.low[: family.given])
     attributes = {
         "family": family,
         "traced": traced,

@@ -3,7 +3,7 @@
 import math
 import traceback
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,11 +16,12 @@ from fourier_ocp.errors import is_out_of_memory
 from fourier_ocp.graph.arrays import from_arrays, to_arrays
 from fourier_ocp.graph.evaluation import Evaluation
 from fourier_ocp.graph.nodes import Graph, Node, Untraceable, reached
+from fourier_ocp.graph.selection import among, only_where, selected
 from fourier_ocp.graph.tracer import Tracer
 from fourier_ocp.graph.weights import LETTER, Weights
 from fourier_ocp.modes import ordinary
-from fourier_ocp.problems.base import Problem
-from fourier_ocp.problems.methods import METHODS, PATH, UserMethod
+from fourier_ocp.problems.base import Made, Problem
+from fourier_ocp.problems.methods import METHODS, PATH, UserMethod, defined
 from fourier_ocp.problems.table import extent, recorded_lookups
 
 # Larger methods take too long to trace and to differentiate.
@@ -91,7 +92,7 @@ class Traced:
             ]
             names = traced.names[name] = method["names"]
             used = reached([*own, *(reading.argument for reading in traced.readings[name])])
-            count = 1 if name.endswith("cost") else widths["x"] if name == "dynamics" else len(own)
+            count = 1 if name.endswith("cost") else widths["x"] if name in ("dynamics", "jump") else len(own)
             sound = (
                 len(own) == count
                 and {node.detail[0] for node in used if node.operation == "input"} <= {*METHODS[name].letters}
@@ -109,11 +110,23 @@ class Traced:
         widths = dict.fromkeys("tsup", MOST_NODES) | {"x": len(self.outputs["dynamics"])}
         return Traced.from_arrays, (*self.as_arrays(), widths)
 
+    @cached_property
+    def _along_the_path(self) -> list[Node]:
+        return reached([node for name, nodes in self.outputs.items() if METHODS[name].place == PATH for node in nodes])
+
+    def reads_state(self, column: int) -> bool:
+        """Whether any method along the path does."""
+        return any(node.operation == "input" and node.detail == ("x", column) for node in self._along_the_path)
+
     @property
     def reads_time(self) -> bool:
-        """Whether any method along the path does."""
-        outputs = [node for name, nodes in self.outputs.items() if METHODS[name].place == PATH for node in nodes]
-        return any(node.operation == "input" and node.detail[0] == "t" for node in reached(outputs))
+        nodes = self._along_the_path
+        times = {node for node in nodes if node.operation == "input" and node.detail[0] == "t"}
+        if "jump" not in self.outputs:
+            return bool(times)
+        # Picking the phase does not count.
+        times |= {node for node in nodes if node.operation == "pick" and node.operands[1] in times}
+        return any(node not in times and node.operation != "floor" and times & {*node.operands} for node in nodes)
 
     @property
     def largest(self) -> str:
@@ -149,9 +162,35 @@ class Traced:
 
 @ordinary()
 def trace(problem: Problem, point: Mapping[str, Tensor], declared: dict[str, Any], learns: bool = False) -> Traced:
-    """At one `point`, which has each argument by its letter, and absolute time. If it `learns`, it has weights."""
-    graph, traced = Graph(MOST_NODES), Traced({}, {}, {}, declared, weights=Weights() if learns else None)
-    for name in (name for name in METHODS if getattr(problem, name) is not None):
+    """At the first `point` of each phase, which has each argument by its letter, and absolute time.
+
+    If it `learns`, it has weights.
+    """
+    graph, weights = Graph(MOST_NODES), Weights() if learns else None
+    pieces = [
+        _trace_piece(graph, weights, piece, {letter: part[index : index + 1] for letter, part in point.items()})
+        for index, piece in enumerate(problem.pieces() if isinstance(problem, Made) else [problem])
+    ]
+    if len(pieces) == 1:
+        return replace(pieces[0], declared=declared)
+    whole = graph("floor", graph.input(("t", 0)))
+    index = whole - graph("equal", whole, len(pieces))
+    traced = Traced({}, pieces[0].names, {}, declared, weights=weights)
+    for name in pieces[0].outputs:
+        traced.outputs[name] = [
+            selected(index, own) for own in zip(*(one.outputs[name] for one in pieces), strict=True)
+        ]
+        traced.readings[name] = [
+            Reading(only_where(among(index, [phase], len(pieces)), argument, (low + high) / 2), low, high)
+            for phase, piece in enumerate(pieces)
+            for argument, low, high in piece.readings[name]
+        ]
+    return traced
+
+
+def _trace_piece(graph: Graph, weights: Weights | None, problem: Problem, point: Mapping[str, Tensor]) -> Traced:
+    traced = Traced({}, {}, {}, weights=weights)
+    for name in defined(problem):
         tracer, method = Tracer(graph, traced.weights), UserMethod(problem, name, 0.0)
         arguments = [point[letter].clone(memory_format=torch.contiguous_format) for letter in METHODS[name].letters]
         try:

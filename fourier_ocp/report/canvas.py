@@ -11,10 +11,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
-from fourier_ocp.problems.declarations import Limits
+from fourier_ocp.problems.chain import UNBOUNDED, Limits
 from fourier_ocp.report.subject import Subject
 
-UNBOUNDED = (-math.inf, math.inf)
 BOUND = {"color": "#b5391b", "linestyle": "--", "linewidth": 1}
 # A bound further from the curves than this many of their spans would flatten them, and is named in place of drawn.
 NEAR = 4.0
@@ -83,13 +82,46 @@ def variables(solution: Subject) -> list[tuple[str, Limits]]:
     saturation, n = solution.atlas.saturation, len(solution.states)
     states: Sequence[Limits] = [UNBOUNDED] * n
     controls: Sequence[Limits] = [*zip(saturation.low, saturation.high, strict=True)]
-    if solution.solver:
+    if (chain := solution.family.chain) is not None:
+        controls, states = ([chain.widest(name) for name in names] for names in (chain.controls, chain.states))
+    elif solution.solver:
         controls, states = solution.solver.model.control_limits, solution.solver.model.state_limits
     elif (known := solution.record.get("fingerprint")) is not None:
         pairs = np.reshape(np.array(known["values"]["bounds"], float), (-1, 2))[:n]
         states = [(low, high) for low, high in np.where(np.isnan(pairs), states, pairs).tolist()]
     titles = [f"control {name}" for name in solution.controls] + [f"state {name}" for name in solution.states]
     return list(zip(titles, [*controls, *states], strict=True))
+
+
+def named_sizes(solution: Subject, kind: str) -> list[float]:
+    """The solver's size of each "control" or "state"."""
+    sizes, chain = [size or 0 for size in solution.record["scales"][kind]], solution.family.chain
+    if chain is None or kind == "state":
+        return sizes[: len(getattr(solution, f"{kind}s"))]
+    return [
+        max(own[name].factor * sizes[own[name].column] for own in chain.sources if name in own)
+        for name in chain.controls
+    ]
+
+
+def mark_phases(axes: Any, solution: Subject, times: np.ndarray, name: str = "") -> None:
+    """Of one member, at its `phase_times`: every second one is shaded, and those with room are named.
+
+    Where a phase has narrower bounds on `name` than others, it gets those too.
+    """
+    chain = solution.family.chain
+    assert chain is not None
+    # The names stand below the curves.
+    axes.margins(y=0.13)
+    low, high = axes.dataLim.intervaly
+    for index, (span, start, end) in enumerate(zip(chain.spans, times, times[1:], strict=False)):
+        if name in span.limits:
+            for bound in {*near_and_far(span.limits[name], low, high)[0]} - {*chain.widest(name)}:
+                axes.plot([start, end], [bound] * 2, **BOUND, zorder=1)
+        axes.axvspan(start, end, color="#f1ede2" if index % 2 else "white", zorder=-1, linewidth=0)
+        if end - start > 0.022 * len(span.name) * np.ptp(times):
+            place = {"transform": axes.get_xaxis_transform(), "ha": "center", "color": "0.35", "fontsize": "x-small"}
+            axes.text((start + end) / 2, 0.02, label(span.name), **place)
 
 
 def near_and_far(limits: Limits, low: float, high: float) -> tuple[list[float], list[float]]:

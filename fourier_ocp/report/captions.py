@@ -69,6 +69,9 @@ def captions(evaluation: Evaluation) -> dict[str, tuple[str, str]]:
     tol, meanings = solution.metrics["tol"], dict(MEANINGS)
     if len(solution.family.axes) > 2:
         meanings["error_map"] += " The map leaves some quantities out, so the worst of the three nearest counts."
+    if solution.family.chain is not None:
+        for kind in ("paths", "constraints"):
+            meanings[kind] += " The bands are the phases of one start, and dots mark where each start's own phases end."
     if falls := all(sizes[-1] <= DIED_DOWN * sizes.max() for sizes in decay(solution).values()):
         meanings["decay"] += " The last ones add little, so the series has died down."
     else:

@@ -5,7 +5,7 @@ from html import escape
 
 from fourier_ocp.problems.family import Family
 from fourier_ocp.report.subject import Subject
-from fourier_ocp.verify.described import orders_text
+from fourier_ocp.verify.described import orders_text, phase_remarks
 
 UNKNOWN = "not known"
 
@@ -15,18 +15,25 @@ def number_text(value: float | None, form: str = ".2g") -> str:
 
 
 def ranges(family: Family) -> list[tuple[str, str]]:
-    """What each initial state and parameter may be."""
-    rows = []
+    """What each initial state, parameter and phase may be."""
+    rows, spans, family = [], family.chain.spans if family.chain else (), family.outer
     for column, (name, low, high) in enumerate(zip(family.names, family.low, family.high, strict=True)):
         values = f"{low:g} to {high:g}" if low < high else f"{low:g}, fixed"
         title = f"{name} at the start" if column < len(family.states) else name
         rows.append((title, "chosen by the solver" if name in family.free_names else values))
-    return rows + [("the shares", "add up to 1")] * family.simplex
+    rows += [("the shares", "add up to 1")] * family.simplex
+    lengths = (
+        f"{span.length[1]:g} to {span.length[2]:g}, chosen by the solver" if span.free else f"{span.length[0]:g}, fixed"
+        for span in spans
+    )
+    return rows + [(f"the length of {span.name}", text) for span, text in zip(spans, lengths, strict=True)]
 
 
 def remarks(solution: Subject) -> list[str]:
     """What the run itself had to say, beyond its figures."""
-    return solution.metrics.get("extrapolations", []) if solution.status == "converged" else [solution.message]
+    if solution.status != "converged":
+        return [solution.message]
+    return phase_remarks(solution.family, solution.metrics) + solution.metrics.get("extrapolations", [])
 
 
 def card(solution: Subject) -> str:

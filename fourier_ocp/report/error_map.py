@@ -51,13 +51,13 @@ def moved(family: Family, member: Tensor, places: list[Tensor]) -> Tensor:
     for axis, place in zip(family.axes, places, strict=False):
         members[:, axis] = family.low[axis] + (family.high[axis] - family.low[axis]) * place.flatten()
     if family.simplex:
-        members[:, len(family.states) - 1] += 1 - members[:, : len(family.states)].sum(1)
+        members[:, family.given - 1] += 1 - members[:, : family.given].sum(1)
     return members
 
 
 def in_family(family: Family, members: Tensor) -> Tensor:
     """Of members that were `moved`, which may leave a simplex."""
-    last = len(family.states) - 1
+    last = family.given - 1
     return (members[:, last] >= family.low[last] - 1e-12) | (not family.simplex)
 
 
@@ -73,8 +73,8 @@ def plane(family: Family, member: Tensor, cells: int) -> tuple[Tensor, Tensor]:
 
 def projection(panel: Any, family: Family) -> np.ndarray:
     """Label a map of the first two axes, and return the matrix from members to its points: [columns, 2]."""
-    if family.simplex and len(family.states) == 3:
-        return np.pad(polygon(panel, family.states), ((0, len(family.parameters)), (0, 0)))
+    if family.simplex and family.given == 3:
+        return np.pad(polygon(panel, family.outer.states), ((0, len(family.names) - 3), (0, 0)))
     panel.set(xlabel=label(family.axis_names[0]), ylabel=label(family.axis_names[1]))
     return np.eye(len(family.names))[:, family.axes[:2]]
 
@@ -83,13 +83,13 @@ def _on_a_plane(panel: Any, family: Family, members: np.ndarray, errors: np.ndar
     corners, centres = plane(family, family.centre(), CELLS)
     matrix, first = projection(panel, family), family.coordinates(centres)[:, :2].numpy()
     places = family.coordinates(torch.from_numpy(members))[:, :2].numpy()
-    if family.simplex and len(family.states) == 3:
+    if family.simplex and family.given == 3:
         tree, cells = KDTree(members @ matrix), centres.numpy() @ matrix
     else:
         tree, cells = KDTree(places), first
     # Members that differ only along further axes lie side by side here, and the worst of them counts.
     nearest = tree.query(cells, [*range(1, min(len(members), 1 if len(family.axes) == 2 else 3) + 1)])[1]
-    inside = in_family(family, centres).numpy() | (len(family.states) > 3)
+    inside = in_family(family, centres).numpy() | (family.given > 3)
     values = np.where(inside, powers(errors)[nearest].max(1), np.nan).reshape(CELLS, CELLS)
     points = (corners.numpy() @ matrix).T.reshape(2, CELLS + 1, CELLS + 1)
     panel.pcolormesh(*points, values, **scale(panel, errors, tol))

@@ -122,7 +122,7 @@ class Evaluation:
         flown = paths.Paths.flown(solution, torch.from_numpy(comparison.members[sorted(rows)]))
         drawn = {"paths" if is_open_loop(solution) else "loop_paths": paths.paths_figure(solution, flown)}
         if constraints := paths.constraint_values(solution, flown):
-            drawn["constraints"] = paths.constraints_figure(flown, constraints)
+            drawn["constraints"] = paths.constraints_figure(solution, flown, constraints)
         return drawn
 
     @cached_property
@@ -144,7 +144,7 @@ class Evaluation:
             drawn["mesh"] = paths.mesh_figure(solution, member)
         if self.comparison is not None:
             drawn |= self._simulated(self.comparison)
-        if solution.record["shares"] and len(solution.states) > 2:
+        if solution.record["shares"] and family.given > 2:
             drawn["simplex"] = figures.simplex_figure(solution, member)
         if self.comparison is not None and solution.controls:
             drawn["control"] = figures.control_figure(solution, compare(solution, member))

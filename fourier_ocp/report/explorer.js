@@ -1,6 +1,6 @@
 // Lets the reader choose a start, and shows its curves and how far they can be trusted.
 const SAMPLES = 200, TABLE_STEP = 20, SCAN = 48;
-const NAMES = [...DATA.states, ...DATA.parameters], SHARES = DATA.simplex ? DATA.states.length : 0;
+const NAMES = [...DATA.states.slice(0, DATA.given), ...DATA.parameters], SHARES = DATA.simplex ? DATA.given : 0;
 const VARYING = [...NAMES.keys()].filter(column => DATA.low[column] < DATA.high[column]);
 const DECIMAL = String.raw`(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?`;
 const TYPED = new RegExp(String.raw`^([-+]?${DECIMAL})(?:\s*/\s*(${DECIMAL}))?$`, "i");
@@ -32,7 +32,7 @@ function jumpsAlong(column) {
   const at = share => evaluate(moved(column, DATA.low[column] + share * width(column)), 10), found = [];
   const scanned = Array.from({length: DATA.branches.length > 1 ? SCAN + 1 : 0}, (_, i) => at(i / SCAN));
   const states = answer => answer.curves.slice(DATA.controls.length);
-  const spans = DATA.states.map((_, k) => scanned.flatMap(answer => states(answer)[k])).map(all => Math.max(...all) - Math.min(...all));
+  const spans = DATA.states.map((_, k) => scanned.flatMap(answer => states(answer)[k]).filter(Number.isFinite)).map(all => Math.max(...all) - Math.min(...all));
   const differ = (a, b) => states(a).some((curve, k) => curve.some((value, i) =>
     Math.abs(value - states(b)[k][i]) > JUMP * Math.max(spans[k], LEAST_SPAN * DATA.sizes[DATA.controls.length + k])));
   const search = (low, high, left, right) => {
@@ -88,12 +88,13 @@ function draw() {
   for (let i = 0; i <= SAMPLES; i += TABLE_STEP) {
     const row = add(table, "tr");
     add(row, "td", {"data-value": answer.t[i]}, short(denoised(answer.t[i], answer.horizon), 12));
-    answer.curves.forEach((curve, k) => add(row, "td", {"data-value": curve[i]}, short(denoised(curve[i], DATA.sizes[k]))));
+    answer.curves.forEach((curve, k) => add(row, "td", {"data-value": curve[i]}, isNaN(curve[i]) ? "–" : short(denoised(curve[i], DATA.sizes[k]))));
   }
   const chosen = DATA.choice_column.map((column, i) =>
-    `, chosen ${column < DATA.states.length ? "start of " : ""}${NAMES[column]} ${short(answer.choices[i])}`);
+    `, chosen ${column < DATA.given ? "start of " : ""}${NAMES[column]} ${short(answer.choices[i])}`);
   const switches = answer.switches.length ? `, switches at t = ${answer.switches.map(t => short(t)).join(", ")}` : "";
-  readout.textContent = `cost ${short(answer.cost)}, horizon ${short(answer.horizon)}${chosen.join("")}${switches}`;
+  const phases = DATA.phases.map(({name}, k) => `${k ? "," : ";"} ${name} until t = ${short(answer.times[k + 1])}`);
+  readout.textContent = `cost ${short(answer.cost)}, horizon ${short(answer.horizon)}${chosen.join("")}${switches}${phases.join("")}`;
   Object.assign(readout.dataset, {cost: answer.cost, member: JSON.stringify(member)});
   const [tone, name, reason] = trust(answer);
   add(element("trust"), "span", {class: `tag ${tone}`}, name);

@@ -155,7 +155,7 @@ def paper_measures(evaluation: Evaluation) -> list[Finding]:
             meaning = f"{meaning} {percent(error / size)} of the widest control's range."
             found.append(Finding(title, number_text(measures[key]), within(error / size, CLOSE, CARE), meaning))
         exact, mape = np.abs(comparison.exact_control), measures["mape_percent"] / 100
-        if (exact.min((0, 1)) > CLOSE * exact.max((0, 1))).all():
+        if (np.nanmin(exact, (0, 1)) > CLOSE * np.nanmax(exact, (0, 1))).all():
             meaning = "The control's mean error, as a share of its value at each time."
             found.append(Finding("MAPE", percent(mape), within(mape, CLOSE, CARE), meaning))
         else:

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.bases.curves import Curves
+from fourier_ocp.bases.timeline import Timeline, even_fractions
 from fourier_ocp.cores import using_cores
 from fourier_ocp.members.hamiltonian import Points, parabolas
 from fourier_ocp.optim.engine import with_true_methods
 from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.particle import Particle
+from fourier_ocp.report.canvas import named_sizes
 from fourier_ocp.report.exact import game_optimum, particle_optimum
 from fourier_ocp.report.subject import Subject
 from fourier_ocp.verify.described import has_controller
@@ -22,7 +24,7 @@ from fourier_ocp.verify.flying import fly
 from fourier_ocp.verify.reference import Examiner
 from fourier_ocp.verify.verdict import worst_violations
 
-FRACTIONS = torch.linspace(0, 1, 101, dtype=torch.float64)
+TIMES = 101
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Error:
 
 @dataclass
 class Comparison:
-    """A solution beside the best answer that is known, at `FRACTIONS` of each member's horizon."""
+    """A solution beside the best answer that is known, at the `even_fractions` of each member's horizon."""
 
     members: np.ndarray
     t: np.ndarray  # [members, times]
@@ -55,26 +57,31 @@ def compare(solution: Subject, members: Tensor, uniform: int | None = None) -> C
     if has_controller(solution):
         return _compare_loops(solution, members, uniform)
     solver, law, aim = solution.known_solver, solution.law, solution.record["aim"]
+    fractions = even_fractions(solution.family, TIMES)
+
+    def read(curves: Curves) -> list[np.ndarray]:
+        return [Timeline(solution.family, curves).read(name, fractions).numpy().copy() for name in ("state", "control")]
+
     with torch.no_grad(), using_cores():
         curves = solution.answers.curves(members)
         if law is None:
             # A smooth solution's reference is cheap to make much more exact than the run's own check needed it.
             aim = min(aim, 1e-7 if len(curves.mesh) == 1 and not solver.may_reach_limits(curves) else 1e-4)
-            state, control = curves.state_at(FRACTIONS).numpy(), curves.control_at(FRACTIONS).numpy()
+            state, control = read(curves)
         else:
-            flight = fly(solver, solution, law, members, len(FRACTIONS))
+            flight = fly(solver, solution, law, members, TIMES)
             state, control = flight.state.numpy(), flight.control.numpy()
         examiner = Examiner.of_answer(solver, solution, aim)
         found = with_true_methods(solver.model, "auto", lambda: examiner(members))
         testable = solution.metrics["method"] != "paper" and solution.controls and law is None
         optimality = _optimality(solver, curves) if testable else {}
     reference = found.reference.curves
-    exact, exact_state = reference.control_at(FRACTIONS).numpy().copy(), reference.state_at(FRACTIONS).numpy()
+    exact_state, exact = read(reference)
     optimal, source = found.reference.cost.numpy().copy(), "a finer solve"
 
     if type(problem := solver.model.problem) in (Particle, CirculantGame):
-        t, failures = (FRACTIONS * curves.horizon[0]).numpy(), 0
-        starts = torch.cat([reference.state_at(FRACTIONS), reference.costate_at(FRACTIONS)], -1).numpy()
+        t, failures = (fractions * curves.horizon[0]).numpy(), 0
+        starts = torch.cat([reference.state_at(fractions), reference.costate_at(fractions)], -1).numpy()
         for row, x0 in enumerate(members.numpy()):
             if isinstance(problem, CirculantGame):
                 answer, source = game_optimum(problem, x0, t, starts[row]), "the Euler-Lagrange equations"
@@ -96,8 +103,8 @@ def compare(solution: Subject, members: Tensor, uniform: int | None = None) -> C
     def mean_error(cost: np.ndarray) -> float:
         return float(100 * abs(np.mean((cost - optimal)[typical])) / size) if len(typical) else np.inf
 
-    of_controls = _errors("control", solution.controls, control[known], exact[known], solver.scales.control)
-    of_states = _errors("state", solution.states, state[known], exact_state[known], solver.scales.state)
+    of_controls = _errors("control", solution.controls, control[known], exact[known], named_sizes(solution, "control"))
+    of_states = _errors("state", solution.states, state[known], exact_state[known], named_sizes(solution, "state"))
     measures = {
         "members": len(members),
         "reference": source,
@@ -113,23 +120,29 @@ def compare(solution: Subject, members: Tensor, uniform: int | None = None) -> C
         "failed_references": int((~found.reference.trusted).sum()),
         **optimality,
     }
-    t = solution.start_time + (curves.horizon[:, None] * FRACTIONS).numpy()
+    t = Timeline(solution.family, curves).times(fractions).numpy()
     errors, violations = of_controls + of_states, worst_violations(solver.model, found)
     return Comparison(members.numpy(), t, control, exact, gap, found.miss.numpy(), measures, errors, violations)
 
 
 def _compare_loops(solution: Subject, members: Tensor, uniform: int | None) -> Comparison:
-    examiner, scales = solution.examiner, solution.known_solver.scales
+    examiner = solution.examiner
     with torch.no_grad(), using_cores():
         check = examiner.compared(*(flights := examiner.both(members)))
-        own, finer = (examiner.plant.at_even_times(flight, len(FRACTIONS)) for flight in flights)
+        own, finer = (examiner.plant.at_even_times(flight, TIMES) for flight in flights)
     typical, finished = examiner.typical_cost(check.finer_cost[:uniform]), check.cost.isfinite()
     gap = check.gap(typical)
     known, counted = gap.isfinite(), gap[:uniform].isfinite().nonzero()[:, 0]
     of_controls = _errors(
-        "control", solution.controls, own.control[known].numpy(), finer.control[known].numpy(), scales.control
+        "control",
+        solution.controls,
+        own.control[known].numpy(),
+        finer.control[known].numpy(),
+        named_sizes(solution, "control"),
     )
-    of_states = _errors("state", solution.states, own.state[known].numpy(), finer.state[known].numpy(), scales.state)
+    of_states = _errors(
+        "state", solution.states, own.state[known].numpy(), finer.state[known].numpy(), named_sizes(solution, "state")
+    )
     measures = {
         "members": len(members),
         "reference": f"a controller on {examiner.finer.design.segments} segments",
@@ -156,13 +169,14 @@ def _compare_loops(solution: Subject, members: Tensor, uniform: int | None) -> C
     )
 
 
-def _errors(kind: str, names: Sequence[str], found: np.ndarray, exact: np.ndarray, scales: Tensor) -> list[Error]:
+def _errors(kind: str, names: Sequence[str], found: np.ndarray, exact: np.ndarray, scales: list[float]) -> list[Error]:
+    """Over the phases that have each name."""
     if not found.size:
         return []
-    error, ranges = np.abs(found - exact), np.ptp(exact, (0, 1))
+    error, ranges = np.abs(found - exact), np.nanmax(exact, (0, 1)) - np.nanmin(exact, (0, 1))
     # What stays constant has no range, and its scale stands in.
-    sizes = np.where(ranges > 1e-3 * scales.numpy(), ranges, scales.numpy())
-    columns = np.column_stack([sizes, np.sqrt(np.mean(error**2, 1)).max(0), error.max((0, 1))]).tolist()
+    sizes = np.where(ranges > 1e-3 * np.array(scales), ranges, scales)
+    columns = np.column_stack([sizes, np.sqrt(np.nanmean(error**2, 1)).max(0), np.nanmax(error, (0, 1))]).tolist()
     return [Error(f"{kind} {name}", *figures) for name, figures in zip(names, columns, strict=True)]
 
 
@@ -174,6 +188,7 @@ def _shares(kind: str, errors: list[Error]) -> dict[str, float]:
 def _control_errors(control: np.ndarray, exact: np.ndarray) -> dict[str, float]:
     if not control.size:
         return {}
+    control, exact = control[~np.isnan(exact)], exact[~np.isnan(exact)]
     error, nonzero = np.abs(control - exact), np.abs(exact) > 1e-12 * np.abs(exact).max()
     mape = float(100 * np.mean(error[nonzero] / np.abs(exact[nonzero]))) if nonzero.any() else np.nan
     return {"mse": float(np.mean(error**2)), "mae": float(error.mean()), "mape_percent": mape}
@@ -181,10 +196,10 @@ def _control_errors(control: np.ndarray, exact: np.ndarray) -> dict[str, float]:
 
 def _optimality(solver: MemberSolver, curves: Curves) -> dict[str, float]:
     """The Hamiltonian L + λ·f along the surfaces, and what is left of Pontryagin's condition on the control."""
-    model, scales = solver.model, solver.scales
-    x, u, costate = curves.state_at(FRACTIONS), curves.control_at(FRACTIONS), curves.costate_at(FRACTIONS)
-    horizon = curves.horizon[:, None].expand(-1, len(FRACTIONS))
-    t, p = horizon * FRACTIONS, model.parameters_along(curves.members, len(FRACTIONS))
+    model, scales, fractions = solver.model, solver.scales, even_fractions(solver.model.family, TIMES)
+    x, u, costate = curves.state_at(fractions), curves.control_at(fractions), curves.costate_at(fractions)
+    horizon = curves.horizon[:, None].expand(-1, len(fractions))
+    t, p = horizon * fractions, model.parameters_along(curves.members, len(fractions))
     with torch.enable_grad():
         varied = u.clone().requires_grad_()
         hamiltonian = model.running_cost(t, x, varied, p) + (costate * model.dynamics(t, x, varied, p)).sum(-1)
@@ -196,7 +211,9 @@ def _optimality(solver: MemberSolver, curves: Curves) -> dict[str, float]:
     residual = ((u - (u - step).clamp(model.control_low, model.control_high)) / scales.control).nan_to_num(0, 0, 0)
     path = model.path_constraints(t, x, u, p)
     residual = residual * (path < -1e-2 * path.abs().amax((0, 1))).all(-1, keepdim=True)
-    hamiltonian = hamiltonian.detach()
+    # The solver's clock passes a phase in one unit.
+    lengths = Timeline(model.family, curves).lengths.gather(1, model.phase_at(t)) if model.chain else torch.ones_like(t)
+    hamiltonian = hamiltonian.detach() / lengths.clamp(min=1e-300)
     return {
         "hamiltonian_mean": float(hamiltonian.mean()),
         "hamiltonian_range": float((hamiltonian.amax(1) - hamiltonian.amin(1)).max()),

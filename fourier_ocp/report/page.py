@@ -17,7 +17,7 @@ import torch
 from fourier_ocp.export.sources import portable_data
 from fourier_ocp.modes import own_torch_modes
 from fourier_ocp.report import findings, verdict
-from fourier_ocp.report.canvas import NEAR, Drawing, variables
+from fourier_ocp.report.canvas import NEAR, Drawing, named_sizes, variables
 from fourier_ocp.report.captions import SHOWN, captions
 from fourier_ocp.report.card import number_text, ranges, remarks
 from fourier_ocp.report.evaluation import Evaluation
@@ -51,7 +51,7 @@ def _trust(evaluation: Evaluation) -> dict[str, Any]:
         "loop": closed_loop_name(solution),
         "vouched": bool(vouched and not evaluation.contradiction),
         "patch_errors": errors.tolist(),
-        "tested": [] if is_reliable(evaluation) else tested.members.tolist(),
+        "tested": [] if is_reliable(evaluation) else tested.members[:, solution.family.outer_columns].tolist(),
         "faults": [] if is_reliable(evaluation) else verdict.faults(tested, tol).tolist(),
     }
 
@@ -66,7 +66,7 @@ def _explorer_data(evaluation: Evaluation) -> dict[str, Any]:
             if (values := branch.coefficients[name].numpy()).size:
                 places = [DIGITS - int(np.log10(np.abs(part).max() or 1)) for part in values.swapaxes(0, 1)]
                 entry[name] = np.stack([*map(np.round, values.swapaxes(0, 1), places)], 1).tolist()
-    sizes = [size or 0 for kind in ("control", "state") for size in solution.record["scales"][kind]]
+    sizes = [size for kind in ("control", "state") for size in named_sizes(solution, kind)]
     bounds = [limits for _, limits in variables(solution)]
     return data | {"bounds": bounds, "sizes": sizes, "near": NEAR} | _trust(evaluation)
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from torch import Tensor
 
+from fourier_ocp.bases.timeline import Timeline
 from fourier_ocp.report.canvas import BOUND, label, near_and_far, off_the_plot, panels, variables
 from fourier_ocp.report.error_map import in_family, moved, plane, powers, projection, scale
 from fourier_ocp.report.subject import Subject
@@ -29,15 +30,20 @@ def _errors(solution: Subject, patches: Tensor) -> np.ndarray:
     return np.array(patch_errors(solution), float)[patches]
 
 
-def _shown(solution: Subject, members: Tensor, fractions: Tensor) -> np.ndarray:
-    """The first control, or without any the first state."""
-    pieces = (solution.atlas.curves(piece) for piece in members.split(4096))
-    return torch.cat([(c.control_at if solution.controls else c.state_at)(fractions)[..., 0] for c in pieces]).numpy()
+def _shown(solution: Subject, members: Tensor, shares: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """The times at `shares` of the horizon; and the first control there, or without any the first state."""
+    times, values = [], []
+    for piece in members.split(4096):
+        timeline = Timeline(solution.family, solution.atlas.curves(piece))
+        times.append(solution.start_time + timeline.horizon[:, None] * shares)
+        values.append(timeline.read("control" if solution.controls else "state", timeline.fractions(shares))[..., 0])
+    return torch.cat(times).numpy(), torch.cat(values).numpy()
 
 
 def _colour(solution: Subject, panel: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, **style: Any) -> str:
     """Draw `values` of what is `_shown`, with its bounds on the colour bar. Returns its title."""
-    (title, limits), span = variables(solution)[0], [np.nanmin(values), np.nanmax(values)]
+    (title, limits), known = variables(solution)[0], values[~np.isnan(values)]
+    span = [known.min(), known.max()] if known.size else [0, 1]
     near, far = near_and_far(limits, *span)
     mesh = panel.pcolormesh(x, y, values, vmin=min(span + near), vmax=max(span + near), **style)
     bar = panel.figure.colorbar(mesh, ax=panel)
@@ -47,7 +53,7 @@ def _colour(solution: Subject, panel: Any, x: np.ndarray, y: np.ndarray, values:
 
 
 def _switch_times(solution: Subject, members: Tensor) -> np.ndarray:
-    return solution.start_time + solution.atlas.switch_times(members).numpy()
+    return solution.atlas.switch_times(members).numpy()
 
 
 def _along_a_line(solution: Subject, member: Tensor) -> Figure:
@@ -63,9 +69,7 @@ def _along_a_line(solution: Subject, member: Tensor) -> Figure:
     errors.set(xlabel=name, ylabel="worst gap or miss", title="the error in each patch", xlim=along[[0, -1]])
     errors.legend()
 
-    fractions = torch.linspace(0, 1, TIMES, dtype=torch.float64)
-    values = _shown(solution, members, fractions)
-    t = family.start_time + (atlas.at(members, "horizon")[:, None] * fractions).numpy()
+    t, values = _shown(solution, members, torch.linspace(0, 1, TIMES, dtype=torch.float64))
     title = _colour(solution, control, np.broadcast_to(along[:, None], t.shape), t, values, shading="gouraud")
     if (times := _switch_times(solution, members)).size:
         control.plot(along.repeat(times.shape[1]), times.ravel(), "w.", markersize=1)
@@ -100,7 +104,7 @@ def _on_a_plane(solution: Subject, member: Tensor) -> Figure:
     errors.pcolormesh(x, y, spread(powers(sizes)), **scale(errors, sizes, solution.metrics["tol"]))
     errors.add_collection(LineCollection(_borders(points, patch), colors="k", linewidths=0.5))
     errors.set_title("the error in each patch")
-    title = _colour(solution, control, x, y, spread(_shown(solution, members, members.new_tensor([EARLY]))[:, 0]))
+    title = _colour(solution, control, x, y, spread(_shown(solution, members, members.new_tensor([EARLY]))[1][:, 0]))
     control.set_title(f"{title}, {EARLY:.0%} into the horizon", wrap=True)
     for number, (panel, column) in enumerate(zip(switches, times.T, strict=True), 1):
         panel.figure.colorbar(panel.pcolormesh(x, y, spread(column)), ax=panel)

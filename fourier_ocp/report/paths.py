@@ -10,13 +10,16 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from fourier_ocp.bases.curves import Curves
+from fourier_ocp.bases.timeline import Timeline, even_fractions
 from fourier_ocp.errors import InputError
 from fourier_ocp.loop.flying import Held
+from fourier_ocp.problems.chain import OWN_BOUND
+from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.methods import PATH
-from fourier_ocp.report.canvas import BOUND, draw_bounds, label, panels, variables
+from fourier_ocp.report.canvas import BOUND, draw_bounds, label, mark_phases, panels, variables
 from fourier_ocp.report.subject import Subject
 from fourier_ocp.verify.described import has_controller, is_open_loop, warn_first_guess
-from fourier_ocp.verify.flying import fly
+from fourier_ocp.verify.flying import fly, fly_at
 from fourier_ocp.verify.samples import unseen_members
 
 TIMES, SIZE = 401, (3.8, 2.7)
@@ -31,26 +34,36 @@ class Paths:
     t: Tensor  # [members, times]
     control: Tensor  # [members, times, controls]
     state: Tensor
+    # With several phases: their times, and the solver's own t, x and u.
+    phase_times: Tensor | None = None
+    point: tuple[Tensor, Tensor, Tensor] | None = None
 
     @classmethod
     def planned(cls, solution: Subject, members: Tensor) -> "Paths":
         """As the queries answer."""
-        return cls.of(solution.answers.curves(members), solution.start_time)
+        return cls.of(solution.family, solution.answers.curves(members))
 
     @classmethod
-    def of(cls, curves: Curves, start_time: float) -> "Paths":
-        fractions = torch.linspace(0, 1, TIMES, dtype=torch.float64, device=curves.cost.device)
-        t = start_time + curves.horizon[:, None] * fractions
-        return cls(curves.members, t, curves.control_at(fractions), curves.state_at(fractions))
+    def of(cls, family: Family, curves: Curves, times: int = TIMES, flown: Tensor | None = None) -> "Paths":
+        """With the `flown` states in place of the planned ones."""
+        timeline, fractions = Timeline(family, curves), even_fractions(family, times, curves.cost.device)
+        x, u = curves.state_at(fractions) if flown is None else flown, curves.control_at(fractions)
+        named = timeline.named("control", fractions, u), timeline.named("state", fractions, x)
+        own = (timeline.phase_times, (curves.horizon[:, None] * fractions, x, u)) if family.chain else (None, None)
+        return cls(curves.members, timeline.times(fractions), *named, *own)
 
     @classmethod
     def flown(cls, solution: Subject, members: Tensor, start: float = 0.0, times: int = TIMES) -> "Paths":
         """Under the true dynamics. A law may take over at the fraction `start` of the horizon."""
         if has_controller(solution):
             return cls.held(solution, solution.examiner.flown(members), times)
-        found = fly(solution.known_solver, solution, solution.law, members, times, start)
-        chosen = solution.answers.curves(members).members if solution.family.free else members
-        return cls(chosen, found.t.expand(len(members), -1), found.control, found.state)
+        if solution.law is not None:
+            found = fly(solution.known_solver, solution, solution.law, members, times, start)
+            return cls(members, found.t.expand(len(members), -1), found.control, found.state)
+        plan, fractions = solution.answers.curves(members), even_fractions(solution.family, times, members.device)
+        return cls.of(
+            solution.family, plan, times, fly_at(solution.known_solver, solution.record, plan, fractions).path
+        )
 
     @classmethod
     def held(cls, solution: Subject, flight: Held, times: int = TIMES) -> "Paths":
@@ -63,14 +76,25 @@ class Paths:
         return torch.cat([self.control, self.state], -1)
 
 
+def _mark_phases(panel: Any, solution: Subject, paths: Paths, values: Tensor, name: str = "") -> None:
+    """Those of the first member as bands, and each member's own ends of them as dots."""
+    if paths.phase_times is None:
+        return
+    mark_phases(panel, solution, paths.phase_times[0].cpu().numpy(), name)
+    each = paths.t.shape[1] // (paths.phase_times.shape[1] - 1)
+    if len(values) > 1:
+        panel.plot(*(part[:, each - 1 : -1 : each].flatten().cpu() for part in (paths.t, values)), "k.", markersize=3)
+
+
 def draw_variables(
     solution: Subject, axes: Sequence[Any], columns: Sequence[int], *groups: tuple[Paths, dict[str, Any]]
 ) -> None:
     """Those `columns` of `variables`, for each group of paths in its style."""
-    described = variables(solution)
+    described, names = variables(solution), solution.controls + solution.states
     for panel, column in zip(axes, columns, strict=False):
         for paths, style in groups:
             panel.plot(paths.t.T.cpu(), paths.values[..., column].T.cpu(), **style)
+        _mark_phases(panel, solution, groups[0][0], groups[0][0].values[..., column], names[column])
         panel.set_xlabel("t")
         panel.set_title(draw_bounds(panel, *described[column]), fontsize="medium", wrap=True)
 
@@ -80,18 +104,25 @@ def constraint_values(solution: Subject, paths: Paths) -> dict[str, Tensor]:
     """Each path constraint [members, times], by its title."""
     model = solution.known_solver.model
     p = model.parameters_along(paths.members, paths.t.shape[1])
-    point = paths.t - model.family.start_time, paths.state, paths.control, p
+    point = *(paths.point or (paths.t - model.family.start_time, paths.state, paths.control)), p
     found: dict[str, Tensor] = {}
     for equality, method in ((False, model.path_constraints), (True, model.path_equalities)):
         titles = [f"{name} {'=' if equality else '≤'} 0" for name in model.names(PATH, equality)]
-        found |= dict(zip(titles, method(*point).unbind(-1), strict=True))
+        values = method(*point)
+        if model.chain is not None:
+            # A phase that lacks a constraint gives a constant.
+            by_phase = values.unflatten(1, (model.phases, -1))
+            values = by_phase.masked_fill((by_phase == equality - 1).all(2, keepdim=True), np.nan).flatten(1, 2)
+        # A phase's own bounds are drawn with its states.
+        found |= {title: own for title, own in zip(titles, values.unbind(-1), strict=True) if OWN_BOUND not in title}
     return found
 
 
-def _draw_constraints(axes: Sequence[Any], paths: Paths, constraints: dict[str, Tensor]) -> None:
+def _draw_constraints(solution: Subject, axes: Sequence[Any], paths: Paths, constraints: dict[str, Tensor]) -> None:
     for panel, (title, values) in zip(axes, constraints.items(), strict=True):
         panel.plot(paths.t.T.cpu(), values.T.cpu(), linewidth=1.2)
         panel.axhline(0, **BOUND, zorder=1)
+        _mark_phases(panel, solution, paths, values)
         panel.set_xlabel("t")
         panel.set_title(label(f"constraint {title}"), fontsize="medium", wrap=True)
 
@@ -106,19 +137,19 @@ def plot(solution: Subject, members: Tensor | None) -> Figure:
     warn_first_guess(solution, stacklevel=4, polished=solution.solver is not None)
     failed = int((curves := solution.answers.curves(members)).cost.isinf().sum())
     remark = f", but the polish failed for {failed} of these" * bool(failed)
-    return _plotted(solution, Paths.of(curves, solution.start_time), f"{solution.status}{remark}")
+    return _plotted(solution, Paths.of(solution.family, curves), f"{solution.status}{remark}")
 
 
 def plot_curves(solution: Subject, curves: Curves, status: str) -> Figure:
     """`Refined.plot`."""
-    return _plotted(solution, Paths.of(curves, solution.known_solver.model.family.start_time), status)
+    return _plotted(solution, Paths.of(solution.known_solver.model.family, curves), status)
 
 
 def _plotted(solution: Subject, paths: Paths, status: str) -> Figure:
     constraints, count = constraint_values(solution, paths) if solution.solver else {}, paths.values.shape[-1]
     figure, axes = panels(count + len(constraints), size=SIZE)
     draw_variables(solution, axes, range(count), (paths, {"linewidth": 1.2}))
-    _draw_constraints(axes[count:], paths, constraints)
+    _draw_constraints(solution, axes[count:], paths, constraints)
     names = [label(solution.family.describe(member)) for member in paths.members[: NAMED + 1]]
     title = f"{solution.solver.model.name if solution.solver else solution.record['name']}: {status}"
     figure.suptitle(label(title) + f", for {names[0]}" * (len(names) == 1 and bool(solution.family.axes)), wrap=True)
@@ -143,9 +174,9 @@ def paths_figure(solution: Subject, paths: Paths) -> Figure:
     return figure
 
 
-def constraints_figure(paths: Paths, constraints: dict[str, Tensor]) -> Figure:
+def constraints_figure(solution: Subject, paths: Paths, constraints: dict[str, Tensor]) -> Figure:
     figure, axes = panels(len(constraints), size=SIZE)
-    _draw_constraints(axes, paths, constraints)
+    _draw_constraints(solution, axes, paths, constraints)
     return figure
 
 
@@ -153,11 +184,11 @@ def mesh_figure(solution: Subject, member: Tensor) -> Figure:
     """The knots over the member's first control, or else its first state; and the segments' lengths."""
     if solution.law is None:
         curves, paths = next(solution.answers.groups(member))[1], Paths.planned(solution, member)
-        knots, junctions = curves.knots.flatten() * curves.horizon, list(curves.mesh.junctions)
+        knots, junctions = Timeline(solution.family, curves).times(curves.knots)[0], list(curves.mesh.junctions)
     else:
         paths = (Paths.flown if solution.solver else Paths.planned)(solution, member)
-        knots, junctions = solution.law.knots, []
-    times = solution.start_time + knots.numpy()
+        knots, junctions = solution.start_time + solution.law.knots, []
+    times = knots.numpy()
     widths, count = np.diff(times), len(times) - 1
     figure, (over, lengths) = panels(2, size=(4.6, 3.0))
     draw_variables(solution, [over], [0], (paths, {}))

@@ -47,14 +47,24 @@ function evaluate(member, samples) {
   const functions = indices => indices.map(row => row.reduce((product, _, axis) => product * factor(row, axis), 1));
   const values = functions(DATA.indices), costs = branches.map(branch => dot(functions(DATA.cost_indices), branch.cost));
   const cost = Math.min(...costs), branch = branches[costs.indexOf(cost)];
-  const fractions = Array.from({length: samples + 1}, (_, i) => i / samples);
   const horizon = clamp(dot(values, branch.horizon), ...DATA.horizon_limits);
+  const phases = DATA.phases, count = phases.length || 1, times = [DATA.start_time];
+  const stretch = k => branch.stretches[0].length ? dot(values, branch.stretches.map(row => row[k])) : 1;
+  const lengths = phases.length ? phases.map(({length: [guess, ...limits]}, k) => clamp(guess * stretch(k), ...limits)) : [horizon];
+  lengths.forEach(length => times.push(times.at(-1) + length));
+  // On the solver's clock all phases are equally long.
+  const phaseOf = fraction => Math.min(Math.floor(fraction * count), count - 1);
+  const timeAt = fraction => times[phaseOf(fraction)] + lengths[phaseOf(fraction)] * (fraction * count - phaseOf(fraction));
+  const fractions = Array.from({length: samples + 1}, (_, i) => {
+    const t = DATA.start_time + sum(lengths) * i / samples, k = times.slice(1, -1).filter(start => t >= start).length;
+    return phases.length ? (k + clamp((t - times[k]) / (lengths[k] || 1), DATA.inside, 1 - DATA.inside)) / count : i / samples;
+  });
   let latest = 0;
   const knots = branch.knot_shares.map((share, i) =>
     latest = clamp(dot(values, branch.shifts.map(row => row[i] ?? 0)) + (share + branch.knot_offsets[i] / horizon), latest, 1));
   // Each knot is read from both sides too, so that a jump there is seen.
   const inner = knots.slice(1, -1).filter(knot => knot > 0 && knot < 1);
-  const moments = [...fractions, ...samples > 20 ? inner.flatMap(knot => [knot - 1e-12, knot]) : []];
+  const moments = [...fractions, ...samples > 20 ? inner.flatMap(knot => [knot - 1e-12, knot + 1e-12]) : []];
   const curves = surface => surface[0].map((first, component) => {
     const row = first.map((_, k) => sum(values.map((value, f) => value * surface[f][component][k])));
     const size = row.length / (knots.length - 1);
@@ -63,14 +73,23 @@ function evaluate(member, samples) {
       return dot(series(2 * (fraction - start) / Math.max(end - start, 1e-100) - 1, size, DATA.time_period), row.slice(segment * size));
     });
   });
+  const controls = curves(branch.drive).map((curve, i) => curve.map(drive => saturate(drive, i))), states = curves(branch.state);
+  const named = () => [
+    ...DATA.controls.map((_, c) => moments.map((fraction, i) => {
+      const [held, column, offset, factor, low, high] = phases[phaseOf(fraction)].controls[c];
+      return held ? clamp(offset + factor * controls[column][i], low, high) : NaN;
+    })),
+    ...DATA.states.map((_, s) => moments.map((fraction, i) => phases[phaseOf(fraction)].states[s] ? states[s][i] : NaN)),
+  ];
   return {
     patch,
     branch,
-    horizon,
+    horizon: sum(lengths),
     cost,
-    switches: branch.junctions.map(knot => DATA.start_time + knots[knot] * horizon),
-    t: moments.map(fraction => DATA.start_time + fraction * horizon),
+    times,
+    switches: branch.junctions.map(knot => timeAt(knots[knot])),
+    t: moments.map(timeAt),
     choices: DATA.choice_column.map((_, i) => clamp(dot(values, branch.choice.map(row => row[i])), ...DATA.choice_limits[i])),
-    curves: [...curves(branch.drive).map((curve, i) => curve.map(drive => saturate(drive, i))), ...curves(branch.state)],
+    curves: phases.length ? named() : [...controls, ...states],
   };
 }

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from fourier_ocp import error_bounds
 from fourier_ocp.bases.members import matched_members
+from fourier_ocp.bases.timeline import Timeline
 from fourier_ocp.problems.family import Family
 from fourier_ocp.report.subject import Subject
 
@@ -46,7 +47,7 @@ def decay(solution: Subject) -> dict[str, np.ndarray]:
 def _into_family(family: Family, fractions: Tensor) -> Tensor:
     """The bounds are for boxes, so a simplex's control is continued to its box along rays from a corner."""
     if family.simplex:
-        last = len(family.states) - 1
+        last = family.given - 1
         fractions[:, :last] /= fractions[:, :last].sum(1, keepdim=True).clamp(min=1)
         fractions[:, last] = 1 - fractions[:, :last].sum(1)
     return family.at(fractions)
@@ -60,7 +61,7 @@ def variations(solution: Subject) -> dict[str, np.ndarray]:
 
     def control(fractions: Tensor, times: Tensor) -> Tensor:
         curves = atlas.curves(_into_family(family, fractions))
-        return curves.control_at(times) if solution.controls else curves.state_at(times)
+        return Timeline(family, curves).read("control" if solution.controls else "state", times).nan_to_num()
 
     found = {"time": error_bounds.total_variation(control(anchors[:, :-1].clone(), ticks), 1)}
     for axis, name in zip(family.axes, family.axis_names, strict=True):
@@ -87,7 +88,7 @@ def truncation_figures(solution: Subject, target: float) -> dict[str, Any]:
         "decay_estimate": sum(error_bounds.decay_estimate(sizes) for sizes in decay(solution).values()),
     }
     if len(family.axes) == 1:
-        axis, horizon = family.axes[0], float(solution.atlas.at(family.centre(), "horizon"))
+        axis, horizon = family.axes[0], float(Timeline(family, solution.atlas.curves(family.centre())).horizon)
         largest = max(float(variation.max()) for variation in found.values())
         width = family.high[axis] - family.low[axis]
         figures["printed_bound_2d_not_a_guarantee"] = error_bounds.printed_bound_2d(

@@ -78,7 +78,12 @@ class Context:
 
     def guess_grid(self, grid: Grid) -> Grid:
         """Between the steps of a forecast the best control is often constant, which takes a query far less work."""
-        in_steps = self.model.breaks and len(grid.mesh) > 1 and grid.order == 1 and self.settings.chooses_mesh
+        in_steps = (
+            len(self.model.breaks) >= self.model.phases
+            and len(grid.mesh) > 1
+            and grid.order == 1
+            and self.settings.chooses_mesh
+        )
         return Grid(grid.mesh, 0, 0) if in_steps else grid
 
     @property

@@ -10,6 +10,7 @@ from fourier_ocp.tuning import (
     CHECK_PATIENCE,
     GAIN,
     MESH_PATIENCE,
+    NEARLY,
     PART_MESH_PATIENCE,
     POLISH_PATIENCE,
     POOR,
@@ -146,7 +147,9 @@ def _after_polish(evidence: Evidence, check: CheckEvidence) -> Iterator[Action]:
     if not check.hopeless:
         yield from [Action.ADD_BRANCH] * (check.rival and (check.last != Action.ADD_BRANCH or falls(check.errors, 1)))
         yield from [Action.PART_BRANCHES] * check.two_kinds
-        yield from [Action.POLISH] * gains
+        # The last check's larger sample finds larger errors, which hides what a finer mesh has gained.
+        near = error < min(2 * check.time_error, NEARLY * check.target) and not evidence.kinked
+        yield from [Action.POLISH] * (gains or near)
         misled = error > 2 * check.time_error and not (check.passed or evidence.kinked)
         yield from [Action.SPLIT] * (misled and falls([*check.ancestors, error], POLISH_PATIENCE))
     yield Action.ACCEPT if check.passed else Action.GIVE_UP

@@ -48,7 +48,9 @@ def barred_by_budget(context: Context, state: SearchState, patch: Patch) -> dict
         barred[Action.SPLIT] = ""
     higher = Orders(tuple(order + 1 for order in patch.orders.N), patch.orders.tensor).functions
     slow = len(patch.errors) > 1 and patch.errors[-1] > patch.errors[-2] / 2
-    if any(branch.bent for branch in patch.branches) and (excess > ORDERS_REACH or slow or higher * each > left):
+    # Between junctions orders may gain quickly, but not once the arcs differ from member to member.
+    bent = any(branch.bent for branch in patch.branches)
+    if (slow and not smooth) or (bent and (excess > ORDERS_REACH or slow or higher * each > left)):
         barred[Action.RAISE_ORDER] = ""
     return barred
 

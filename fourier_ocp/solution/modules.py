@@ -17,6 +17,7 @@ from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.curves import padded_series
 from fourier_ocp.bases.law import Law
 from fourier_ocp.bases.mesh import bisected, piecewise
+from fourier_ocp.bases.timeline import by_name, fractions_among, lengths_of, times_of
 from fourier_ocp.bases.tree import Tree
 from fourier_ocp.errors import InputError
 from fourier_ocp.problems.family import Family
@@ -77,7 +78,7 @@ class ControlModule(nn.Module):
     """`forward(t, x0, p=None)` is `Solution.control`.
 
     The parameters are `coefficients` [branches, family functions, controls, time functions], patch by patch;
-    `horizon` if that is free; and `shifts` if there are switches that move.
+    `horizon` if that is free; `shifts` if there are switches that move; and `stretches` if a phase's length is free.
     """
 
     tree_columns: Tensor
@@ -97,6 +98,7 @@ class ControlModule(nn.Module):
         self.period, self.depth = first.mesh.period, tree.depth
         # It prepares its tables on first use, which must not happen while a graph is traced.
         self.basis(self.family.centre())
+        self.outer = self.family.outer
 
         drives = padded_series(
             [branch.coefficients["drive"] for branch in branches], [len(branch.mesh) for branch in branches]
@@ -108,6 +110,9 @@ class ControlModule(nn.Module):
         knots = _stacked([horizon.new_tensor([branch.mesh.shares, branch.mesh.offsets]) for branch in branches])
         self.horizon = nn.Parameter(horizon) if atlas.free else None
         self.shifts = nn.Parameter(pad(shifts, (knots.shape[-1] - shifts.shape[-1], 0))) if shifts.numel() else None
+        self.stretches = None
+        if self.family.chain and self.family.chain.free:
+            self.stretches = nn.Parameter(torch.stack([branch.stretches for branch in branches]))
         buffers = {
             "tree_columns": tree.columns,
             "tree_cuts": tree.cuts,
@@ -126,8 +131,8 @@ class ControlModule(nn.Module):
 
     def forward(self, t: Any, x0: Any = None, p: Any = None) -> Tensor:
         """`[members, times, controls]`. A time outside the horizon gets the value at its nearer end."""
-        times, members, single = _arguments(self.family, t, x0, p, self.coefficients, "x0", time_axes=2)
-        branches, values = self._functions(members)
+        times, members, single = _arguments(self.outer, t, x0, p, self.coefficients, "x0", time_axes=2)
+        branches, values = self._functions(self.family.from_outer(members))
         shortest, horizon = self.horizon_limits[branches, :, None].unbind(1)
         if self.horizon is not None:
             horizon = _summed(self.horizon, branches, values)[:, None].clamp(shortest, horizon)
@@ -137,9 +142,19 @@ class ControlModule(nn.Module):
             knots = (knots + _summed(self.shifts, branches, values)).clamp(0, 1)
             # `vmap` has no rule for the gradient of the running maximum itself.
             knots = knots.gather(1, knots.detach().cummax(1).indices)
-        fractions = ((times - self.family.start_time) / horizon).clamp(0, 1)
+        if (chain := self.family.chain) is None:
+            fractions = ((times - self.family.start_time) / horizon).clamp(0, 1)
+        else:
+            stretches = (
+                torch.ones_like(horizon) if self.stretches is None else _summed(self.stretches, branches, values)
+            )
+            fractions = fractions_among(
+                times_of(chain, lengths_of(chain, stretches)), times + torch.zeros_like(horizon)
+            )
         drive = piecewise(_summed(self.coefficients, branches, values), knots, fractions, self.period, bisected)
-        control = self.saturation(drive)
+        control = (
+            self.saturation(drive) if chain is None else by_name(chain, "control", fractions, self.saturation(drive))
+        )
         control = control if times.dim() else control[:, 0]
         return control[0] if single else control
 

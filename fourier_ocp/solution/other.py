@@ -15,7 +15,7 @@ from fourier_ocp.errors import InputError
 from fourier_ocp.graph.nodes import Untraceable
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.update import UpdateRule
-from fourier_ocp.members.earlier import warm_curves
+from fourier_ocp.members.earlier import outline, warm_curves
 from fourier_ocp.members.meshing import plain_mesh
 from fourier_ocp.members.scan import with_found_breaks
 from fourier_ocp.modes import ordinary, own_torch_modes
@@ -25,7 +25,7 @@ from fourier_ocp.problems.base import Problem
 from fourier_ocp.problems.methods import METHODS
 from fourier_ocp.problems.model import Model
 from fourier_ocp.problems.preflight import preflight, trial_points
-from fourier_ocp.solution.solver import DECLARED, model_on
+from fourier_ocp.solution.solver import declarations_of, model_on
 
 
 class OtherProblem:
@@ -41,7 +41,7 @@ class OtherProblem:
         model.breaks = with_found_breaks(model, scales, start)
         grid = Grid(plain_mesh(start), record["metrics"]["M"], record["metrics"]["M_cos"])
         self.solver = MemberSolver(model, grid, scales, UpdateRule.aiming_at(record["aim"]))
-        self._point = {letter: part[0, :4] for letter, part in trial_points(model).items()}
+        self._point = {letter: part[0, : max(4, model.phases)] for letter, part in trial_points(model).items()}
         self._declared = _declared(problem)
 
     @own_torch_modes()
@@ -80,9 +80,7 @@ class OtherProblem:
 
 def _declared(problem: Problem) -> object:
     try:
-        return pickle.dumps(
-            [[getattr(problem, name) for name in DECLARED], [getattr(problem, name) is None for name in METHODS]]
-        )
+        return pickle.dumps(declarations_of(problem))
     except Exception:
         # It equals no other, so a new solver is made, which names any fault.
         return object()
@@ -91,6 +89,7 @@ def _declared(problem: Problem) -> object:
 def require_same_names(model: Model, atlas: Atlas, record: dict[str, Any], argument: str) -> None:
     own, solved = model.family, atlas.family
     pairs = {
+        "phases": (outline(own), outline(solved)),
         "states": (own.states, solved.states),
         "controls": (model.controls, record["controls"]),
         "parameters": (own.parameters, solved.parameters),

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.bases.curves import Curves
+from fourier_ocp.bases.timeline import Timeline
 from fourier_ocp.errors import ConvergenceWarning, ExtrapolationWarning, InputError
 from fourier_ocp.memory import require_memory
 from fourier_ocp.problems.family import Family
@@ -85,6 +86,9 @@ def plain_member(family: Family, x0: Any, p: Any) -> np.ndarray | None:
 
 def read_members(family: Family, x0: Any, p: Any, *others: Any, state_label: str = "x0") -> tuple[Tensor, Reply]:
     """[members, columns]. A single x0 or p serves for all rows of the other. Choices get their guesses."""
+    if family.chain is not None:
+        members, reply = read_members(family.outer, x0, p, *others, state_label=state_label)
+        return family.from_outer(members), reply
     if not others and (member := plain_member(family, x0, p)) is not None:
         return torch.from_numpy(member[None]), Reply(as_tensor=False, single=True)
     arguments = arguments_of(x0, p, *others)
@@ -130,11 +134,27 @@ def warn_far(family: Family, t: Tensor, points: Tensor, far: Tensor) -> None:
         )
 
 
-def read_along(curves: Curves, name: str, t: Any, start: float, free: bool) -> Tensor:
+def timed_fractions(timeline: Timeline, t: Any, free: bool) -> tuple[Tensor, bool]:
+    """`read_fractions` on the solver's clock."""
+    chain, start = timeline.family.chain, timeline.family.outer.start_time
+    if chain is None:
+        return read_fractions(t, start, timeline.curves.horizon, free)
+    shares, scalar = read_fractions(t, start, timeline.horizon, chain.free)
+    return timeline.fractions(shares, as_float64(t, "t", shares.device)), scalar
+
+
+def read_along(family: Family, curves: Curves, name: str, t: Any, free: bool) -> Tensor:
     """The "drive", as the control; the "state" or the "costate"."""
-    fractions, scalar = read_fractions(t, start, curves.horizon, free)
-    result = getattr(curves, f"{name}_at".replace("drive", "control"))(fractions)
+    fractions, scalar = timed_fractions(timeline := Timeline(family, curves), t, free)
+    result = timeline.read(name.replace("drive", "control"), fractions)
     return result[:, 0] if scalar else result
+
+
+def read_each(family: Family, curves: Curves, name: str) -> Tensor:
+    """The "cost", the "horizon", the "phase_times", or as "choice" all parameters."""
+    if name == "choice":
+        return curves.members[:, len(family.states) :]
+    return getattr(curves if name == "cost" else Timeline(family, curves), name)
 
 
 def require_room_to_fly(family: Family, controls: int, members: int, times: int) -> None:

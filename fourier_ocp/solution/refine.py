@@ -28,8 +28,8 @@ from fourier_ocp.optim.implicit import differentiable
 from fourier_ocp.optim.members import MOVED, SMOOTH, STIFF, MemberSolver
 from fourier_ocp.problems.inputs import require_meaningful
 from fourier_ocp.settings import require_above
+from fourier_ocp.solution.curve_queries import FEW
 from fourier_ocp.solution.other import OtherProblem
-from fourier_ocp.solution.polished import FEW
 from fourier_ocp.solution.queries import Reply
 from fourier_ocp.solution.refined import Refined
 from fourier_ocp.solution.solver import KeptSolvers

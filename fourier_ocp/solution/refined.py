@@ -9,7 +9,7 @@ from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.errors import InputError
 from fourier_ocp.optim.members import MemberSolver
-from fourier_ocp.solution.queries import Reply, flown_reply, read_along, read_members, require_room_to_fly
+from fourier_ocp.solution.queries import Reply, flown_reply, read_along, read_each, read_members, require_room_to_fly
 from fourier_ocp.verify.flying import Simulated, fly_plan
 from fourier_ocp.verify.status import Status
 
@@ -48,18 +48,19 @@ class Refined:
 
     def horizon(self, x0: Any = None, p: Any = None) -> Any:
         """`[members]`: the time from the start to the end."""
-        curves, reply = self._pick(x0, p)
-        return reply(curves.horizon.clone())
+        return self._each("horizon", x0, p)
+
+    def phase_times(self, x0: Any = None, p: Any = None) -> Any:
+        """`[members, phases + 1]`: when each phase starts, and the end."""
+        return self._each("phase_times", x0, p)
 
     def design(self, x0: Any = None, p: Any = None) -> Any:
         """`[members, parameters]`, with the chosen values."""
-        curves, reply = self._pick(x0, p)
-        return reply(curves.members[:, len(self._atlas.family.states) :].clone())
+        return self._each("choice", x0, p)
 
     def cost(self, x0: Any = None, p: Any = None) -> Any:
         """`[members]`: the optimal cost."""
-        curves, reply = self._pick(x0, p)
-        return reply(curves.cost.clone())
+        return self._each("cost", x0, p)
 
     def simulate(self, x0: Any = None, p: Any = None, *, times: int = 201) -> Simulated:
         """Fly the refined controls under the true dynamics, as `Solution.simulate` does."""
@@ -85,7 +86,11 @@ class Refined:
 
     def _along(self, name: str, t: Any, x0: Any, p: Any) -> Any:
         (curves, reply), model = self._pick(x0, p, t), self._solver.model
-        return reply(read_along(curves, name, t, model.family.start_time, model.free))
+        return reply(read_along(model.family, curves, name, t, model.free))
+
+    def _each(self, name: str, x0: Any, p: Any) -> Any:
+        curves, reply = self._pick(x0, p)
+        return reply(read_each(self._solver.model.family, curves, name).clone())
 
     def _pick(self, x0: Any, p: Any, t: Any = None) -> tuple[Curves, Reply]:
         if x0 is None and p is None:

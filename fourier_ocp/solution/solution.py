@@ -25,8 +25,10 @@ from fourier_ocp.optim.native import library
 from fourier_ocp.optim.native.queries import Queries
 from fourier_ocp.problems.base import Problem
 from fourier_ocp.problems.catalogue import build_problem
+from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.inputs import as_float64, require_meaningful, warn_outside
 from fourier_ocp.problems.methods import METHODS
+from fourier_ocp.problems.slips import parts_of
 from fourier_ocp.problems.stored import stored_problem
 from fourier_ocp.problems.traced import Traced
 from fourier_ocp.settings import MOST_EVALUATED, require_whole
@@ -39,6 +41,7 @@ from fourier_ocp.solution.queries import (
     device_of,
     flown_reply,
     outside_parameters,
+    read_each,
     read_fractions,
     read_members,
     require_room_to_fly,
@@ -61,7 +64,7 @@ if TYPE_CHECKING:
     from fourier_ocp.optim.members import MemberSolver
     from fourier_ocp.report.subject import Subject
     from fourier_ocp.solution.controller import Controller
-    from fourier_ocp.solution.polished import PolishedQueries
+    from fourier_ocp.solution.curve_queries import CurveQueries
     from fourier_ocp.solution.refined import Refined
     from fourier_ocp.solution.solver import KeptSolvers
     from fourier_ocp.verify.flying import Simulated
@@ -74,7 +77,8 @@ class Solution(Described):
     In the queries `t` is `[times]` or `[members, times]`, `x0` is `[members, states]` and `p` is
     `[members, parameters]`. A 1-D `x0` drops the member axis, and a single `t` the time axis. Tensors give
     differentiable tensors, and anything else gives NumPy arrays. The columns of `x0` and `p` that are `Free` are
-    ignored, and may be NaN. The gradient by a fixed or `Free` column is zero, and no sensitivity.
+    ignored, and may be NaN. The gradient by a fixed or `Free` column is zero, and no sensitivity. A name that the phase
+    at `t` lacks gives NaN, and at a phase's start the answer is that phase's.
     """
 
     atlas: Atlas
@@ -83,6 +87,11 @@ class Solution(Described):
     problem: Problem | None = field(default=None)
     law: Law | None = None  # from `feedback=true`
     traced: Traced | None = None  # the problem's methods as a graph, if they could be traced
+
+    @property
+    def family(self) -> Family:
+        """The names and ranges of `x0` and `p`."""
+        return self.atlas.family.outer
 
     def control(self, t: Any, x0: Any = None, p: Any = None) -> Any:
         """`[members, times, controls]`, always within the bounds."""
@@ -102,6 +111,10 @@ class Solution(Described):
         """`[members]`: the time from `start_time` to the end."""
         return self._each("horizon", x0, p)
 
+    def phase_times(self, x0: Any = None, p: Any = None) -> Any:
+        """`[members, phases + 1]`: when each phase starts, and the end."""
+        return self._each("phase_times", x0, p)
+
     def design(self, x0: Any = None, p: Any = None) -> Any:
         """`[members, parameters]`, with the values that were chosen for the `Free` ones."""
         return self._each("choice", x0, p)
@@ -115,7 +128,7 @@ class Solution(Described):
         """`[members, controls]`, within the bounds, from the current states `x`. `t` is one time, or one for each."""
         if self.law is not None and (quick := self._quick("law", t, x, p)) is not None:
             return quick
-        points, reply = read_members(self.family, x, p, t, state_label="x")
+        points, reply = read_members(self.atlas.family, x, p, t, state_label="x")
         law, times, n = self._known_law().on(points.device), as_float64(t, "t", points.device), len(self.states)
         if not reply.as_tensor and (quick := self._quick("law", t, *self._arrays(points, reply))) is not None:
             return quick
@@ -128,7 +141,7 @@ class Solution(Described):
         times = times.expand(len(points))
         elapsed = read_fractions(times, self.start_time, law.knots[-1:], False)[0] * law.knots[-1]
         control, far = law.with_distance(elapsed, points[:, :n], points[:, n:])
-        warn_far(self.family, times, points, far | outside_parameters(self.family, points))
+        warn_far(self.atlas.family, times, points, far | outside_parameters(self.atlas.family, points))
         return reply(control)
 
     def controller(
@@ -171,9 +184,9 @@ class Solution(Described):
         in_open_loop = is_open_loop(self)
         if in_open_loop:
             warn_first_guess(self, polished=True)
-        members, reply = self._members(x0, p) if in_open_loop else read_members(self.family, x0, p)
+        members, reply = self._members(x0, p) if in_open_loop else read_members(self.atlas.family, x0, p)
         members, device = members.detach(), members.device
-        require_room_to_fly(self.family, len(self.controls), len(members), times)
+        require_room_to_fly(self.atlas.family, len(self.controls), len(members), times)
         solver, polished = solvers_of(self).on(device), polished_queries(self, device) if in_open_loop else None
         pilot: Any = planner_of(self, device) if has_controller(self) else self.law and self.law.on(device)
         with solver_mode(inference=False):
@@ -183,17 +196,17 @@ class Solution(Described):
             t, held = found.t.expand(len(members), -1), members[:, None, len(self.states) :].expand(-1, times, -1)
             far = pilot.with_distance(t - self.start_time, found.state, held)[1]
             warn_far(
-                self.family,
+                self.atlas.family,
                 t,
                 torch.cat([found.state, held], -1),
-                far | outside_parameters(self.family, members)[:, None],
+                far | outside_parameters(self.atlas.family, members)[:, None],
             )
-        return flown_reply(self.family, members, found, reply)
+        return flown_reply(self.atlas.family, members, found, reply)
 
     def switch_times(self, x0: Any = None, p: Any = None) -> Any:
         """`[members, switches]`: the moving times at which a control meets or leaves a limit, filled up with NaN."""
         members, reply = self._members(x0, p)
-        return reply(self.start_time + self.atlas.switch_times(members))
+        return reply(self.atlas.switch_times(members))
 
     def error(self, x0: Any = None, p: Any = None) -> Any:
         """`[members]`: the worst cost gap or scaled miss that the check found in each member's patch.
@@ -201,9 +214,9 @@ class Solution(Described):
         It is infinite where that is unknown: outside the family, and for an answer that was not checked or solved.
         In a polished patch each member is polished for this, and one that fails has an infinite error too.
         """
-        members, reply = read_members(self.family, x0, p)
+        members, reply = read_members(self.atlas.family, x0, p)
         errors = members.new_tensor([math.inf if error is None else error for error in patch_errors(self)])
-        unknown, patches = require_meaningful(self.family, members), self.atlas.tree.locate(members)
+        unknown, patches = require_meaningful(self.atlas.family, members), self.atlas.tree.locate(members)
         if (polished := polished_queries(self, members.device)) is not None:
             unknown = unknown | polished.read(members.detach(), lambda _, curves: curves.cost.isinf(), warns=False)
         else:
@@ -231,7 +244,7 @@ class Solution(Described):
         from fourier_ocp.solution.refine import refine, refine_other
 
         if problem is None:
-            return refine(solvers_of(self), *read_members(self.family, x0, p), tol, check)
+            return refine(solvers_of(self), *read_members(self.atlas.family, x0, p), tol, check)
         other, device = vars(self).get("_other"), device_of(*arguments_of(x0, p))
         if other is None or not other.serves(problem, device):
             other = vars(self)["_other"] = OtherProblem(problem, self.atlas, self.record, device)
@@ -244,6 +257,8 @@ class Solution(Described):
         """
         if of not in ("control", "state"):
             raise InputError(f'There are coefficients of "control" and of "state", not of {of!r}.')
+        if self.atlas.family.chain is not None:
+            raise InputError("This solution has several phases, and no one series in time holds their jumps.")
         if of == "control" and not self.controls:
             raise InputError('This problem has no controls. There are coefficients of "state".')
         warn_first_guess(self)
@@ -295,7 +310,7 @@ class Solution(Described):
 
         if x0 is None and p is None:
             return plot(subject_of(self), None)
-        members = (self._members(x0, p) if is_open_loop(self) else read_members(self.family, x0, p))[0]
+        members = (self._members(x0, p) if is_open_loop(self) else read_members(self.atlas.family, x0, p))[0]
         return plot(subject_of(self), members.detach().cpu())
 
     def module(self) -> "ControlModule":
@@ -333,7 +348,7 @@ class Solution(Described):
     @cached_property
     def _stored_problem(self) -> Problem:
         assert self.traced is not None
-        return stored_problem(self.record["name"], self.family, self.traced)
+        return stored_problem(self.record["name"], self.atlas.family, self.traced)
 
     @cached_property
     def _polishes(self) -> bool:
@@ -357,20 +372,27 @@ class Solution(Described):
         return np.split(members.numpy()[0] if reply.single else members.numpy(), [len(self.states)], -1)
 
     def _members(self, x0: Any, p: Any, *others: Any) -> tuple[Tensor, Reply]:
-        members, reply = read_members(self.family, x0, p, *others)
-        warn_outside(self.family, members, require_meaningful(self.family, members))
+        members, reply = read_members(self.atlas.family, x0, p, *others)
+        warn_outside(self.atlas.family, members, require_meaningful(self.atlas.family, members))
         return members, reply
 
-    def _each(self, name: str, x0: Any, p: Any) -> Any:
-        plain = name != "choice"
+    def _by_curves(self, members: Tensor) -> "CurveQueries":
+        from fourier_ocp.solution.curve_queries import CurveQueries
+
+        if (polished := polished_queries(self, members.device)) is not None:
+            return polished
         if self._polishes:
-            if plain and (quick := self._quickly_polished(name, self.start_time, x0, p)) is not None:
-                return quick
+            warn_first_guess(self, stacklevel=5)
+        return CurveQueries(self.atlas, None, _batch_size(self))
+
+    def _each(self, name: str, x0: Any, p: Any) -> Any:
+        plain, family = name != "choice", self.atlas.family
+        quickly = self._polishes and name in ("horizon", "cost")
+        if quickly and (quick := self._quickly_polished(name, self.start_time, x0, p)) is not None:
+            return quick
+        if self._polishes or family.chain or name == "phase_times":
             members, reply = self._members(x0, p)
-            if (polished := polished_queries(self, members.device)) is not None:
-                found = polished.read(members, lambda _, curves: getattr(curves, name if plain else "members"))
-                return reply(found if plain else found[:, len(self.states) :])
-            warn_first_guess(self, stacklevel=4)
+            return reply(self._by_curves(members).read(members, lambda _, curves: read_each(family, curves, name)))
         if plain and (quick := self._quick(name, 0.0, x0, p)) is not None:
             return quick
         members, reply = self._members(x0, p)
@@ -381,16 +403,15 @@ class Solution(Described):
         ):
             return quick
         found = self.atlas.at(members, name)
-        return reply(found if plain else self.family.with_choices(members, found)[:, len(self.states) :])
+        return reply(found if plain else self.atlas.family.with_choices(members, found)[:, len(self.states) :])
 
     def _along(self, name: str, t: Any, x0: Any, p: Any) -> Any:
-        if self._polishes:
+        if self._polishes or self.atlas.family.chain:
             warn_first_guess(self, stacklevel=4, polished=True)
             if (quick := self._quickly_polished(name, t, x0, p)) is not None:
                 return quick
             members, reply = self._members(x0, p, t)
-            if (polished := polished_queries(self, members.device)) is not None:
-                return reply(polished.along(name, t, members))
+            return reply(self._by_curves(members).along(name, t, members))
         warn_first_guess(self, stacklevel=4)
         if (quick := self._quick(name, t, x0, p)) is not None:
             return quick
@@ -430,7 +451,8 @@ def has_built_in_problem(solution: Solution) -> bool:
 
 def problem_files(solution: Solution) -> list[Path]:
     """The user's files that define its problem, as far as they are known. No output may replace them."""
-    codes = [getattr(getattr(solution.problem, name, None), "__code__", None) for name in METHODS]
+    parts = [] if solution.problem is None else parts_of(solution.problem)
+    codes = [getattr(getattr(part, name, None), "__code__", None) for part in parts for name in METHODS]
     files = [code.co_filename for code in codes if code is not None]
     source = (solution.record["problem"] or {}).get("source")
     return [Path(name) for name in files + [str(source).rpartition(":")[0]] * bool(source)]
@@ -449,15 +471,18 @@ def solvers_of(solution: Solution) -> "KeptSolvers":
     return kept
 
 
-def polished_queries(solution: Solution, device: torch.device) -> "PolishedQueries | None":
+def _batch_size(solution: Solution) -> int:
+    return max(1, solution.record.get("batch_size", 1024))
+
+
+def polished_queries(solution: Solution, device: torch.device) -> "CurveQueries | None":
     """None where there is nothing to polish, or nothing to polish with."""
     if not (solution._polishes and knows_problem(solution)):
         return None
     if device not in (kept := vars(solution).setdefault("_polished", {})):
-        from fourier_ocp.solution.polished import PolishedQueries
+        from fourier_ocp.solution.curve_queries import CurveQueries
 
-        batch_size = max(1, solution.record.get("batch_size", 1024))
-        kept[device] = PolishedQueries(solution.atlas, checked_solver(solution, device), batch_size)
+        kept[device] = CurveQueries(solution.atlas, checked_solver(solution, device), _batch_size(solution))
     return kept[device]
 
 

@@ -3,6 +3,7 @@
 import operator
 import pickle
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -19,10 +20,11 @@ from fourier_ocp.optim.backend import Polisher
 from fourier_ocp.optim.engine import choose_engine
 from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.problems.base import Problem
-from fourier_ocp.problems.methods import METHODS
+from fourier_ocp.problems.methods import METHODS, defined
 from fourier_ocp.problems.model import Model
+from fourier_ocp.problems.phases import model_of
 from fourier_ocp.problems.preflight import differences, fingerprint, trial_points
-from fourier_ocp.problems.slips import held_elsewhere
+from fourier_ocp.problems.slips import held_elsewhere, parts_of
 from fourier_ocp.problems.stored import StoredProblem
 
 DECLARED = "states", "controls", "horizon", "initial", "parameters", "bounds", "start_time", "breaks"
@@ -30,14 +32,17 @@ DECLARED = "states", "controls", "horizon", "initial", "parameters", "bounds", "
 
 def model_on(problem: Problem, device: torch.device) -> Model:
     """A problem whose tensors tie it to another device, as after a run on a GPU, is still called there."""
-    model = Model(problem, device)
-    for home in held_elsewhere(problem, device).values():
-        try:
-            fingerprint(model)
-            break
-        except (InputError, TypeError):
-            model = Model(problem, device, home)
-    return model
+    *others, last = None, *held_elsewhere(problem, device).values()
+    for home in others:
+        with suppress(InputError, TypeError):
+            fingerprint(model := model_of(problem, device, home))
+            return model
+    return model_of(problem, device, last)
+
+
+def declarations_of(problem: Problem) -> list[object]:
+    """What it and its phases declare, and which methods they have."""
+    return [([getattr(part, name, None) for name in DECLARED], defined(part)) for part in parts_of(problem)]
 
 
 @own_torch_modes()
@@ -65,12 +70,17 @@ def stored_solver(problem: Problem, atlas: Atlas, record: dict[str, Any], device
     return MemberSolver(model, grid, scales, UpdateRule.aiming_at(record["aim"]))
 
 
+def _attributes(problem: Problem) -> list[object]:
+    return [value for part in parts_of(problem) for value in (part, *vars(part).values())]
+
+
 class KeptSolvers:
     """Tracing a problem takes far longer than refining a member, so it is done once for each device."""
 
     def __init__(self, problem: Problem, atlas: Atlas, record: dict[str, Any]) -> None:
         self.problem, self.atlas, self.record = problem, atlas, record
         self._attributes: list[object] = []
+        self._probed = problem
         self._probes: list[tuple[str, list[Tensor]]] = []
         self._solvers: dict[torch.device, MemberSolver] = {}
         self._signature = object()
@@ -78,20 +88,17 @@ class KeptSolvers:
 
     def _present_signature(self) -> object:
         """The problem's declarations and some values of its methods, bit for bit."""
-        problem = self.problem
         try:
-            declared = [getattr(problem, name) for name in DECLARED]
-            defined = [getattr(problem, name) is None for name in METHODS]
-            found = [getattr(problem, name)(*arguments) for name, arguments in self._probes]
+            found = [getattr(self._probed, name)(*arguments) for name, arguments in self._probes]
             parts = [part for value in found for part in (value.values() if isinstance(value, Mapping) else [value])]
-            return pickle.dumps([declared, defined, [part.tolist() for part in parts]])
+            return pickle.dumps([declarations_of(self.problem), [part.tolist() for part in parts]])
         except Exception:
             # It equals no other, so a new solver is made, which names any fault.
             return object()
 
     def serves(self, problem: Problem) -> bool:
         """Whether that is the same problem, and nothing shows that it has changed."""
-        attributes = vars(problem).values()
+        attributes = _attributes(problem)
         same = problem is self.problem and len(attributes) == len(self._attributes)
         same = same and all(map(operator.is_, attributes, self._attributes))
         return same and self._present_signature() == self._signature
@@ -100,14 +107,15 @@ class KeptSolvers:
     def _add(self, device: torch.device) -> None:
         solver = self._solvers[device] = stored_solver(self.problem, self.atlas, self.record, device)
         if not (self._probes or isinstance(self.problem, StoredProblem)):
-            model = solver.model
+            model, self._probed = solver.model, solver.model.lowered
             point = {
-                letter: part[0, :2].to(model.home or device, copy=True) for letter, part in trial_points(model).items()
+                letter: part[0, : 2 * model.phases].to(model.home or device, copy=True)
+                for letter, part in trial_points(model).items()
             }
             point["t"] += model.family.start_time
             methods = [name for name in model.methods if name in METHODS]
             self._probes = [(name, [point[letter] for letter in METHODS[name].letters]) for name in methods]
-        self._attributes, self._signature = [*vars(self.problem).values()], self._present_signature()
+        self._attributes, self._signature = _attributes(self.problem), self._present_signature()
 
     def on(self, device: torch.device) -> MemberSolver:
         if device not in self._solvers:

@@ -7,6 +7,7 @@ import math
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ import torch
 from fourier_ocp.bases.atlas import Atlas
 from fourier_ocp.bases.family import FamilyBasis
 from fourier_ocp.bases.law import Law
-from fourier_ocp.bases.mesh import Mesh
+from fourier_ocp.bases.mesh import Mesh, phase_knots
 from fourier_ocp.bases.saturation import Saturation
 from fourier_ocp.bases.surfaces import QUANTITIES, Surfaces
 from fourier_ocp.errors import InputError
@@ -24,6 +25,7 @@ from fourier_ocp.files.archives import require_intact
 from fourier_ocp.files.names import CONFIG, SOLUTION
 from fourier_ocp.files.text import read_bytes
 from fourier_ocp.graph.arrays import require_form
+from fourier_ocp.problems.chain import Chain, Span
 from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.methods import END, METHODS
 from fourier_ocp.problems.model import Model
@@ -117,6 +119,9 @@ def _traced(atlas: Atlas, record: dict[str, Any], described: dict[str, Any], arc
     ends = sum(
         len(nodes) for name, nodes in traced.outputs.items() if METHODS[name].label and METHODS[name].place == END
     )
+    if ("jump" in traced.outputs) != (family.chain is not None) or (family.chain and not _fits(family.chain, model)):
+        raise ValueError("its graph is of other phases")
+    ends = model.terminal_count if family.chain else ends
     if (model.family, list(model.controls), ends) != (
         family,
         record["controls"],
@@ -124,6 +129,30 @@ def _traced(atlas: Atlas, record: dict[str, Any], described: dict[str, Any], arc
     ):
         raise ValueError("its graph is of another problem")
     return traced
+
+
+def _fits(chain: Chain, model: Model) -> bool:
+    counts = [len(model.own_names.get(name, ())) for name in ("terminal_inequalities", "terminal_constraints")]
+    longest = [max(len(span.inequalities) for span in chain.spans), max(len(span.equalities) for span in chain.spans)]
+    return counts == longest and model.horizon_limits == (len(chain), len(chain))
+
+
+def _chain(header: dict[str, Any]) -> Chain:
+    def span(entry: dict[str, Any]) -> Span:
+        names = [tuple(entry[key]) for key in ("states", "controls", "inequalities", "equalities")]
+        bounds = tuple((_limits([low], -math.inf)[0], _limits([high], math.inf)[0]) for low, high in entry["bounds"])
+        guess, shortest, longest = _limits(entry["length"], math.inf)
+        sound = all(isinstance(name, str) for own in ([entry["name"]], *names) for name in own)
+        sound &= 0 <= shortest <= guess <= longest and 0 < guess < math.inf and all(a < b for a, b in bounds)
+        if not (sound and len({*names[0], *names[1]}) == len(bounds) == len(names[0] + names[1])):
+            raise ValueError(f"its phase {entry['name']!r} makes no sense")
+        return Span(entry["name"], (guess, shortest, longest), names[0], names[1], bounds, names[2], names[3])
+
+    chain = Chain(tuple(map(span, header["phases"]["spans"])), float(header["phases"]["start_time"]))
+    own = [*chain.state_bounds], [*chain.control_bounds], [len(chain)] * 2
+    if len(chain) < 2 or own != (header["states"], header["record"]["controls"], header["horizon_limits"]):
+        raise ValueError("its phases do not fit its states and controls")
+    return chain
 
 
 def encode(atlas: Atlas, record: dict[str, Any], law: Law | None, traced: Traced | None = None) -> bytes:
@@ -147,6 +176,8 @@ def encode(atlas: Atlas, record: dict[str, Any], law: Law | None, traced: Traced
         "control_width": saturation.width,
         "record": record,
     }
+    if family.chain is not None:
+        header["phases"] = asdict(family.chain)
     if (is_part := isinstance(surfaces.basis.family, Region)) or len(atlas.branches) > 1:
         header["whole"] = not is_part
         header["patches"], arrays = _one_after_another(atlas)
@@ -230,7 +261,8 @@ def _atlas(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Atlas:
     low, high = _limits(header["low"], math.nan), _limits(header["high"], math.nan)
     free = tuple((int(i), *_limits([a], -math.inf), *_limits([b], math.inf)) for i, a, b in header.get("free", ()))
     names, start = (tuple(header["states"]), tuple(header["parameters"])), float(header.get("start_time", 0))
-    family = Family(*names, low, high, bool(header["simplex"]), free, start)  # type: ignore[arg-type]
+    chain = _chain(header) if "phases" in header else None
+    family = Family(*names, low, high, bool(header["simplex"]), free, start, chain)  # type: ignore[arg-type]
     if "patches" not in header:
         return Atlas.of(_surfaces(family, header, arrays))
     branches = [branch for patch in header["patches"] for branch in patch["branches"]]
@@ -262,6 +294,7 @@ def _surfaces(family: Family, header: dict[str, Any], arrays: dict[str, np.ndarr
     arrays = dict.fromkeys(("choice", "shifts"), np.zeros((len(indices), 0))) | arrays
     period, simplex_axes = float(header["period"]), int(header["simplex_axes"])
     mesh = Mesh(period=period) if header["version"] == 1 else _mesh(header)
+    phase_knots(mesh, family.phases)
     functions, controls = len(indices), len(header["record"]["controls"])
     size, drive_size = (
         max(arrays[name].shape[-1] // len(mesh), 1 + (name == "state")) * len(mesh) for name in ("state", "drive")
@@ -295,7 +328,7 @@ def _surfaces(family: Family, header: dict[str, Any], arrays: dict[str, np.ndarr
         and all(column >= 0 and low[column] == high[column] for column in family.free_columns)
         and period > 1
         and 0 <= (polish := float(header.get("polish", 0))) < math.inf
-        and simplex_axes in (0, family.simplex * (len(family.states) - 1))
+        and simplex_axes in (0, family.simplex * (family.given - 1))
     )
     if not sound:
         raise ValueError("its arrays do not fit its header")

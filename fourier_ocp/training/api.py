@@ -18,7 +18,7 @@ from fourier_ocp.errors import MEMORY_ADVICE, ConvergenceWarning, ExtrapolationW
 from fourier_ocp.members.plan import Plan
 from fourier_ocp.modes import own_torch_modes
 from fourier_ocp.problems.base import Problem
-from fourier_ocp.problems.model import Model
+from fourier_ocp.problems.phases import model_of
 from fourier_ocp.settings import CONFIGS, METHODS, OPTIMIZERS, Settings, require_choice, validate
 from fourier_ocp.solution.solution import Solution, load
 from fourier_ocp.training.display import Display
@@ -74,7 +74,7 @@ def checked_plan(build: Callable[[], Problem], settings: Settings) -> Plan:
         from fourier_ocp.training.trainer import chosen_device
 
         device = chosen_device(settings.trainer)
-    return Plan.checked(Model(build(), device), settings)
+    return Plan.checked(model_of(build(), device), settings)
 
 
 def _trained(plan: Plan, chosen: Settings, callbacks: Any, logger: Any, warm_start: Solution | None) -> Solution:

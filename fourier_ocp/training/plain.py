@@ -21,6 +21,7 @@ from fourier_ocp.members.facts import Facts
 from fourier_ocp.members.plan import Orders
 from fourier_ocp.members.residuals import Residuals
 from fourier_ocp.optim.riccati import Samples
+from fourier_ocp.problems.chain import Chain, Span
 from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.region import Region
 from fourier_ocp.search.state import Answer, Branch, Patch, SearchState, Solve
@@ -29,7 +30,8 @@ from fourier_ocp.verify.verdict import Verdict
 
 KINDS = (
     SearchState, Patch, Branch, Solve, Answer, LawState, LawAnswer, Learnt, Facts, Scales, Verdict, Cause, Orders,
-    Family, Region, Grid, Mesh, Curves, Saturation, Surfaces, FamilyBasis, Residuals, Samples, Monomials,
+    Family, Chain, Span, Region, Grid,
+    Mesh, Curves, Saturation, Surfaces, FamilyBasis, Residuals, Samples, Monomials,
 )  # fmt: skip
 KIND = "kind of record"
 

@@ -189,7 +189,7 @@ class Run:
     def _resumed(self, path: Path) -> SurfaceModule | None:
         saved, model, settings = checkpoint.read(path, self.model.device), self.model, self.settings
         try:
-            if Family(**saved.family) != model.family:
+            if asdict(Family(**saved.family)) != asdict(model.family):
                 raise ValueError("the family differs")
             if saved.fingerprint and (changed := differences(model, saved.fingerprint)):
                 raise ValueError(f"the problem's {' and '.join(changed)} changed: use it as a warm_start")

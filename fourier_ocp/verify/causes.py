@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 
 from fourier_ocp.bases.curves import Curves
+from fourier_ocp.bases.timeline import Timeline
 from fourier_ocp.lagrangian.iterate import Outcome
 from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.lagrangian.transcription import ROUNDING
@@ -52,7 +53,9 @@ def cause_of(examiner: Examiner, settings: Settings, outcome: Outcome, check: Ch
         return Cause(
             f"The solution meets a jump in {' and '.join(check.jumps)} whose place depends on a state or a Free "
             "parameter. Derivatives cannot see what moving it would gain, so the answer may be far from the optimum. "
-            "Round the jump, as with tanh(z/ε).",
+            "Round the jump, as with tanh(z/ε)."
+            + " If it is a step in time, end a phase there."
+            * bool(model.chain and model.chain.free),
             hopeless=True,
         )
     if examiner.facts.unbounded:
@@ -66,6 +69,9 @@ def cause_of(examiner: Examiner, settings: Settings, outcome: Outcome, check: Ch
             if on_controls >= {*check.conflicts}
             else f"meet {names}{' together' * (len(check.conflicts) > 1)}"
         )
+        missed = dict.fromkeys(end.phase for end in model.ends if end.equality and end.name in check.conflicts)
+        events = " or ".join(model.chain.spans[phase].name for phase in missed) if model.chain else ""
+        way += f". The event that ends {events} may never be reached" * bool(events)
         return Cause(
             f"The problem {INFEASIBLE}{WHERE}: the solver found no way to {way}. {narrow}relax a constraint or "
             "change the horizon. If you know a way, give it as a `guess`.",
@@ -112,9 +118,7 @@ def _undefined(model: Model, worst: Check) -> Cause | None:
     )
     for name in (name for name in METHODS if name in model.methods and METHODS[name].place == PATH):
         if len(places := (~model.call(name, point).isfinite().all(-1))[0].nonzero()[:, 0]):
-            values = [model.family.start_time + point["t"][0, places[0]], *x[0, places[0]], *u[0, places[0]]]
-            pairs = zip(("t", *model.states, *model.controls), values, strict=True)
-            place = ", ".join(f"{key}={value:.6g}" for key, value in pairs)
+            place = model.describe(*(point[letter][0, places[0]] for letter in "txup"))
             return Cause(
                 f"{name} is NaN or infinite on the solution's path, at {place}. Define it there, as with "
                 "sqrt(z.clamp(min=0)), or keep the path away with a bound.",
@@ -136,19 +140,12 @@ def _in_the_problem(model: Model, scales: Scales, worst: Check, tol: float) -> C
         return Cause(kinks(methods))
     optimum = worst.reference.curves[:1]
     if model.terminal_count and worst.reference.trusted[0] and worst.miss[0] < worst.gap[0]:
-        sizes = torch.cat([scales.state, scales.choice])
-        changes = end_slopes(
-            model,
-            model.end_constraints,
-            optimum.horizon,
-            optimum.members,
-            optimum.state_at(sizes.new_ones(1))[:, 0],
-            sizes,
-        )[1]
-        price, row = (optimum.terminal_multipliers.abs() * changes.abs().sum(-1) / worst.reference.typical_cost)[0].max(
-            0
-        )
-        if price > DEGENERATE:
+        sizes, ends = torch.cat([scales.state, scales.choice]), optimum.state_at(model.end_fractions).flatten(1)
+        changes = end_slopes(model, model.end_constraints, optimum.horizon, optimum.members, ends, sizes)[1]
+        price, row = (optimum.terminal_multipliers.abs() * changes.abs().sum(-1))[0].max(0)
+        # An end on a state's bound has a large multiplier too, but the bound's own cancels it in the costate.
+        worth = (optimum.costate_at(model.end_fractions).abs() @ scales.state).max()
+        if price.minimum(worth) > DEGENERATE * worst.reference.typical_cost:
             return Cause(
                 f"The end constraint {model.names(END)[int(row)]} holds only at the very edge of what the plant can "
                 "reach, as z = -1 does on a sphere. No control moves it there to first order, so the least miss buys "
@@ -171,7 +168,7 @@ def _unbounded(model: Model, scales: Scales, curves: Curves) -> str:
     fractions = even_grid(model, 1001)
     sizes = (curves[:1].control_at(fractions)[0] / scales.control).abs()
     moment, control = divmod(int(sizes.argmax()), len(model.controls))
-    time = model.family.start_time + float(fractions[moment] * curves.horizon[0])
+    time = float(Timeline(model.family, curves[:1]).times(fractions[moment, None]))
     return (
         f"The cost {UNBOUNDED}, with no minimum: it falls with every refinement, while "
         f"{model.controls[control]} grows, most of all near t={time:.4g}. "

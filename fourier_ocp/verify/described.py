@@ -45,13 +45,14 @@ class Described:
 
     @property
     def states(self) -> tuple[str, ...]:
-        """Their names, in the order of `x0`."""
-        return self.family.states
+        """Their names, in the order of a state's last axis. Of several phases, `x0` holds only the first one's."""
+        return (self.atlas.family.chain or self.atlas.family).states
 
     @property
     def controls(self) -> tuple[str, ...]:
         """Their names, in the order of a control's last axis."""
-        return tuple(self.record["controls"])
+        chain = self.atlas.family.chain
+        return tuple(self.record["controls"]) if chain is None else chain.controls
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -61,7 +62,7 @@ class Described:
     @property
     def start_time(self) -> float:
         """The first `t`."""
-        return self.family.start_time
+        return self.atlas.family.outer.start_time
 
 
 def has_controller(solution: Described) -> bool:
@@ -136,3 +137,12 @@ def stored_typical_cost(record: dict[str, Any]) -> float:
     """A solution that was never checked has none, and its cost's size stands in."""
     typical = record["metrics"]["typical_cost"]
     return typical if typical is not None and math.isfinite(typical) else record["scales"]["cost"]
+
+
+def phase_remarks(family: Family, figures: dict[str, Any]) -> list[str]:
+    shortest = {span.name: span.length[1] for span in (family.chain.spans if family.chain else ())}
+    return [
+        f"The phase {name} has shrunk to its shortest length, {shortest[name]:g}"
+        f"{', for some members' * bool(family.axes)}. The problem may do better without it, or with a lower limit."
+        for name in figures.get("shortest_phases", ())
+    ]

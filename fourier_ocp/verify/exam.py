@@ -125,7 +125,9 @@ def _peaks(examiner: Examiner, members: Tensor) -> Tensor:
     for own, curves in examiner.plans(members, rough=True):
         (x, u, _), (x0, p), t = curves.at(fractions), model.split(curves.members), curves.horizon[:, None] * fractions
         path = model.inequalities(t, x, u, p[:, None].expand(*t.shape, -1), t[:, -1:].expand_as(t))
-        ends = model.end_constraints(curves.horizon, x0, x[:, -1], p)[:, : model.terminal_inequality_count]
+        ends = model.end_constraints(curves.horizon, x0, curves.state_at(model.end_fractions).flatten(1), p)[
+            :, : model.terminal_inequality_count
+        ]
         rows.append(own)
         found.append(torch.cat([torch.cat([x, -x, u, -u, path], -1).amax(1), ends], 1))
     return torch.cat(found)[torch.cat(rows).argsort()]

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.law import Law
+from fourier_ocp.bases.timeline import Timeline
 from fourier_ocp.cores import using_cores
 from fourier_ocp.members.answers import Answers
 from fourier_ocp.members.rollout import even_grid, steered
-from fourier_ocp.members.simulation import simulate
+from fourier_ocp.members.simulation import Simulation, simulate
 from fourier_ocp.modes import own_torch_modes
 from fourier_ocp.optim.engine import with_true_methods
 from fourier_ocp.optim.members import MemberSolver
@@ -51,13 +52,22 @@ def fly(
 def fly_plan(
     solver: MemberSolver, record: dict[str, Any], plan: Curves, times: int, law: Law | None = None, start: float = 0.0
 ) -> Simulated:
-    model, scales = solver.model, solver.scales
-    fractions = start + (1 - start) * even_grid(model, times)
+    model, timeline = solver.model, Timeline(solver.model.family, plan)
+    shares = start + (1 - start) * even_grid(model, times)
+    flown = fly_at(solver, record, plan, fractions := timeline.fractions(shares), law)
+    with torch.no_grad():
+        t, p = timeline.horizon[:, None] * shares, model.parameters_along(plan.members, times)
+        control = timeline.read("control", fractions) if law is None else law(t, flown.path, p)
+    t = model.family.outer.start_time + (t if model.free or (model.chain and model.chain.free) else t[0])
+    return Simulated(t, timeline.named("state", fractions, flown.path), control, flown.cost, flown.miss)
+
+
+@own_torch_modes()
+def fly_at(
+    solver: MemberSolver, record: dict[str, Any], plan: Curves, at: Tensor, law: Law | None = None
+) -> Simulation:
+    """With the solver's own states, at the fractions `at` of its horizon."""
+    model, tolerance = solver.model, flight_tolerance(record)
     with torch.no_grad(), using_cores():
-        tolerance = flight_tolerance(record)
-        flight = partial(simulate, model, scales, plan, tolerance, stored_typical_cost(record), law=law, at=fractions)
-        flown = with_true_methods(model, "auto", flight)
-        t = plan.horizon[:, None] * fractions
-        p = model.parameters_along(plan.members, times)
-        control = plan.control_at(fractions) if law is None else law(t, flown.path, p)
-    return Simulated(model.family.start_time + (t if model.free else t[0]), flown.path, control, flown.cost, flown.miss)
+        flight = partial(simulate, model, solver.scales, plan, tolerance, stored_typical_cost(record), law=law, at=at)
+        return with_true_methods(model, "auto", flight)

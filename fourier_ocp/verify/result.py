@@ -59,6 +59,8 @@ class Result(Described):
             "status": verdict.status,
             "message": verdict.message(model.family, verdict.summary(settings.tol)),
         }
+        if model.chain is not None:
+            described["phases"] = [span.name for span in model.chain.spans]
         record = {
             "name": model.name,
             "controls": list(model.controls),

@@ -14,7 +14,7 @@ from fourier_ocp.members.meshing import coarse_grid
 from fourier_ocp.members.nearness import far_apart, separation
 from fourier_ocp.members.oscillation import holding, segments_to_hold, turnings
 from fourier_ocp.members.refining import Solved
-from fourier_ocp.members.rollout import flight
+from fourier_ocp.members.rollout import flight_of
 from fourier_ocp.members.scaling import guessed_scales, solved_scales
 from fourier_ocp.members.trials import raced, rows_of, trials, winners
 from fourier_ocp.optim.members import MemberSolver
@@ -77,13 +77,12 @@ def _below_saddles(examiner: Examiner, found: Check, rows: Tensor) -> Check:
     """The test of second order, on a mesh that holds the plant's oscillations and those of its coefficients."""
     solver, optima, model = examiner.solver, found.reference.curves[rows], examiner.model
     grid, needed = coarse_grid(model, optima.horizon), segments_to_hold(turnings(model, solver.scales, optima))
-    if model.traced is None or model.traced.reads_time:
+    traced, chain = model.traced, model.chain
+    if traced is None or traced.reads_time or (chain and chain.free and traced.reads_state(chain.stretch + 1)):
         affordable = len(grid.mesh) * SADDLE_WORK / len(rows) / member_work(solver.with_grid(grid))
         needed = max(needed, min(int(affordable), SADDLE_SEGMENTS))
     # What rests at a saddle has no size of its own, and so takes that of a guess.
-    moving = guessed_scales(
-        model, flight(model, optima.members, optima.control_at, optima.horizon), solver.scales.control_reach
-    )
+    moving = guessed_scales(model, flight_of(model, optima), solver.scales.control_reach)
     size = solver.scales.cost.clamp(min=examiner.typical_cost)
     scales, rule = (
         replace(solver.scales.at_least(moving), cost=size),

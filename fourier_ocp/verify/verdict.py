@@ -8,15 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fourier_ocp.bases.timeline import Timeline
 from fourier_ocp.lagrangian.iterate import Outcome
 from fourier_ocp.members.breaches import end_names
 from fourier_ocp.members.nearness import far_apart
 from fourier_ocp.members.tables import extrapolations, reads_tables
+from fourier_ocp.problems.chain import OWN_BOUND
 from fourier_ocp.problems.family import Family
 from fourier_ocp.problems.model import Model
 from fourier_ocp.settings import Settings
-from fourier_ocp.tuning import FAR_READERS, KEPT_MEMBERS, SUSPECTS
+from fourier_ocp.tuning import FAR_READERS, KEPT_MEMBERS, SHRUNK, SUSPECTS
 from fourier_ocp.verify.causes import WHERE, Cause, cause_of
+from fourier_ocp.verify.described import phase_remarks
 from fourier_ocp.verify.evidence import Check
 from fourier_ocp.verify.reference import Examiner
 from fourier_ocp.verify.status import Status
@@ -86,6 +89,8 @@ class Verdict:
         measured["checked_members"] = sum(entry["checked_members"] for entry in each)
         measured["worst_violations"] = _worst_of_each([one for entry in each for one in entry["worst_violations"]])
         measured["extrapolations"] = max((entry["extrapolations"] for entry in each), key=len)
+        if shortest := [name for entry in each for name in entry.get("shortest_phases", ())]:
+            measured["shortest_phases"] = list(dict.fromkeys(shortest))
         sample = {key: [value for part in parts for value in part.sample[key]] for key in SAMPLE}
         return replace(worst, figures=measured, sample=sample)
 
@@ -110,7 +115,7 @@ class Verdict:
         broken = [one for one in self.figures["worst_violations"] if one["name"] != "dynamics" and not self.passed]
         listed = [f"  {one['name']}: {one['size']:.2g} at t={one['time']:.4g}" for one in broken[:LISTED]]
         lines = [" ".join(filter(None, [*sentences, "The worst violations:" * bool(listed)])), *listed]
-        return "\n".join(lines + self.figures["extrapolations"])
+        return "\n".join(lines + phase_remarks(family, self.figures) + self.figures["extrapolations"])
 
 
 def _worst_of_each(violations: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -124,9 +129,13 @@ def worst_violations(model: Model, check: Check) -> list[dict[str, Any]]:
     names = end_names(model) + model.inequality_names()
 
     def entry(name: str, row: int, *figures: torch.Tensor) -> dict[str, Any]:
-        time, size, scaled = (float(figure[row]) for figure in figures)
+        size, scaled = (float(figure[row]) for figure in figures[1:])
         member = model.family.describe(check.curves.members[row])
-        return {"name": name, "time": model.family.start_time + time, "member": member, "size": size, "scaled": scaled}
+        fraction = (figures[0][row] / check.curves.horizon[row])[None]
+        if model.chain is not None and name != "dynamics" and name not in end_names(model):
+            name = f"{name.removesuffix(OWN_BOUND)} in {model.chain.spans[model.phase_at(figures[0][row])].name}"
+        time = float(Timeline(model.family, check.curves[row : row + 1]).times(fraction))
+        return {"name": name, "time": time, "member": member, "size": size, "scaled": scaled}
 
     found = []
     for name, *figures in zip(names, simulation.times.T, simulation.breaches.T, simulation.scaled.T, strict=True):
@@ -147,7 +156,7 @@ def _figures(model: Model, check: Check, unseen: int, tol: float) -> dict[str, A
     # A path that leaves a table's grid most likely starts far out.
     solved = check.curves[reference.trusted] if reference.trusted.any() else check.curves
     readers = solved[far_apart(model.family, solved.members, FAR_READERS)] if reads_tables(model) else None
-    return {
+    return _shortest_phases(model, check) | {
         "extrapolations": [] if readers is None else extrapolations(model, readers, tol),
         "gap": float(check.known_gap.max()),
         "miss": float(check.miss.max()),
@@ -158,4 +167,15 @@ def _figures(model: Model, check: Check, unseen: int, tol: float) -> dict[str, A
         "typical_cost": reference.typical_cost,
         "checked_members": unseen,
         "worst_violations": worst_violations(model, check),
+    }
+
+
+def _shortest_phases(model: Model, check: Check) -> dict[str, Any]:
+    """Those that have shrunk to their shortest length for some member."""
+    if model.chain is None:
+        return {}
+    least = Timeline(model.family, check.curves).lengths.amin(0).tolist()
+    pairs = zip(model.chain.spans, least, strict=True)
+    return {
+        "shortest_phases": [one.name for one, own in pairs if one.free and own - one.length[1] < SHRUNK * one.length[0]]
     }

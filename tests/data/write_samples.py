@@ -1,6 +1,6 @@
 """Writes the samples of the present file formats. Once a version has been released, its samples must never change.
 
-python tests/data/write_samples.py
+python tests/data/write_samples.py [NAME ...]
 """
 
 import json
@@ -28,6 +28,7 @@ SAMPLES = {
     "choices": ("tests/stored_problems.py:Launch", [], "queue"),
     "branches": ("examples/switches_and_jumps.py:TwoBerths", [], "closed"),
     "polished": ("tests/stored_problems.py:Ramp", ["tol=0.001", "polish=true"], "queue"),
+    "phases": ("tests/phase_problems.py:Crossing", [], "queue"),
     "controller": (
         "tests/loop_problems.py:Cart",
         ["tol=0.005", "controller.period=0.1", "controller.receding=true"],
@@ -39,7 +40,7 @@ FRACTIONS = 0.0, 0.07, 0.3, 0.61, 1.0
 
 def answers(solution):
     members = solution.family.sample(4, torch.Generator().manual_seed(0))
-    x0, p = members.tensor_split([len(solution.states)], 1)
+    x0, p = members.tensor_split([len(solution.family.states)], 1)
     t = solution.start_time + solution.horizon(x0, p)[:, None] * members.new_tensor(FRACTIONS)
     found = {"x0": x0, "p": p, "t": t}
     found |= {name: getattr(solution, name)(t, x0, p) for name in ("control", "state", "costate")}
@@ -77,5 +78,5 @@ def write_sample(folder, source, settings, kind):
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*only a first guess")
-    for name, sample in SAMPLES.items():
-        write_sample(ROOT / "tests" / "data" / f"version_{storage.VERSION}" / name, *sample)
+    for name in sys.argv[1:] or SAMPLES:
+        write_sample(ROOT / "tests" / "data" / f"version_{storage.VERSION}" / name, *SAMPLES[name])

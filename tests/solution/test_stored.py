@@ -11,6 +11,7 @@ import torch
 from commands import ROOT
 from judge import DATA
 from loop_problems import Cart
+from phase_problems import Crossing
 from stored_problems import Descent, Launch, Ramp, Shuttle, Steered, Toll
 from watchers import WATCHED, Batches
 
@@ -39,6 +40,7 @@ WITH_GRAPHS = {
     "version_3/branches": TwoBerths(),
     "version_3/polished": Ramp(),
     "version_3/controller": Cart(),
+    "version_3/phases": Crossing(),
 }
 # Each kind of run: its solution, and a checkpoint from the middle.
 RUNS = [*sorted(f"release_1d5c77e/{path.name}" for path in (DATA / "release_1d5c77e").iterdir()), *WITH_GRAPHS]

@@ -321,10 +321,12 @@ class NativeEngine(Engine):
         job = Record("BreachJob", **sizes, **parts, samples=samples, zooms=breaches.ZOOMS)
         return self._run("breaches", job, len(curves))["scaled"]
 
-    def roll_out(self, members: Tensor, u: Tensor, horizon: Tensor, stiff: bool) -> Tensor:
+    def roll_out(self, members: Tensor, u: Tensor, horizon: Tensor, stiff: bool, start: float = 0.0) -> Tensor:
         sizes = {"count": len(members), "times": u.shape[1], "first_corrections": rollouts.FIRST_CORRECTIONS}
         arrays = {"members": members, "horizon": horizon, "u": u}
-        job = Record("RollJob", **self._blank, **sizes, **arrays, stiff=int(stiff), plant=self.program.plant)
+        job = Record(
+            "RollJob", **self._blank, **sizes, **arrays, stiff=int(stiff), start=start, plant=self.program.plant
+        )
         return self._run("roll_out", job, len(members))["x"]
 
     def steer(self, law: Law, members: Tensor, times: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:

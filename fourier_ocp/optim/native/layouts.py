@@ -80,7 +80,7 @@ def _unknowns(own: Transcription) -> np.ndarray:
     n, m, K, border = own.states, own.controls, own.radau.count, np.arange(own.shared) + own.interior + own.states
     states = np.arange(n)[:, None] + np.r_[own.unknowns - n, np.arange(K - 1) * n, own.interior]
     controls = np.arange(m)[:, None] + own.coefficients.start + m * np.arange(own.rule.size)
-    rows = [*states, *controls, *border[: own.choices.stop, None], border, border]
+    rows = [*states, *controls, *border[: own.choices.stop, None], *states[: own.starts, :1], border, border]
     table = np.zeros((len(rows), max(K + 1, own.rule.size, own.shared)), int)
     for row, unknowns in zip(table, rows, strict=True):
         row[: len(unknowns)] = unknowns
@@ -125,7 +125,7 @@ def _bounds(barrier: Barrier, sizes: Mapping[str, int]) -> Record:
     )
 
 
-def _conversion(barrier: Barrier, sizes: Mapping[str, int]) -> Record:
+def _conversion(barrier: Barrier, sizes: Mapping[str, int], jump: Record) -> Record:
     own, model, mesh = barrier.transcription, barrier.transcription.model, barrier.transcription.mesh
     radau, family, to_series = own.radau, model.family, own.radau.to_series(mesh.period)
     return Record(
@@ -139,6 +139,12 @@ def _conversion(barrier: Barrier, sizes: Mapping[str, int]) -> Record:
         samples=len(own.rule.bounded),
         horizon=model.horizon,
         last_pin=mesh.last_pin,
+        phases=model.phases,
+        stretch=model.chain.stretch if model.chain and model.chain.free else 0,
+        jump=jump,
+        first_segment=own.firsts,
+        free_length=[span.free for span in model.chain.spans] if model.chain else [False],
+        end_row=own.end_places,
         choice_column=family.free_columns,
         guess=[family.low[column] for column in family.free_columns],
         junction_knots=[(mesh.shares[knot], mesh.offsets[knot]) for knot in mesh.junctions],
@@ -179,14 +185,18 @@ class Layout:
             "drive_terms": len(own.rule.mixing),
         }
         self.operations = own.segments * own.unknowns**3  # of a member's solve, roughly
-        self.conversion, unknowns = _conversion(barrier, self.sizes), _unknowns(own)
+        self.conversion, unknowns = _conversion(barrier, self.sizes, program.jump), _unknowns(own)
         self.equations = Record(
             "Equations",
-            **self.sizes,
+            **self.sizes | {"ends": model.end_slots},
             **program.equations(timed=bool(model.free or own.junctions)),
             equalities=equalities,
             paths=model.path_count,
-            end_inequalities=model.terminal_inequality_count,
+            end_inequalities=model.end_inequality_slots,
+            starts=own.starts,
+            marks=len(own.marks),
+            first_end=own.lasts[0],
+            mark=own.marks.mT,
             variables=len(unknowns),
             widest=unknowns.shape[1],
             point_weight=own.point_weight,

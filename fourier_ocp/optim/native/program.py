@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.graph.nodes import Graph, Node, Untraceable, unchanged_by
+from fourier_ocp.graph.selection import only_where
 from fourier_ocp.graph.weights import LETTER
 from fourier_ocp.optim.native import library
 from fourier_ocp.optim.native.records import Record
@@ -70,17 +71,28 @@ class Program:
         for column, offset in zip(family.free_columns, offsets, strict=True):
             member[column] += offset
         x = [change + start for change, start in zip(changes, member, strict=False)]
-        end = horizon[0] if horizon else graph.constant(self.model.horizon)
-        at, at_end = (_Point(self.model, time, s=member[:n], x=x, u=u, p=member[n:]) for time in (t, end))
+        chain, point = self.model.chain, partial(_Point, self.model, s=member[:n], u=u, p=member[n:])
+        end = horizon[0] if horizon else t if chain else graph.constant(self.model.horizon)
+        at, at_end = point(t, x=x), point(end, x=x)
         *rates, cost = (rate * length for rate in at("dynamics", "running_cost"))
+        ends = at_end(*(name for name, kind in METHODS.items() if kind.label and kind.place == END), "terminal_cost")
+        on_path, starts, marks = at, graph.inputs("start", n * bool(chain)), graph.inputs("mark", 4 * bool(chain))
+        if chain is not None:
+            kick, freeing, first, last = marks
+            before = [change + start for change, start in zip(starts, member, strict=False)]
+            pairs = zip(point(t - 1, x=before)("jump"), before, strict=True)
+            jumps = [graph.zero if new is old else new - old for new, old in pairs]
+            rates = [rate + kick * only_where(kick, jump) for rate, jump in zip(rates, jumps, strict=True)]
+            if chain.free:
+                rates[chain.stretch] += freeing * (x[chain.stretch] - 1)
+            on_path = point(t, x=[state + only_where(first, jump) for state, jump in zip(x, jumps, strict=True)])
+            ends = [only_where(last, end, -(slot < self.model.end_inequality_slots)) for slot, end in enumerate(ends)]
         outputs = {
             "at_nodes": [*rates, *at("path_equalities"), cost],
-            "on_path": [*at("path_constraints"), graph.zero],
-            "at_end": at_end(
-                *(name for name, kind in METHODS.items() if kind.label and kind.place == END), "terminal_cost"
-            ),
+            "on_path": [*on_path("path_constraints"), graph.zero],
+            "at_end": ends,
         }
-        variables = [*changes, *u, *horizon, *offsets, t, length]
+        variables, given = [*changes, *u, *horizon, *offsets, *starts, t, length], given + marks
         return {
             name: self._terms_of(variables, variables[: None if timed else -2], given, own)
             for name, own in outputs.items()
@@ -133,6 +145,10 @@ class Program:
             ordered = [node for nodes in inputs.values() for node in nodes]
             found[name] = self._tape(ordered, _Point(self.model, inputs.pop("t")[0], **inputs)(name))
         return found
+
+    @cached_property
+    def jump(self) -> Record:
+        return self._methods["jump"] if self.model.chain else self._tape([], [])
 
     def evaluate(self, name: str, t: Tensor, *others: Tensor) -> Tensor:
         """A method's values [..., outputs], for times that count from the start."""

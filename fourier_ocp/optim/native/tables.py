@@ -27,6 +27,7 @@ def _family(family: Family) -> Record:
         states=len(family.states),
         columns=len(family.names),
         choices=len(family.free),
+        given=family.given,
         simplex=int(family.simplex),
         start_time=family.start_time,
         slack=SLACK,

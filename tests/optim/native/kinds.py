@@ -7,6 +7,7 @@ from functools import cache
 
 import torch
 from hard_problems import Everything, Unreachable, solver_at_guess
+from phase_problems import Courier, Crossing, Doses, Limp
 from stored_problems import Tuning
 
 from fourier_ocp import Box, Problem
@@ -140,6 +141,10 @@ KINDS = {
     "series on segments": Kind(Plain(), has(lambda own: own.mesh.period == 2), Grid(Mesh.even(2, 2.0), 2, 2)),
     "fewer cosines": Kind(Plain(), has(lambda own: own.rule.size == 5), Grid(Mesh(), 3, 1)),
     "a simplex": Kind(CirculantGame(), has(lambda own: own.model.shares), Grid(Mesh(), 4, 4)),
+    "phases": Kind(Crossing(), pushes("end_rows"), Grid(Mesh.even(6), 1, 1)),
+    "phases with junctions": Kind(Courier(), moves("shifts"), Grid(replace(Mesh.even(4), junctions=(1, 3)), 1, 1)),
+    "jumps by a choice": Kind(Doses(), moves("offsets"), Grid(Mesh.even(3), 1, 1)),
+    "jumps from a free start": Kind(Limp(), moves("offsets"), Grid(Mesh.even(2, 8.0), 2, 2)),
     "everything": Kind(Everything(), moves("border"), Grid(JOINED, 1, 1)),
 }
 

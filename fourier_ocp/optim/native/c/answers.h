@@ -21,9 +21,10 @@ typedef struct {
     const double *width; /* [controls] */
 } Clip;
 
-/* A member's columns are its states and then its parameters. A choice is a column that the solver chooses. */
+/* A member's columns are its states and then its parameters. A choice is a column that the solver chooses. With
+ * several phases, only the first states are `given` by a caller. */
 typedef struct {
-    int states, columns, choices, simplex;
+    int states, given, columns, choices, simplex;
     double start_time, slack;
     const double *low;        /* [columns] */
     const double *high;       /* [columns] */

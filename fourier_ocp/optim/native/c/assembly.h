@@ -144,6 +144,8 @@ static ALWAYS_INLINE void build_block(const Pack *pack, Shape shape, Pair *pair)
     const int lower = !shape.unrolled && pair->a == pair->b && pair->a < pack->eq->states;
     for (const Group *group = pack->groups; group < pack->groups + GROUPS; ++group) {
         if (pair->s < group->first_segment || !group->points) continue;
+        if (group == pack->groups + AT_END && pack->eq->marks && !is_marked(pack->eq, MARK_LAST, shape.nodes, pair->s))
+            continue;
         const int outputs = cost_output(group), none = group->terms->slopes;
         add_curvature(pack, shape, group, pair);
         for (int o = 0; o < outputs; ++o) {
@@ -159,7 +161,7 @@ static ALWAYS_INLINE void build_block(const Pack *pack, Shape shape, Pair *pair)
     add_changes(pack, shape, pair);
 }
 
-/* Adds L_a' B L_b, and for two different variables its transpose too. They may share the border's unknowns. A state's
+/* Adds L_a' B L_b, and for two different variables its transpose too. They may share some unknowns. A state's
  * L only picks, and the first `picking` of b and a are states. */
 static ALWAYS_INLINE void add_linked(const Pack *pack, Shape shape, const Pair *pair, int picking, int a_width,
                                      int b_width, Lanes *restrict matrix) {
@@ -174,7 +176,7 @@ static ALWAYS_INLINE void add_linked(const Pack *pack, Shape shape, const Pair *
     for (int i = 0; i < a_width; ++i)
         for (int j = 0; j < b_width && !(picking != 1 && same && j > i); ++j) {
             const Lanes own = *block_at(part, i, j);
-            const int twice = !picking && !same && a.unknown[i] == b.unknown[j];
+            const int twice = picking < 2 && !same && a.unknown[i] == b.unknown[j];
             *entry_of(matrix, a.unknown[i], b.unknown[j]) += twice ? own + own : own;
         }
 }
@@ -200,9 +202,10 @@ static ALWAYS_INLINE void add_pairs(const Pack *pack, Shape shape, int s, Lanes 
     const int outputs = cost_output(pack->groups + AT_NODES);
     for (int o = 0; o < eq->states; ++o) set_penalty(pack, shape, o, shape.nodes, s);
     for (int o = eq->states; o < outputs; ++o) set_penalty(pack, shape, o, shape.terms, s);
-    /* Without a border, the time and the length are constants. */
-    for (int a = 0; a < (eq->border ? eq->variables : time_variable(eq)); ++a) {
-        for (int b = 0; b <= a; ++b) {
+    /* The start counts only where a phase jumps. Without a border, the time and the length are constants. */
+    const int time = time_variable(eq), idle = eq->marks && is_marked(eq, MARK_FIRST, 0, s) ? time : time - eq->starts;
+    for (int a = 0; a < (eq->border ? eq->variables : idle); a = a + 1 == idle ? time : a + 1) {
+        for (int b = 0; b <= a; b = b + 1 == idle ? time : b + 1) {
             Pair pair = {a, b, s, 0};
             build_block(pack, shape, &pair);
             if (pair.has_block) add_block(pack, shape, &pair, matrix);

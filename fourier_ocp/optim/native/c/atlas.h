@@ -16,7 +16,7 @@ static inline int status_outside(const Family *family, const double *member) {
     int status = ANSWERED;
     for (int i = 0; i < family->columns; ++i) {
         const double low = family->low[i], high = family->high[i];
-        const int is_share = family->simplex && i < family->states;
+        const int is_share = family->simplex && i < family->given;
         if (!isfinite(member[i]) || (is_share && member[i] < -family->slack)) return REFUSED;
         if (member[i] < low - family->margin[i] || member[i] > high + family->margin[i]) {
             if (low == high) return REFUSED;
@@ -33,9 +33,9 @@ static inline int read_member(const Family *family, const double *x0, const doub
     double sum = 0;
     int inside = 1;
     for (int i = 0; i < family->columns; ++i) {
-        const double value = member[i] = i < n ? x0[i] : p ? p[i - n] : low[i] < high[i] ? NAN : low[i];
+        const double value = member[i] = i < family->given ? x0[i] : p && i >= n ? p[i - n] : low[i] < high[i] ? NAN : low[i];
         inside &= (value >= low[i]) & (value <= high[i]);
-        sum += i < n ? value : 0;
+        sum += i < family->given ? value : 0;
     }
     for (int k = 0; k < family->choices; ++k) member[family->choice_column[k]] = low[family->choice_column[k]];
     if (family->simplex && fabs(sum - 1) > family->slack) return REFUSED;

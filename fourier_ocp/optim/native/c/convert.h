@@ -10,6 +10,8 @@ typedef struct {
     const Conversion *conversion;
     Timeline line;
     double *knots, *fractions, *x, *u, *costate; /* the last three are [segments, nodes, components] */
+    Rows before, after;                          /* a jump's arguments, and its values */
+    Lanes *registers;
 } Converter;
 
 static Converter take_converter(Arena *arena, const Equations *eq, const Conversion *conversion, const Curves *from) {
@@ -21,6 +23,9 @@ static Converter take_converter(Arena *arena, const Equations *eq, const Convers
     converter.x = take_doubles(arena, (size_t)points * eq->states + 1);
     converter.u = take_doubles(arena, (size_t)points * eq->controls);
     converter.costate = take_doubles(arena, (size_t)points * eq->states);
+    converter.before = take_rows(arena, conversion->jump.inputs, 1);
+    converter.after = take_rows(arena, conversion->jump.outputs, 1);
+    converter.registers = take_registers(arena, conversion->phases > 1 ? conversion->jump.registers : 0);
     return converter;
 }
 
@@ -233,8 +238,8 @@ static void start_member(Converter *converter, const Outset *outset, const Curve
                          z + s * eq->size + first_coefficient(eq) + c, m);
     }
     share_copies(eq, z);
-    for (int r = 0; r < eq->ends; ++r)
-        multipliers[rows - eq->ends + r] = from->terminal_multipliers[from_row * eq->ends + r];
+    for (int r = 0; r < conversion->ends; ++r)
+        multipliers[conversion->end_row[r]] = from->terminal_multipliers[from_row * conversion->ends + r];
     for (size_t r = 0; r < rows; ++r) to->estimate[row * rows + r] = multipliers[r];
 
     set_sizes(converter, outset, horizon, sizes);
@@ -253,6 +258,15 @@ static double optimal_cost(const Iterate *iterate, size_t row) {
     return iterate->cost[row] + (iterate->outcome[row] == CONVERGED ? sum : 0);
 }
 
+/* Into `after`, from the unknowns of the first segment of a later phase. */
+static void jump_into(const Converter *converter, int phase, const double *member, const double *z) {
+    const Equations *eq = converter->eq;
+    Lanes *in = converter->before.start;
+    *in++ = splat(phase - 0.5);
+    for (int c = 0; c < eq->columns; ++c) in[c] = splat(member[c] + (c < eq->states ? z[state_unknown(eq, 0, c)] : 0));
+    run_chunk(&converter->conversion->jump, converter->registers, converter->before, converter->after, 1);
+}
+
 static void member_curves(const Converter *converter, const Iterate *from, size_t from_row, const Curves *to,
                           size_t row) {
     const Equations *eq = converter->eq;
@@ -265,10 +279,16 @@ static void member_curves(const Converter *converter, const Iterate *from, size_
 
     for (int c = 0; c < eq->columns; ++c) member[c] = from->members[from_row * eq->columns + c];
     for (int c = 0; c < conversion->choices; ++c) member[conversion->choice_column[c]] += border[conversion->free + c];
-    for (size_t s = 0; s < S; ++s, z += eq->size) {
+    for (size_t s = 0, phase = 0; s < S; ++s, z += eq->size) {
+        const int begins = (int)phase < conversion->phases && conversion->first_segment[phase] == (int)s;
+        const int is_free = begins && conversion->free_length[phase];
+        if (begins && s) jump_into(converter, (int)phase, member, z);
+        phase += begins;
         for (int i = 0; i < n; ++i) {
             const size_t first = ((row * n + i) * S + s) * terms;
             for (int point = 0; point <= K; ++point) points[point] = z[state_unknown(eq, point, i)];
+            if (begins && s) points[0] = lane(converter->after.start[i], 0) - member[i];
+            if (is_free && i == conversion->stretch) points[0] = points[1];
             apply_matrix(conversion->to_state, terms, K + 1, points, 1, to->state + first, 1);
             to->state[first] += member[i];
             apply_matrix(conversion->to_costate, terms, K, estimate + s * eq->rows + i, n, to->costate + first, 1);
@@ -277,8 +297,8 @@ static void member_curves(const Converter *converter, const Iterate *from, size_
             apply_matrix(conversion->to_drive, conversion->drive_terms, eq->terms, z + first_coefficient(eq) + c, m,
                          to->drive + ((row * m + c) * S + s) * conversion->drive_terms, 1);
     }
-    for (int r = 0; r < eq->ends; ++r)
-        to->terminal_multipliers[row * eq->ends + r] = estimate[S * eq->rows - eq->ends + r];
+    for (int r = 0; r < conversion->ends; ++r)
+        to->terminal_multipliers[row * conversion->ends + r] = estimate[conversion->end_row[r]];
     to->horizon[row] = conversion->free ? border[0] : conversion->horizon;
     to->cost[row] = optimal_cost(from, from_row);
     for (size_t knot = 0; conversion->junctions && knot <= S; ++knot) {

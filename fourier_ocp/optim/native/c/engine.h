@@ -113,11 +113,14 @@ typedef struct {
     const double *tilt;       /* [size] */
 } Bounds;
 
+enum { MARK_KICK, MARK_FREEING, MARK_FIRST, MARK_LAST };
+
 /* lagrangian/transcription.py. A point's variables are its states, controls, a free horizon, the choices, its time and
- * its segment's length. `times` makes the last two from the border and a 1: a row for each point, then the length's. */
+ * its segment's length. `times` makes the last two from the border and a 1: a row for each point, then the length's.
+ * With several phases the segment's `starts` come before the time, and the tapes get the marks after the member. */
 typedef struct {
     int states, controls, columns, nodes, terms, segments, border, size, rows, equalities, paths, ends;
-    int end_inequalities, variables, widest;
+    int end_inequalities, variables, widest, starts, marks, first_end;
     double point_weight;
     Terms at_nodes, on_path, at_end;
     Bounds bounds;
@@ -129,13 +132,18 @@ typedef struct {
     const double *weights;        /* [nodes] */
     const double *collocation;    /* [equalities, terms, nodes] */
     const double *row_weights;    /* [segments, rows] */
+    const double *mark;           /* [marks, nodes + 1, segments] */
 } Equations;
 
 /* What carries curves to an iterate and back. The border is a free horizon, the choices, and the junctions' shifts. */
 typedef struct {
     int states, controls, columns, nodes, terms, segments, border, free, choices, junctions, arcs, bernstein, samples;
-    int state_terms, drive_terms;
+    int state_terms, drive_terms, rows, ends, phases, stretch;
     double horizon, last_pin;
+    Tape jump;
+    const int *first_segment;     /* [phases] < segments */
+    const int *free_length;       /* [phases] */
+    const int *end_row;           /* [ends] < segments * rows */
     const int *choice_column;     /* [choices] < columns */
     const double *guess;          /* [choices] */
     const double *junction_knots; /* [junctions, 2] */
@@ -321,6 +329,7 @@ typedef struct {
 /* Engine.roll_out */
 typedef struct {
     int count, columns, states, controls, times, stiff, first_corrections;
+    double start;
     const Plant *plant;
     const double *members; /* [count, columns] */
     const double *horizon; /* [count] */

@@ -45,7 +45,7 @@ typedef struct {
     Lanes *on_rows, *on_distances, *bend, *pulled, *old_distances;
 
     Group groups[GROUPS];
-    Rows arguments; /* [variables + columns + weights, all places] */
+    Rows arguments; /* [variables + columns + marks + weights, all places] */
     Lanes *registers;
     Lanes *penalties, *pair, *linked[2]; /* for assembly.h */
     Lanes *scratch;                      /* for calibration.h */
@@ -69,7 +69,7 @@ static void take_groups(Arena *arena, Pack *pack) {
     pack->groups[AT_NODES] = (Group){.terms = &eq->at_nodes, .first_point = 1, .points = K, .segments = S};
     pack->groups[ON_PATH] = (Group){.terms = &eq->on_path, .points = eq->paths ? K + 1 : 0, .segments = S};
     pack->groups[AT_END] =
-        (Group){.terms = &eq->at_end, .first_point = K, .points = 1, .first_segment = S - 1, .segments = 1};
+        (Group){.terms = &eq->at_end, .first_point = K, .points = 1, .first_segment = eq->first_end, .segments = S - eq->first_end};
     for (Group *group = pack->groups; group < pack->groups + GROUPS; ++group) {
         const Terms *terms = group->terms;
         group->values = take_rows(arena, terms->outputs, places_of(group));
@@ -77,7 +77,7 @@ static void take_groups(Arena *arena, Pack *pack) {
         registers = larger_int(registers, larger_int(terms->values.registers, terms->derivatives.registers));
         outputs = larger_int(outputs, terms->outputs);
     }
-    pack->arguments = take_rows(arena, eq->variables + eq->columns + outputs, by_segment(pack, K + 1));
+    pack->arguments = take_rows(arena, eq->variables + eq->columns + eq->marks + outputs, by_segment(pack, K + 1));
     pack->registers = take_registers(arena, registers);
 }
 

@@ -7,6 +7,7 @@
 typedef struct {
     Probe probe;
     int n;
+    double start;
     size_t row[LANES];
     Lanes *members, *x, *sizes, *first, *second, *jacobian, *matrix;
     Lanes *controls; /* [3, controls]: at a step's start, middle and end */
@@ -39,7 +40,7 @@ static void record(const Rollout *rollout, double *all, int times, int time, con
 }
 
 static void set_time_and_control(Rollout *rollout, Lanes t, const Lanes *u) {
-    *times_in(&rollout->probe) = t;
+    *times_in(&rollout->probe) = rollout->start + t;
     for (int c = 0; c < rollout->probe.plant->controls; ++c) *control_in(&rollout->probe, c) = u[c];
 }
 
@@ -85,6 +86,7 @@ static void implicit_euler_step(Rollout *rollout, int index, Lanes h, int correc
 static size_t roll_out(const RollJob *job, Arena arena, Watch *watch) {
     const int m = job->controls;
     Rollout rollout = take_rollout(&arena, job->plant, NULL, watch);
+    rollout.start = job->start;
     for (int first = 0; arena.start && first < job->count && !watch->stopped; first += LANES) {
         Lanes h = splat(0), *u = rollout.controls;
         begin_rollout(&rollout, job->members, first, job->count);

@@ -49,7 +49,7 @@ static Rows arguments_of(const Pack *pack, const Group *group) {
 }
 
 static Lanes *weights_of(const Pack *pack, const Group *group, int o) {
-    return row_of(arguments_of(pack, group), pack->eq->variables + pack->eq->columns + o);
+    return row_of(arguments_of(pack, group), pack->eq->variables + pack->eq->columns + pack->eq->marks + o);
 }
 
 static const Lanes *slope_of(const Group *group, int slope) {
@@ -80,7 +80,7 @@ static void mix_rows(const Pack *pack, Point *point, double constant) {
         for (int k = 0; k < eq->nodes; ++k)
             for (int i = 0; i < n; ++i) rows[k * n + i] = z[state_unknown(eq, k + 1, i)] - z[state_unknown(eq, 0, i)];
         fill(rows + eq->nodes * n, eq->rows - eq->nodes * n, 0);
-        /* Before the last segment, an inequality at the end is idle. */
+        /* Before the first phase ends, an inequality at the end is idle. */
         fill(rows + eq->rows - eq->ends, eq->end_inequalities, -constant);
     }
     point->cost = splat(0);

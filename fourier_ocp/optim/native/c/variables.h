@@ -1,7 +1,8 @@
 /* How the variables at a segment's points follow from its unknowns z. The points are its start and its nodes.
  *
  * A state has an unknown of its own at each point. Any other variable is a matrix times some of the unknowns: a
- * control's coefficients, one entry of the border, or for the time and the segment's length the whole border.
+ * control's coefficients, one entry of the border or the start, or for
+ * the time and the segment's length the whole border.
  */
 #ifndef VARIABLES_H
 #define VARIABLES_H
@@ -18,6 +19,10 @@ static int time_variable(const Equations *eq) { return eq->variables - 2; }
 static int first_coefficient(const Equations *eq) { return (eq->nodes - 1) * eq->states; }
 static int first_of_border(const Equations *eq) { return eq->size - eq->states - eq->border; }
 static int state_unknown(const Equations *eq, int point, int i) { return eq->unknown[(size_t)i * eq->widest + point]; }
+
+static int is_marked(const Equations *eq, int mark, int point, int s) {
+    return eq->mark[((size_t)mark * (eq->nodes + 1) + point) * eq->segments + s] != 0;
+}
 
 static inline Link link_of(const Equations *eq, int v, int s) {
     static const double ONE = 1;
@@ -45,6 +50,8 @@ static void set_members(Pack *pack) {
         Lanes *row = row_of(pack->arguments, pack->eq->variables + c);
         for (size_t place = 0; place < pack->arguments.stride; ++place) row[place] = pack->members[c];
     }
+    Lanes *marks = row_of(pack->arguments, pack->eq->variables + pack->eq->columns);
+    for (size_t k = 0; k < pack->eq->marks * pack->arguments.stride; ++k) marks[k] = splat(pack->eq->mark[k]);
 }
 
 /* The variables at z. With `constant` 0 in place of 1, z is a change and so are they. */

@@ -1,4 +1,7 @@
-"""The queries of a solution that has polished patches: batch by batch, and with a warning for each failure."""
+"""The queries of a solution that has polished patches or several phases, from its members' whole curves.
+
+They go batch by batch, and warn of each polish that fails.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -25,8 +28,8 @@ from fourier_ocp.solution.queries import plain_member, read_along, read_times
 FEW, FEW_TIMES, NAMED = 8, 10_000, 3
 
 
-class PolishedQueries:
-    def __init__(self, atlas: Atlas, solver: MemberSolver, batch_size: int) -> None:
+class CurveQueries:
+    def __init__(self, atlas: Atlas, solver: MemberSolver | None, batch_size: int) -> None:
         self.atlas, self.answers, self.batch_size = atlas, Answers(atlas, solver), batch_size
         # People ask for the control, the state and the cost in turn.
         self._last: tuple[Tensor, Curves] | None = None
@@ -43,7 +46,13 @@ class PolishedQueries:
     def quickly(self, name: str, t: Any, x0: Any, p: Any) -> Any:
         """For one member of the family in plain arrays, where torch would take as long as the solve. Else None."""
         family, times = self.atlas.family, plain_array(t)
-        if times is None or times.ndim > 1 or not 0 < times.size <= FEW_TIMES or len(self.atlas.branches) > 1:
+        if (
+            family.chain
+            or times is None
+            or times.ndim > 1
+            or not 0 < times.size <= FEW_TIMES
+            or len(self.atlas.branches) > 1
+        ):
             return None
         member = plain_member(family, x0, p)
         if member is None or family.simplex or ((member < self._ranges[0]) | (member > self._ranges[1])).any():
@@ -54,7 +63,7 @@ class PolishedQueries:
         tracked, last = members.requires_grad and torch.is_grad_enabled(), self._last
         if not tracked and last is not None and last[0].equal(members):
             return last[1]
-        few = len(members) <= FEW and self.answers.is_native
+        few = len(members) <= FEW and (self.answers.is_native or not self.answers.polishes)
         with own_torch_modes(), torch.set_grad_enabled(tracked), nullcontext() if few else using_cores():
             curves = self.answers.curves(members)
             if not tracked:
@@ -83,10 +92,10 @@ class PolishedQueries:
         return torch.cat([reading(rows, curves) for rows, curves in self.batches(members, warns)])
 
     def along(self, name: str, t: Any, members: Tensor) -> Tensor:
-        times, start, free = read_times(t, len(members), members.device), self.atlas.family.start_time, self.atlas.free
+        times, family, free = read_times(t, len(members), members.device), self.atlas.family, self.atlas.free
 
         def reading(rows: slice, curves: Curves) -> Tensor:
-            return read_along(curves, name, times[rows] if times.dim() == 2 else times, start, free)
+            return read_along(family, curves, name, times[rows] if times.dim() == 2 else times, free)
 
         return self.read(members, reading)
 
