@@ -45,6 +45,8 @@ class PretendGpu(TorchFunctionMode):
                 if function.__self__.__name__ in answers
                 else function(*arguments)
             )
+        if name == "__deepcopy__":
+            return (_marked if _is_on_gpu(arguments[0]) else lambda same: same)(function(*arguments))
         if name in ("to", "cpu", "cuda"):
             return self._moved(name, *arguments, **keywords)
         if there and name in ("numpy", "__array__"):

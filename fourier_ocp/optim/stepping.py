@@ -164,8 +164,8 @@ class Stepper:
         due[~wanted | (ended & (not self.atlas.free))] = done
         plants.steps[wanted], plants.status[due < done] = 0, Step.FAILED
         inside = self._inside(members)
-        patches = self.atlas.tree.locate(inside)
-        first, end = self.atlas.first_branches[patches], self.atlas.first_branches[patches + 1]
+        patches, firsts = self.atlas.tree.locate(inside), self.atlas.first_branches.to(inside.device)
+        first, end = firsts[patches], firsts[patches + 1]
         for attempt in range(done):
             for place in range(self.atlas.most_branches if attempt >= FROM_SURFACE else 1):
                 rows = ((due == attempt) & (plants.steps < loop.max_steps) & (first + place < end)).nonzero()[:, 0]

@@ -1,6 +1,5 @@
-"""Device placement, as far as a CPU allows, and the same runs on CUDA where it exists."""
+"""Device placement, as far as a CPU allows."""
 
-import numpy as np
 import pytest
 import torch
 from devices import OneDevice
@@ -15,11 +14,8 @@ from fourier_ocp.lagrangian.scales import Scales
 from fourier_ocp.optim.elimination import factorise
 from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.optim.newton import calibrate
-from fourier_ocp.problems.classics import MinimumTime
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.model import Model
-
-cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 
 
 @pytest.mark.parametrize(
@@ -48,14 +44,3 @@ def test_the_numerical_path_stays_on_its_device_and_never_waits_for_it(problem, 
 def test_a_missing_gpu_is_named():
     with pytest.raises(InputError, match="no CUDA GPU"):
         solve(CirculantGame(), trainer={"accelerator": "gpu"})
-
-
-@cuda
-@pytest.mark.parametrize(("problem", "tol"), [(CirculantGame(), 1e-4), (MinimumTime(), 1e-2)])
-def test_a_gpu_gives_the_cpus_solution(problem, tol):
-    on_cpu, on_gpu = (solve(problem, tol=tol, trainer={"accelerator": name}) for name in ("cpu", "gpu"))
-    x0, t = on_cpu.family.centre(), torch.linspace(0, 1.5, 7)
-    answer = on_gpu.control(t.cuda(), x0.cuda())
-    assert answer.is_cuda
-    np.testing.assert_allclose(answer.cpu(), on_cpu.control(t, x0), atol=1e-6)
-    assert on_gpu.refine(x0.cuda(), tol=tol).status == ["converged"]

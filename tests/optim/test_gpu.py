@@ -1,4 +1,4 @@
-"""Whole runs on a pretended GPU, which shows where each tensor is but nothing of CUDA itself."""
+"""Whole runs on CUDA where it exists, and else on a pretended GPU, which shows only where each tensor is."""
 
 import numpy as np
 import pytest
@@ -6,8 +6,13 @@ import torch
 from commands import quietly
 from devices import GPU, PretendGpu
 from lightning.pytorch.accelerators import CPUAccelerator
+from loop_problems import Cart
+from phase_problems import Crossing, Limp
+from stored_problems import Ramp
 
 from fourier_ocp import Box, InputError, Problem, load
+from fourier_ocp.problems.classics import MinimumTime
+from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.training import run, trainer
 
 ON_GPU = {"trainer": {"accelerator": "gpu"}, "threads": 1}
@@ -30,8 +35,17 @@ class Learnt(Problem):
         return (self.weights * x**2 + u**2)[..., 0]
 
 
+class Plain(Learnt):
+    def __init__(self):
+        self.network, self.weights = torch.sin, 2.0
+
+
 @pytest.fixture
 def gpu(monkeypatch):
+    if torch.cuda.is_available():
+        yield
+        return
+
     def make_trainer(options, *others, make=trainer.make_trainer):
         made = make(options | {"accelerator": "cpu"}, *others)
         if options.get("accelerator") == "gpu":
@@ -68,3 +82,41 @@ def test_a_problem_with_a_network_on_the_gpu_is_solved_there_and_used_from_the_c
 def test_tensors_on_another_device_are_named(device, settings, message):
     with pytest.raises(InputError, match=message):
         quietly(Learnt(device), **settings)
+
+
+def answers(solution, settings):
+    members = solution.family.sample(3, torch.Generator().manual_seed(1))
+    x0, p = members.tensor_split([len(solution.family.states)], 1)
+    if "controller" in settings:
+        return solution.controller().step(0.0, x0.numpy(), p.numpy())
+    if "feedback" in settings:
+        return solution.feedback(0.3, x0.to(GPU), p.to(GPU)).cpu()
+    x0, p = x0.to(GPU), p.to(GPU).requires_grad_()
+    refined = solution.refine(x0, p, tol=settings["tol"])
+    found = [
+        solution.cost(x0, p),
+        refined.cost(),
+        solution.state(0.3 * solution.horizon(x0, p)[:, None] + solution.phase_times(x0, p)[:, :1], x0, p),
+    ]
+    found += torch.autograd.grad(refined.cost().sum(), p) if p.numel() else []
+    assert all(each.is_cuda for each in found)
+    return torch.cat([each.detach().cpu().flatten() for each in found])
+
+
+@pytest.mark.usefixtures("gpu")
+@pytest.mark.parametrize(
+    ("make", "settings"),
+    [
+        (CirculantGame, {"tol": 1e-4}),
+        (MinimumTime, {"tol": 1e-2}),
+        (Crossing, {"tol": 1e-2}),
+        (Limp, {"tol": 1e-2}),
+        (Ramp, {"tol": 1e-2, "polish": True}),
+        (Cart, {"tol": 1e-2, "controller": {"period": 0.25}}),
+        (Plain, {"tol": 1e-2, "feedback": True}),
+    ],
+)
+def test_each_kind_of_run_gives_the_cpus_answers(make, settings):
+    on_cpu, on_gpu = (quietly(make(), engine="torch", **settings, **place) for place in ({}, ON_GPU))
+    assert on_cpu.status == on_gpu.status == "converged"
+    np.testing.assert_allclose(answers(on_gpu, settings), answers(on_cpu, settings), rtol=1e-3, atol=1e-3)
