@@ -53,7 +53,7 @@ def function_indices(degrees: Sequence[int], tensor: bool) -> Tensor:
     return torch.from_numpy(rows[rows.sum(1).argsort(kind="stable")])
 
 
-def phases(family: Family, period: float) -> list[float]:
+def middle_angles(family: Family, period: float) -> list[float]:
     """The paper's angles at the middle of each axis."""
     ranges = [(family.low[axis], family.high[axis]) for axis in family.axes]
     return [math.pi * (low + high) / (period * (high - low)) for low, high in ranges]

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from fourier_ocp.bases.atlas import Atlas
-from fourier_ocp.bases.family import FamilyBasis, phases
+from fourier_ocp.bases.family import FamilyBasis, middle_angles
 from fourier_ocp.bases.members import matched_members
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.series import from_harmonics, series, to_harmonics
@@ -100,7 +100,8 @@ def paper_coefficients(atlas: Atlas, name: str) -> PaperCoefficients:
     stable = full.movedim((-2, -1), (0, 1)).numpy()
 
     axes = [
-        (order, period, phase) for order, phase in zip(orders, [math.pi / period, *phases(family, period)], strict=True)
+        (order, period, phase)
+        for order, phase in zip(orders, [math.pi / period, *middle_angles(family, period)], strict=True)
     ]
     raw = _along_each_axis([to_harmonics(*axis).numpy() for axis in axes], stable)
     back = _along_each_axis([from_harmonics(*axis).numpy() for axis in axes], raw)

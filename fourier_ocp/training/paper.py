@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from fourier_ocp.bases.curves import Curves, named
-from fourier_ocp.bases.family import phases
+from fourier_ocp.bases.family import middle_angles
 from fourier_ocp.bases.members import matched_members
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.saturation import Saturation
@@ -59,7 +59,7 @@ class PaperObjective(CoefficientObjective):
         basis, family = self.basis, self.basis.family
         values = members.new_ones(len(basis), len(members))
         angles = math.pi * family.coordinates(members) / basis.period
-        shifts = phases(family, basis.period)
+        shifts = middle_angles(family, basis.period)
         for angle, shift, degree, index in zip(angles.T, shifts, basis.degrees, basis.indices.T, strict=True):
             values = values * harmonics(angle + shift, degree // 2)[index]
         return values.T

@@ -436,11 +436,6 @@ def windy_cost():
     return needed @ np.linalg.solve([[2, 2], [2, 8 / 3]], needed)
 
 
-def detour_cost():
-    path = CubicSpline([0, 0.7, 2], [1, 1.5, 0], bc_type="clamped")
-    return quad(lambda t: path(t, 2) ** 2, 0, 2, points=[0.7])[0]
-
-
 def coasting_cost():
     measured = CubicSpline([0.0, 0.5, 1.0, 1.5, 2.0], [1.0, 0.71, 0.49, 0.35, 0.25])
     return minimize_scalar(lambda drag: quad(lambda t: (np.exp(-drag * t) - measured(t)) ** 2, 0, 2, points=[1])[0]).fun
@@ -453,7 +448,6 @@ def coasting_cost():
         ("LittleWear", little_wear_cost),
         ("LeastPeak", lambda: 1.0),
         ("Windy", windy_cost),
-        ("Detour", detour_cost),
         ("Coasting", coasting_cost),
     ],
 )
@@ -462,3 +456,10 @@ def test_the_recipes(name, optimum):
     path = flown(problem, solve(problem))
     assert path.cost == pytest.approx(optimum(), rel=1e-4)
     assert name == "Coasting" or path.x[-1, :2] == pytest.approx([0, 0], abs=2e-4)
+
+
+def test_the_waypoints_recipe_is_a_cubic_spline():
+    path, t = CubicSpline([0, 0.7, 2], [1, 1.5, 0], bc_type="clamped"), np.linspace(0, 2, 21)
+    flight = solve(RECIPES["Detour"]()).simulate(times=21)
+    assert flight.cost == pytest.approx(quad(lambda t: path(t, 2) ** 2, 0, 2, points=[0.7])[0], rel=1e-4)
+    np.testing.assert_allclose(flight.state[:, 0], path(t), atol=2e-4)

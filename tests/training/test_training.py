@@ -162,6 +162,7 @@ def test_the_default_at_a_tables_lowest_orders_beats_its_best_row(problem, order
         ("energy_budget", "covers 3.0000"),
         ("switches_and_jumps", "[-0.936"),
         ("battery", "today it earns 240 cents"),
+        ("two_stage_rocket", "50 kg: staging at 66."),
         ("learn_weights", "the weights are 3.00 and 0.40"),
     ],
 )

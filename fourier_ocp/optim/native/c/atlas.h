@@ -33,7 +33,10 @@ static inline int read_member(const Family *family, const double *x0, const doub
     double sum = 0;
     int inside = 1;
     for (int i = 0; i < family->columns; ++i) {
-        const double value = member[i] = i < family->given ? x0[i] : p && i >= n ? p[i - n] : low[i] < high[i] ? NAN : low[i];
+        const double value = member[i] = i < family->given  ? x0[i]
+                                         : p && i >= n      ? p[i - n]
+                                         : low[i] < high[i] ? NAN
+                                                            : low[i];
         inside &= (value >= low[i]) & (value <= high[i]);
         sum += i < family->given ? value : 0;
     }

@@ -68,8 +68,11 @@ static void take_groups(Arena *arena, Pack *pack) {
     int registers = 0, outputs = 0;
     pack->groups[AT_NODES] = (Group){.terms = &eq->at_nodes, .first_point = 1, .points = K, .segments = S};
     pack->groups[ON_PATH] = (Group){.terms = &eq->on_path, .points = eq->paths ? K + 1 : 0, .segments = S};
-    pack->groups[AT_END] =
-        (Group){.terms = &eq->at_end, .first_point = K, .points = 1, .first_segment = eq->first_end, .segments = S - eq->first_end};
+    pack->groups[AT_END] = (Group){.terms = &eq->at_end,
+                                   .first_point = K,
+                                   .points = 1,
+                                   .first_segment = eq->first_end,
+                                   .segments = S - eq->first_end};
     for (Group *group = pack->groups; group < pack->groups + GROUPS; ++group) {
         const Terms *terms = group->terms;
         group->values = take_rows(arena, terms->outputs, places_of(group));
