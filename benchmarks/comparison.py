@@ -123,10 +123,8 @@ def fatrop(out: Path, quick: bool) -> Iterator[str]:
         yield compared("10,000 starts at 101 times", ours, peer, len(starts), theirs)
         # Each query is for another member.
         members = itertools.cycle(starts)
-        one, many = (
-            timed(lambda: solution.control(1.0, next(members)), 1000),
-            timed(lambda: solution.refine(starts[:1000], check=False)),
-        )
+        one = timed(lambda: solution.control(1.0, next(members)), 1000)
+        many = timed(lambda: solution.refine(starts[:1000], check=False))
         alone = timed(lambda: solution.refine(next(members), check=False), 200)
         query, refined, latency, theirs = in_turns(repeats, one, many, alone, solving(peer, starts[:1000]))
         yield compared("one query from Python", query, peer, 1, theirs / 1000)

@@ -108,11 +108,9 @@ def surfaces(out: Path, quick: bool) -> Iterator[str]:
             fleet = Fleet(own, design, len(x))
             plants, calm = fleet.plants, solution.simulate(x, p, duration=21 * trial.period, times=22).state
             for period in range(21):
-                plants.now[:], plants.x[:], plants.p[:] = (
-                    period * trial.period,
-                    calm[:, period] + kick * (period == 20),
-                    p,
-                )
+                plants.now[:] = period * trial.period
+                plants.x[:] = calm[:, period] + kick * (period == 20)
+                plants.p[:] = p
                 if forgets and period == 20:
                     plants.status[:] = Step.NONE_YET
                 fleet.step()

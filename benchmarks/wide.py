@@ -59,11 +59,9 @@ class Judge:
         """The worst gap and miss, by Runge-Kutta. `control` maps fractions of time to [members, times, controls]."""
         model, fractions = self.model, (np.arange(STEPS)[:, None] + [1e-7, 0.5, 1 - 1e-7]) / STEPS
         u, horizon = torch.from_numpy(control(fractions.ravel())).unflatten(1, (STEPS, 3)), torch.from_numpy(horizons)
-        (x0, p), t, h = (
-            model.split(torch.from_numpy(self.members)),
-            horizon[:, None, None] * torch.from_numpy(fractions),
-            horizon[:, None] / STEPS,
-        )
+        x0, p = model.split(torch.from_numpy(self.members))
+        t = horizon[:, None, None] * torch.from_numpy(fractions)
+        h = horizon[:, None] / STEPS
         path = [torch.cat([x0, 0 * h], 1)]
         for step in range(STEPS):
             slopes = [0 * path[0]]

@@ -48,11 +48,9 @@ class Acados:
         model.x, model.u = ca.SX.sym("x", n), ca.SX.sym("u", len(own.controls))
         model.p = ca.SX.sym("p", len(own.family.parameters))
         model.f_expl_expr, model.cost_expr_ext_cost = ca.vertsplit(rates(0, model.x, model.u, model.p), [0, n, n + 1])
-        model.cost_expr_ext_cost_e, ocp.cost.cost_type, ocp.cost.cost_type_e = (
-            final(0, model.x, model.p),
-            "EXTERNAL",
-            "EXTERNAL",
-        )
+        model.cost_expr_ext_cost_e = final(0, model.x, model.p)
+        ocp.cost.cost_type = "EXTERNAL"
+        ocp.cost.cost_type_e = "EXTERNAL"
         ocp.dims.N, ocp.parameter_values, limits.x0 = intervals, np.ones(model.p.numel()), np.zeros(n)
         limits.idxbu, (limits.lbu, limits.ubu) = np.arange(len(own.controls)), np.array(own.control_limits).T.copy()
         bounded = np.flatnonzero(np.isfinite(own.state_limits).all(1))

@@ -153,10 +153,8 @@ class Collocation:
             solver = ca.nlpsol("peer", self.solver, program, self._options() | {"equality": equal})
         bounds = {"lbg": ca.DM(np.where(equal, 0, -np.inf)), "ubg": ca.DM(0)}
         bounds |= dict(zip(("lbx", "ubx"), map(ca.DM, np.array(limits).T), strict=True)) if self.bounded else {}
-        first, picked = (
-            ca.Function("first", [member], [ca.SX(ca.vcat(guesses))]),
-            ca.Function("u", [variables], [ca.vertcat(*controls, horizon)]),
-        )
+        first = ca.Function("first", [member], [ca.SX(ca.vcat(guesses))])
+        picked = ca.Function("u", [variables], [ca.vertcat(*controls, horizon)])
         return solver, bounds, first, picked
 
     def solve(self, members: np.ndarray) -> Solves:

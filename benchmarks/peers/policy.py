@@ -40,10 +40,8 @@ def train_policy(
     torch.manual_seed(0)
     family, generator = Model(problem).family, torch.Generator().manual_seed(0)
     first, last = nn.Linear(len(problem.states) + 1, WIDTH), nn.Linear(WIDTH, len(problem.controls))
-    network, centre = (
-        nn.Sequential(first, nn.SiLU(), nn.Linear(WIDTH, WIDTH), nn.SiLU(), last).double(),
-        family.centre(),
-    )
+    network = nn.Sequential(first, nn.SiLU(), nn.Linear(WIDTH, WIDTH), nn.SiLU(), last).double()
+    centre = family.centre()
 
     if base:
         nn.init.zeros_(last.weight)

@@ -87,6 +87,11 @@ class Curves(Rows):
         return self.mesh.fractions(self.horizon, self.shifts)
 
     @property
+    def order(self) -> int:
+        """Of the controls on each segment."""
+        return self.drive.shape[-1] // len(self.mesh) // 2
+
+    @property
     def junction_times(self) -> Tensor:
         """[members, junctions], counted from the start."""
         return self.knots[..., list(self.mesh.junctions)] * self.horizon[:, None]

@@ -50,10 +50,8 @@ def write_answers(solution: Solution, points: Path, times: int | Sequence[float]
             shares = torch.linspace(0, 1, times, dtype=torch.float64)
             t, fractions = family.start_time + horizon * shares, timeline.fractions(shares)
         else:
-            t, fractions = (
-                horizon.new_tensor(times).expand(len(rows), -1),
-                timed_fractions(timeline, times, atlas.free)[0],
-            )
+            t = horizon.new_tensor(times).expand(len(rows), -1)
+            fractions = timed_fractions(timeline, times, atlas.free)[0]
         before = torch.cat([rows[:, None] + 1, curves.members[:, atlas.family.outer_columns]], 1)
         after = torch.cat([curves.cost[:, None], horizon], 1)
         before, after = (part[:, None].expand(-1, count, -1) for part in (before, after))

@@ -74,7 +74,7 @@ def evaluate(config: EvaluateConfig) -> None:
     if not (single or out or export):
         _sum_up(run, config)
         return
-    from fourier_ocp.solution.solution import load
+    from fourier_ocp.solution.solution import load, write_export
 
     solution = load(run)
     if not (out or export):
@@ -82,9 +82,7 @@ def evaluate(config: EvaluateConfig) -> None:
     elif solution.status != "converged":
         log.warning("Warning: this solution is %s. %s", solution.status, solution.message.splitlines()[0])
     if export:
-        from fourier_ocp.export.sources import source_for
-
-        export.write(source_for(solution, export.path))
+        write_export(solution, export)
         log.info("Wrote %s", export.path)
     if out and config.points:
         from fourier_ocp.cli.answers import write_answers

@@ -147,10 +147,8 @@ def _polish_jobs(solution: Described, solver: MemberSolver | None, table: Record
     for index, branch in enumerate(atlas.branches):
         if solver is not None and branch.polish:
             own, engine = polishing_solver(solver, atlas, index), solver.model.engine
-            parts, curves = (
-                engine.polish_parts(own.barrier, own.polish(), atlas, index),
-                engine.layout(own.barrier).empty_curves(1),
-            )
+            parts = engine.polish_parts(own.barrier, own.polish(), atlas, index)
+            curves = engine.layout(own.barrier).empty_curves(1)
             jobs[index] = Record("PolishJob", **parts, atlas=table, count=1, curves=curves)
     return jobs
 
@@ -313,7 +311,7 @@ def c_source(solution: Described, name: str, solver: MemberSolver | None = None,
     )
 
 
-def source_for(solution: Described, path: Path, solver: MemberSolver | None = None, fleet: Fleet | None = None) -> str:
+def source_for(solution: Described, path: Path, solver: MemberSolver | None, fleet: Fleet | None) -> str:
     if path.suffix not in (".c", ".py"):
         raise InputError(f"export must name a file that ends in .c or .py, not {path}.")
     return c_source(solution, path.stem, solver, fleet) if path.suffix == ".c" else numpy_source(solution)

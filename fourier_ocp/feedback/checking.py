@@ -56,10 +56,8 @@ class LawAnswer:
 
     def result(self, model: Model, settings: Settings, facts: Facts) -> Result:
         verdict, law, mesh = self.verdict, self.law, self.surfaces.mesh
-        summary, M = (
-            self.summary or verdict.summary(settings.tol),
-            self.surfaces.coefficients["drive"].shape[-1] // len(mesh) // 2,
-        )
+        summary = self.summary or verdict.summary(settings.tol)
+        M = self.surfaces.coefficients["drive"].shape[-1] // len(mesh) // 2
         metrics = self.metrics | {"message": verdict.message(model.family, summary, self.failing_part, self.remark)}
         if law is not None:
             metrics |= {

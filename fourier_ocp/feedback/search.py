@@ -198,10 +198,8 @@ class LawSearch:
 
     def _with_check(self, state: LawState, answer: LawAnswer, found: Check) -> LawState:
         lost = torch.cat([found.members[~found.reference.trusted][:RETRIED], state.lost[RETRIED:]])
-        answer, facts = (
-            replace(answer, metrics=state.latest.metrics | answer.metrics),
-            replace(state.facts, typical_cost=found.reference.typical_cost),
-        )
+        answer = replace(answer, metrics=state.latest.metrics | answer.metrics)
+        facts = replace(state.facts, typical_cost=found.reference.typical_cost)
         if answer.verdict.passed and len(lost):
             cause = Cause(f"No optimum has been found yet for {len(lost)} starts.")
             answer = replace(answer, verdict=replace(answer.verdict, status=Status.NOT_CONVERGED.value, cause=cause))

@@ -13,8 +13,8 @@ SOLUTION, METRICS, EVENTS = "solution.npz", "metrics.json", "events.out.tfevents
 RESULTS = (CONFIG, CHECKPOINT, SOLUTION, METRICS)
 EVALUATION, REPORT, FIGURES = "evaluation.json", "report.html", "figures"
 PICTURES = (
-    "error_map", "paths", "constraints", "loop_paths", "loop_spread", "loop_push", "control", "error_surface", "mesh",
-    "patches", "surfaces", "slice_*", "phase_plane", "simplex", "convergence", "decay",
+    "error_map", "paths", "constraints", "loop_paths", "loop_spread", "loop_push", "loop_times", "control",
+    "error_surface", "mesh", "patches", "surfaces", "slice_*", "phase_plane", "simplex", "convergence", "decay",
 )  # fmt: skip
 SUMMARIES = ("summary.csv", "summary.png", "summary.pdf")
 

@@ -156,10 +156,8 @@ class Barrier:
             shifts /= (-changes / room).amax(1, keepdim=True).clamp(min=1)
         moved = border @ transcription.moves_start
         changes = transcription.changes(unknowns)[:, :, 1:].clamp(*((end - moved)[:, None, None] for end in of_states))
-        coefficients, (low, high) = (
-            transcription.control_coefficients(unknowns),
-            (e[:, None, None] for e in of_controls),
-        )
+        coefficients = transcription.control_coefficients(unknowns)
+        low, high = (e[:, None, None] for e in of_controls)
         if rule.bernstein:
             coefficients = coefficients.clamp(low, high)
         else:

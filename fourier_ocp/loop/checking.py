@@ -28,6 +28,7 @@ from fourier_ocp.tuning import (
     PLAN_SEGMENTS,
     SHARPER,
 )
+from fourier_ocp.verify.verdict import worst_of_each
 
 COMPARED_POINTS = 4096
 
@@ -176,17 +177,17 @@ class LoopExaminer:
 
     def worst_violations(self, check: LoopCheck) -> list[dict[str, Any]]:
         """The largest scaled one first."""
-        model, found = self.planner.model, dict[str, dict[str, Any]]()
+        model = self.planner.model
         worst, rows = torch.where(check.cost.isfinite()[:, None], check.scaled, 0).max(0)
-        names = end_names(model) + model.inequality_names()
-        for place in (place for place in worst.argsort().tolist() if worst[place] > 0):
-            row = rows[place]
-            found.pop(names[place], None)
-            found[names[place]] = {
-                "name": names[place],
+        found = [
+            {
+                "name": name,
                 "time": model.family.start_time + float(check.times[row, place]),
                 "member": model.family.describe(check.members[row]),
                 "size": float(check.breaches[row, place]),
                 "scaled": float(worst[place]),
             }
-        return [*found.values()][::-1]
+            for place, (name, row) in enumerate(zip(end_names(model) + model.inequality_names(), rows, strict=True))
+            if worst[place] > 0
+        ]
+        return worst_of_each(found)

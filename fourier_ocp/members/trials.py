@@ -60,11 +60,9 @@ def trials(
     guesses and the mesh are to follow. The plain guesses then get one try each.
     """
     model, scales, members = solver.model, solver.scales, solver.model.family.with_guesses(near.members)
-    choices, turning, solved = (
-        _sizes_to_try(model, scales.control_reach),
-        members.new_zeros(0) if known is None else known,
-        known is not None,
-    )
+    choices = _sizes_to_try(model, scales.control_reach)
+    turning = members.new_zeros(0) if known is None else known
+    solved = known is not None
     own = [first] if first else [user_guess(model, members, scales.control)] if "guess" in model.methods else []
     if "guess" in model.methods:
         # Its control may be good although its states are not.

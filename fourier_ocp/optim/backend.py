@@ -118,10 +118,8 @@ class Engine:
 
     def polished(self, barrier: Barrier, polish: Polish, guess: Curves) -> Iterate:
         """A member that has failed stands at its guess."""
-        iterate, rows = (
-            self.start(barrier, guess, polish.outsets[0]),
-            torch.arange(len(guess), device=guess.cost.device),
-        )
+        iterate = self.start(barrier, guess, polish.outsets[0])
+        rows = torch.arange(len(guess), device=guess.cost.device)
         for following in (*polish.outsets[1:], polish.outsets[0]):
             self.minimise(barrier, polish.rule, polish.budget, iterate, rows)
             if not len(rows := (~iterate.converged).nonzero()[:, 0]):

@@ -199,10 +199,8 @@ class Flight:
         fractions = finer.fractions(self.radau.points[1:])
         known = fractions <= self.knots.gather(1, settled.sum(1, keepdim=True))[..., None]
         carried = self.changes_at(fractions.flatten(1)).view_as(finer.changes)
-        self.knots, self.changes = (
-            finer.knots,
-            torch.where(known[..., None] & carried.isfinite(), carried, finer.changes),
-        )
+        self.knots = finer.knots
+        self.changes = torch.where(known[..., None] & carried.isfinite(), carried, finer.changes)
 
 
 def _compose(maps: Tensor) -> Tensor:

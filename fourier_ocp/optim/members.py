@@ -45,10 +45,8 @@ ACCEPTABLE = 100.0
 
 def solve_bytes(model: Model, grid: Grid, members: int) -> float:
     """About what a solve takes: the members' state, and the Newton matrices of those that are worked on at once."""
-    unknowns, on_cpu = (
-        grid.unknowns(len(model.states), len(model.controls) + model.path_count),
-        model.device.type == "cpu",
-    )
+    unknowns = grid.unknowns(len(model.states), len(model.controls) + model.path_count)
+    on_cpu = model.device.type == "cpu"
     matrices = 3 * min(members, 8) if model.engine else 8 * (1 if on_cpu else min(members, 1024))
     return 8 * len(grid.mesh) * unknowns * (12 * members + matrices * unknowns * min(members, available_cores()))
 
@@ -114,9 +112,10 @@ class MemberSolver:
 
     def on(self, curves: Curves) -> "MemberSolver":
         """The same on the grid that `curves` were solved on."""
-        order = curves.drive.shape[-1] // len(curves.mesh) // 2
-        same_order = order == self.grid.order
-        return self.with_grid(replace(self.grid, mesh=curves.mesh) if same_order else Grid(curves.mesh, order, order))
+        order = curves.order
+        return self.with_grid(
+            replace(self.grid, mesh=curves.mesh) if order == self.grid.order else Grid(curves.mesh, order, order)
+        )
 
     def with_grid(self, grid: Grid) -> "MemberSolver":
         return self if grid == self.grid else replace(self, grid=grid)

@@ -171,11 +171,9 @@ def _balance_equalities(barrier: Barrier, iterate: Iterate, found: Derivatives) 
     warm = (iterate.row_sizes[:, :1, :1] == 0) & each(multipliers.flatten(1).any(1))
     if not warm.any():
         return False
-    rows, n, own = (
-        transcription.equality_rows,
-        transcription.states,
-        slice(transcription.interior + transcription.states),
-    )
+    rows = transcription.equality_rows
+    n = transcription.states
+    own = slice(transcription.interior + transcription.states)
     gradient, sizes = found.gradient + _times(found.jacobian.mT, multipliers), iterate.sizes[..., own]
     # A segment's end is the next one's start.
     gradient[:, :-1, own.stop - n : own.stop] += gradient[:, 1:, -n:]
@@ -242,12 +240,10 @@ def newton_step(barrier: Barrier, iterate: Iterate, first: bool) -> Tensor:
     iterate.duals = torch.where(each(moved), duals.clamp(centred / DUAL_RANGE, centred * DUAL_RANGE), iterate.duals)
     predicted = torch.lerp(iterate.estimate, torch.addcmul(on_rows, stiffness, step.residuals), each(length))
     iterate.estimate = torch.where(each(moved), predicted, iterate.estimate)
-    iterate.unknowns, iterate.slacks, iterate.residuals, iterate.cost = (
-        there.unknowns,
-        there.slacks,
-        there.residuals,
-        there.cost,
-    )
+    iterate.unknowns = there.unknowns
+    iterate.slacks = there.slacks
+    iterate.residuals = there.residuals
+    iterate.cost = there.cost
 
     iterate.gain = _gain_left(iterate, gain / iterate.cost_size, step, here, (length == 1) & (shift == 0))
     iterate.gain = torch.where(hidden > iterate.gain.abs(), hidden, iterate.gain)

@@ -79,10 +79,8 @@ class Plants:
 def blank_plan(barrier: Barrier, outset: Outset, count: int) -> Iterate:
     own = barrier.transcription
     members = own.model.tensor(own.model.family.centre()).expand(count, -1)
-    x, u = (
-        members[:, None, : own.states].expand(-1, 2 * own.segments + 1, -1),
-        members.new_zeros(count, 1, own.controls),
-    )
+    x = members[:, None, : own.states].expand(-1, 2 * own.segments + 1, -1)
+    u = members.new_zeros(count, 1, own.controls)
     plan = own.start(_through(barrier, members, x, u.expand(-1, x.shape[1], -1), x), outset.scales, 0.0, 0.0)
     return replace(plan, duals=members.new_zeros(count, own.segments, len(barrier)))
 
@@ -95,10 +93,8 @@ def _through(barrier: Barrier, members: Tensor, x: Tensor, u: Tensor, costate: T
         return torch.stack([(end + start) / 2, (end - start) / 2, torch.zeros_like(end)], -1).flatten(2)
 
     own, ones = barrier.transcription, torch.ones_like(members[:, 0])
-    drive, ends = (
-        pad(u[:, 1::2], (0, own.controls - u.shape[-1])).mT,
-        members.new_zeros(len(x), own.model.terminal_count),
-    )
+    drive = pad(u[:, 1::2], (0, own.controls - u.shape[-1])).mT
+    ends = members.new_zeros(len(x), own.model.terminal_count)
     clip = Saturation.plain(own.model.control_limits)
     return Curves(members, lines(x), drive, lines(costate), ends, ones, 0 * ones, own.mesh, clip)
 
@@ -196,11 +192,9 @@ class Stepper:
         members[:, : self.clock.start], now = torch.cat([plants.x, plants.p, plants.x], 1), plants.now
         clock, goes_on = members[:, self.clock], (plants.status != Step.NONE_YET) & (not loop.receding)
         clock[:, Clock.BEGAN], clock[:, Clock.NOW] = now, now
-        clock[:, Clock.COUNT], clock[:, Clock.EVENNESS], clock[:, Clock.GRAIN] = (
-            self.own.segments,
-            loop.evenness,
-            loop.grain,
-        )
+        clock[:, Clock.COUNT] = self.own.segments
+        clock[:, Clock.EVENNESS] = loop.evenness
+        clock[:, Clock.GRAIN] = loop.grain
         kept = slice(self.columns, self.clock.start + 1)
         members[goes_on, kept] = plants.plan.members[goes_on, kept]
         if self.atlas.free:
@@ -217,10 +211,8 @@ class Stepper:
 
     def _inside(self, members: Tensor) -> Tensor:
         """The family's nearest member to the flight's first state, with the present parameters."""
-        family, (p, origin) = (
-            self.atlas.family,
-            members[:, self.n : self.clock.start].split([self.columns - self.n, self.n], 1),
-        )
+        family = self.atlas.family
+        p, origin = members[:, self.n : self.clock.start].split([self.columns - self.n, self.n], 1)
         return torch.cat([origin, p], 1).clamp(*members.new_tensor([family.low, family.high]))
 
     def _guess(self, members: Tensor, inside: Tensor, branches: Tensor) -> Curves:
@@ -242,10 +234,8 @@ class Stepper:
     def _from_plan(self, attempt: int, members: Tensor, rows: Tensor) -> Iterate:
         own, loop, old = self.own, self.loop, self.plants.plan[rows]
         trial, each = old.reopened(), torch.arange(len(old), device=members.device)[:, None]
-        before, after = (
-            plan_knots(self.barrier, self.atlas, old),
-            _knots(members[:, self.clock], own.segments, self.atlas.free),
-        )
+        before = plan_knots(self.barrier, self.atlas, old)
+        after = _knots(members[:, self.clock], own.segments, self.atlas.free)
         found, ends = segments_at(before, after[:, :-1] + after.diff() / 2), own.model.terminal_count
         # The first segment has other constraints than the rest, and the last has those at the end.
         source = torch.where(after.diff() > 0, found.clamp(min=1), torch.arange(own.segments, device=members.device))

@@ -122,10 +122,8 @@ def _entry_by_entry(value: Any, family: Family, label: str, convert: Callable[[A
     """In a dictionary, `price` may hold `price_0`, `price_1` and so on along its last axis."""
     names = {*family.names}
     for key in [key for key in value if key not in names and f"{key}_0" in names] if isinstance(value, Mapping) else ():
-        own, entries = (
-            [*takewhile(names.__contains__, (f"{key}_{k}" for k in count()))],
-            convert(value[key], f"{label}[{key!r}]"),
-        )
+        own = [*takewhile(names.__contains__, (f"{key}_{k}" for k in count()))]
+        entries = convert(value[key], f"{label}[{key!r}]")
         if entries.shape[-1:] != (len(own),) or entries.dim() > 2 or value.keys() & own:
             raise InputError(
                 f"{label}[{key!r}] stands for {own[0]} to {own[-1]}, so it must have shape [{len(own)}] or "

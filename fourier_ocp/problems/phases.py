@@ -219,10 +219,8 @@ def _chained(problem: Problem, phases: Sequence[Phase], parts: list[Model]) -> C
             "path_constraints": part.names(PATH, equality=False) + [name + OWN_BOUND for name in limits],
             "path_equalities": [name + " on the states" * on_states for name, on_states in kinds],
         }
-        columns, controls = (
-            [*map(chain.states.index, span.states)],
-            [one.column for one in chain.sources[index].values()],
-        )
+        columns = [*map(chain.states.index, span.states)]
+        controls = [one.column for one in chain.sources[index].values()]
         legs.append(
             Leg(index, methods, columns, controls, on_path, *([*own.values()] for own in (limits, lengths, landing)))
         )

@@ -123,10 +123,8 @@ class Table:
 
     def _called_values(self, given: Any, argument: Tensor) -> Tensor:
         """[..., points]."""
-        values, (*shape, count) = (
-            as_float64(given, "A Table's values", argument.device, finite=False),
-            self._values.shape,
-        )
+        values = as_float64(given, "A Table's values", argument.device, finite=False)
+        *shape, count = self._values.shape
         flat = values.flatten(-len(shape)) if list(values.shape[-len(shape) :]) == shape else values
         if flat.shape[-1:] != (count,):
             raise InputError(

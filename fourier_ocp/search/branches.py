@@ -36,7 +36,7 @@ def with_rival(context: Context, patch: Patch) -> Patch:
 
 def from_rival(context: Context, rival: Curves, members: Tensor) -> Branch:
     """A start at `members` from one member's better optimum, on that one's mesh if the search chooses meshes."""
-    model, settings, order = context.model, context.settings, rival.drive.shape[-1] // len(rival.mesh) // 2
+    model, settings, order = context.model, context.settings, rival.order
     grid, most = given_grid(model, settings, rival.horizon), settings.search.max_segments
     if settings.chooses_mesh:
         # The rival's own knots were for its own corners, and for a check's accuracy.

@@ -41,10 +41,8 @@ def stage_of(context: Context, patch: Patch, place: str) -> Stage:
         return iterate
 
     across = f", N={orders_across(patch.orders.N)}" if patch.orders.N else ""
-    title, basis = (
-        place + stage_title(branch.grid, len(branch.curves), across),
-        context.basis(patch.region, patch.orders),
-    )
+    title = place + stage_title(branch.grid, len(branch.curves), across)
+    basis = context.basis(patch.region, patch.orders)
     return Stage(title, solver, basis, branch.curves, branch.style, mend, patch.whole, facts.horizon, patch.polished)
 
 

@@ -37,10 +37,8 @@ def parts_of(context: Context, patch: Patch) -> list[Patch]:
     rereads = [settings.chooses_mesh and _may_change_arcs(context, branch) for branch in branches]
     parts = []
     for region in _halves(context, patch):
-        members, kept = (
-            (context.guess_members if patch.polished else context.members)(context.basis(region, orders)),
-            [],
-        )
+        members = (context.guess_members if patch.polished else context.members)(context.basis(region, orders))
+        kept = []
         for branch, unread in zip(branches, rereads, strict=True):
             # A branch goes on only near where it is the best, since a solve beyond its end is slow.
             nearest = (

@@ -47,23 +47,18 @@ def warm_patches(context: Context, earlier: Result) -> list[Patch]:
     )
     if len(atlas.branches) == 1 or all(atlas.polished) or not (same and settings.may_split and settings.chooses_mesh):
         return []
-    patches, unchecked = (
-        [],
-        Verdict.unchecked(model, "A part of this answer is the earlier one, and has not been checked."),
-    )
+    patches = []
+    unchecked = Verdict.unchecked(model, "A part of this answer is the earlier one, and has not been checked.")
     for known, old in zip(atlas.patches, atlas.regions, strict=True):
         degree = int(known[0].basis.indices[known[0].used_functions - 1].sum())
-        region, orders = (
-            Region.of(model.family, old.low, old.high),
-            Orders((max(1, (degree + 1) // 2),) * len(old.axes), False),
-        )
+        region = Region.of(model.family, old.low, old.high)
+        orders = Orders((max(1, (degree + 1) // 2),) * len(old.axes), False)
         members, branches = context.members(basis := context.basis(region, orders)), []
         for surfaces in known:
             curves = replace(
                 with_own_multipliers(surfaces.curves(members), model), saturation=Saturation.plain(model.control_limits)
             )
-            order = curves.drive.shape[-1] // len(curves.mesh) // 2
-            branches.append(Branch(curves, Grid(curves.mesh, order, order), WARM, arcs_read=True))
+            branches.append(Branch(curves, Grid(curves.mesh, curves.order, curves.order), WARM, arcs_read=True))
         fits = tuple(Surfaces.through(basis, branch.curves, model.horizon_limits) for branch in branches)
         answer = Answer(fits, branches[0].grid, {"members": len(members) * len(fits), "violations": {}}, unchecked)
         patches.append(Patch(region, orders, tuple(branches), settings.tol, answer=answer))

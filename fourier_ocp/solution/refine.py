@@ -39,6 +39,7 @@ from fourier_ocp.verify.reference import Examiner
 from fourier_ocp.verify.result import Result
 from fourier_ocp.verify.rivals import challenged
 from fourier_ocp.verify.status import Status
+from fourier_ocp.verify.verdict import check_summary
 
 # The estimated errors aim at each of these shares of the tolerance in turn, until the check passes.
 GOALS, ROUNDS = (0.3, 0.03, 0.003), 10
@@ -156,10 +157,8 @@ def refine_other(other: OtherProblem, members: Tensor, reply: Reply, tol: float 
             return [group]
         # Other weights may make all costs far smaller or larger, and a gap is a share of these costs.
         start = group.solver.curves(group.iterate)
-        own, stored = (
-            float(start.cost[solved].abs().mean()),
-            float(other.start(start.members).cost[solved].abs().mean()),
-        )
+        own = float(start.cost[solved].abs().mean())
+        stored = float(other.start(start.members).cost[solved].abs().mean())
         if not stored or 1 / OTHER_COSTS < (ratio := own / stored) < OTHER_COSTS or not own:
             return [group]
         record["metrics"] = record["metrics"] | {"typical_cost": ratio * stored_typical_cost(record)}
@@ -227,9 +226,4 @@ def _message(count: int, check: tuple[float, float, float] | None) -> str:
     solved = f"Newton's method converged for {'the member' if count == 1 else f'all {count:,} members'}."
     if check is None:
         return f"{solved} Without the check, nothing was simulated."
-    return (
-        solved
-        + " The check by simulation found a worst cost gap {1:.1e} and scaled miss {2:.1e}, against tol={0:g}.".format(
-            *check
-        )
-    )
+    return f"{solved} {check_summary(*check)}"

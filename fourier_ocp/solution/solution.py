@@ -273,21 +273,7 @@ class Solution(Described):
 
     def export(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the solution as one file of C (`.c`) or of NumPy (`.py`), which needs nothing of this package."""
-        from fourier_ocp.export.sources import source_for
-        from fourier_ocp.loop.planner import Fleet, design_of
-
-        target = self._output(path, overwrite)
-        polished = polished_queries(self, CPU) if target.path.suffix == ".c" else None
-        solver = polished.answers.solver if polished is not None and polished.answers.is_native else None
-        fleet = None
-        if has_controller(self) and solver is not None and (planner := planner_of(self, CPU)).planning.engine:
-            fleet = Fleet(planner, design_of(self, planner.model), 1)
-        target.write(source_for(self, target.path, solver, fleet))
-        if has_controller(self) and fleet is None:
-            text = "The exported file has no controller. Only C has one, and only from a run on the native engine."
-            warnings.warn(text, ConvergenceWarning, stacklevel=2)
-        if self._polishes and solver is None:
-            warn_first_guess(self)
+        write_export(self, target := self._output(path, overwrite))
         if self.status != Status.CONVERGED:
             warnings.warn(f"The exported solution is {self.status}. {self.message}", ConvergenceWarning, stacklevel=2)
         return target.path
@@ -505,6 +491,24 @@ def planner_of(solution: Solution, device: torch.device) -> "Planner":
             solver = checked_solver(solution, device)
             kept[device] = Planner(solver.model, solver.scales, solution.atlas)
     return kept[device]
+
+
+def write_export(solution: Solution, target: Target) -> None:
+    """With the polish and the controller, where the file can hold them."""
+    from fourier_ocp.export.sources import source_for
+    from fourier_ocp.loop.planner import Fleet, design_of
+
+    polished = polished_queries(solution, CPU) if target.path.suffix == ".c" else None
+    solver = polished.answers.solver if polished is not None and polished.answers.is_native else None
+    fleet = None
+    if has_controller(solution) and solver is not None and (planner := planner_of(solution, CPU)).planning.engine:
+        fleet = Fleet(planner, design_of(solution, planner.model), 1)
+    target.write(source_for(solution, target.path, solver, fleet))
+    if has_controller(solution) and fleet is None:
+        text = "The exported file has no controller. Only C has one, and only from a run on the native engine."
+        warnings.warn(text, ConvergenceWarning, stacklevel=3)
+    if solution._polishes and solver is None:
+        warn_first_guess(solution, stacklevel=4)
 
 
 def subject_of(solution: Solution, solves: bool = True) -> "Subject":

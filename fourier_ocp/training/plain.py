@@ -30,8 +30,7 @@ from fourier_ocp.verify.verdict import Verdict
 
 KINDS = (
     SearchState, Patch, Branch, Solve, Answer, LawState, LawAnswer, Learnt, Facts, Scales, Verdict, Cause, Orders,
-    Family, Chain, Span, Region, Grid,
-    Mesh, Curves, Saturation, Surfaces, FamilyBasis, Residuals, Samples, Monomials,
+    Family, Chain, Span, Region, Grid, Mesh, Curves, Saturation, Surfaces, FamilyBasis, Residuals, Samples, Monomials,
 )  # fmt: skip
 KIND = "kind of record"
 

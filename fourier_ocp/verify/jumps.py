@@ -72,11 +72,9 @@ def _jumps_between(
     if not len(oddness) or oddness.max() < LEAST_JUMP:
         return False
     lines, outputs = torch.unravel_index(oddness.topk(SUSPECTS).indices, (first[..., 0].numel(), len(sizes)))
-    first, last, rows = (
-        first.flatten(0, 1)[lines],
-        last.flatten(0, 1)[lines],
-        torch.arange(SUSPECTS, device=lines.device),
-    )
+    first = first.flatten(0, 1)[lines]
+    last = last.flatten(0, 1)[lines]
+    rows = torch.arange(SUSPECTS, device=lines.device)
     shares = torch.linspace(0, 1, PIECES + 1, dtype=first.dtype, device=first.device)[:, None, None]
     for _ in range(ZOOMS):
         places = torch.lerp(first, last, shares)

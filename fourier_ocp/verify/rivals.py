@@ -84,10 +84,8 @@ def _below_saddles(examiner: Examiner, found: Check, rows: Tensor) -> Check:
     # What rests at a saddle has no size of its own, and so takes that of a guess.
     moving = guessed_scales(model, flight_of(model, optima), solver.scales.control_reach)
     size = solver.scales.cost.clamp(min=examiner.typical_cost)
-    scales, rule = (
-        replace(solver.scales.at_least(moving), cost=size),
-        UpdateRule.aiming_at(examiner.aim, examiner.typical_cost / float(size)),
-    )
+    scales = replace(solver.scales.at_least(moving), cost=size)
+    rule = UpdateRule.aiming_at(examiner.aim, examiner.typical_cost / float(size))
     fine = MemberSolver(model, holding(grid, optima.horizon, max(needed, 2 * FIRST_SEGMENTS)), scales, rule, RACE_STEPS)
     iterate = fine.with_steps(RACE_STEPS).solve(optima)
     if not (bent := fine.on_saddles(iterate)).any():
@@ -98,12 +96,10 @@ def _below_saddles(examiner: Examiner, found: Check, rows: Tensor) -> Check:
 
 def _with_best(examiner: Examiner, found: Check, rows: Tensor, rough: MemberSolver, rounds: Iterate) -> Challenge:
     """Each member's best other optimum in `rounds` is solved finely. So is a cheaper trial that has not settled."""
-    model, typical, aim, owners = (
-        rough.model,
-        examiner.typical_cost,
-        examiner.aim,
-        rows.repeat(len(rounds) // len(rows)),
-    )
+    model = rough.model
+    typical = examiner.typical_cost
+    aim = examiner.aim
+    owners = rows.repeat(len(rounds) // len(rows))
     known = replace(found.reference.curves[owners], cost=found.reference.cost[owners])
 
     def compared(curves: Curves, among: Tensor | slice) -> tuple[Tensor, Tensor]:

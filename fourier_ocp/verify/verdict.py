@@ -87,7 +87,7 @@ class Verdict:
         each, worst = [part.figures for part in parts], max(parts, key=lambda part: part.merit)
         measured = worst.figures | {key: max(entry[key] for entry in each) for key in FIGURES}
         measured["checked_members"] = sum(entry["checked_members"] for entry in each)
-        measured["worst_violations"] = _worst_of_each([one for entry in each for one in entry["worst_violations"]])
+        measured["worst_violations"] = worst_of_each([one for entry in each for one in entry["worst_violations"]])
         measured["extrapolations"] = max((entry["extrapolations"] for entry in each), key=len)
         if shortest := [name for entry in each for name in entry.get("shortest_phases", ())]:
             measured["shortest_phases"] = list(dict.fromkeys(shortest))
@@ -101,11 +101,7 @@ class Verdict:
         }
 
     def summary(self, tol: float) -> str:
-        gap, miss = self.figures["gap"], self.figures["miss"]
-        found = (
-            f"The check by simulation found a worst cost gap {gap:.1e} and scaled miss {miss:.1e}, against tol={tol:g}."
-        )
-        return found * math.isfinite(self.error)
+        return check_summary(tol, self.figures["gap"], self.figures["miss"]) * math.isfinite(self.error)
 
     def message(self, family: Family, summary: str, place: str = "", remark: str = "") -> str:
         """`place` says where in the family the cause holds. Without it, the worst member is named."""
@@ -118,7 +114,11 @@ class Verdict:
         return "\n".join(lines + phase_remarks(family, self.figures) + self.figures["extrapolations"])
 
 
-def _worst_of_each(violations: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def check_summary(tol: float, gap: float, miss: float) -> str:
+    return f"The check by simulation found a worst cost gap {gap:.1e} and scaled miss {miss:.1e}, against tol={tol:g}."
+
+
+def worst_of_each(violations: list[dict[str, Any]]) -> list[dict[str, Any]]:
     by_name = {one["name"]: one for one in sorted(violations, key=lambda one: one["scaled"])}
     return sorted(by_name.values(), key=lambda one: -one["scaled"])
 
@@ -146,7 +146,7 @@ def worst_violations(model: Model, check: Check) -> list[dict[str, Any]]:
     drift = simulation.drift.nan_to_num(nan=math.inf, posinf=math.inf)
     found.append(entry("dynamics", int(drift.argmax()), simulation.drift_time, drift, drift))
     # An equality is there twice, once for each side.
-    return _worst_of_each(found)
+    return worst_of_each(found)
 
 
 def _figures(model: Model, check: Check, unseen: int, tol: float) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from fourier_ocp import load
 from fourier_ocp.files.names import PICTURES
 from fourier_ocp.report import sweep
 from fourier_ocp.report.canvas import pixels
+from fourier_ocp.report.captions import SHOWN
 
 HOSTILE = """
 from fourier_ocp import Box, Problem
@@ -198,3 +199,15 @@ def test_each_job_of_a_sweep_is_evaluated(command, tmp_path):
 def test_bad_input_exits_with_2(command, arguments, message):
     code, output = command("evaluate", *arguments.split())
     assert (code, message in output) == (2, True)
+
+
+@pytest.mark.parametrize(("sample", "part"), [("polished", "Members are polished"), ("controller", "int ocp_step(")])
+def test_the_command_exports_what_python_does(sample, part, command, tmp_path):
+    assert command("evaluate", f"run={DATA / 'version_3' / sample}", "export=ocp.c")[0] == 0
+    expected = load(DATA / "version_3" / sample).export(tmp_path / "python" / "ocp.c").read_text()
+    assert part in expected
+    assert (tmp_path / "ocp.c").read_text() == expected
+
+
+def test_a_new_solution_knows_every_picture_that_it_outdates():
+    assert {name.removesuffix("_*") for name in PICTURES} == {*SHOWN}
