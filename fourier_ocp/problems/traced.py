@@ -103,6 +103,8 @@ class Traced:
             )
             if not sound:
                 raise ValueError(f"its graph of {name} does not fit the problem")
+        if "dynamics" not in traced.outputs or not any(name.endswith("cost") for name in traced.outputs):
+            raise ValueError("its graph lacks the dynamics or a cost")
         return traced
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -18,6 +18,7 @@ from fourier_ocp.problems import traced
 from fourier_ocp.problems.catalogue import GameSettings, ParticleSettings, ProblemSettings, build_problem
 from fourier_ocp.problems.methods import METHODS
 from fourier_ocp.problems.model import Model
+from fourier_ocp.problems.phases import model_of
 from fourier_ocp.problems.preflight import trial_points
 from fourier_ocp.problems.stored import stored_problem
 
@@ -36,7 +37,7 @@ class Plain(Problem):
 
 
 def native_model(problem):
-    model = Model(problem)
+    model = model_of(problem)
     choose_engine(model, "native")
     assert engine_name(model) == "native"
     return model

@@ -16,7 +16,7 @@ from fourier_ocp.problems.particle import Particle
 from fourier_ocp.report import evaluation
 from fourier_ocp.report.error_map import error_map_figure
 from fourier_ocp.report.exact import particle_optimum
-from fourier_ocp.report.measures import FRACTIONS
+from fourier_ocp.report.measures import TIMES
 from fourier_ocp.report.page import report_page
 from fourier_ocp.solution.solution import subject_of
 
@@ -106,7 +106,7 @@ def test_every_figure_says_whether_it_is_good(hemmed):
 def test_a_poor_answer_is_called_one_and_its_control_error_is_the_true_one(tmp_path):
     solution = quietly(Particle(), M=1, N=1, basis={"period": 2})
     found = evaluation.Evaluation.of(subject_of(solution), 8)
-    t, members = 4 * FRACTIONS.numpy(), found.comparison.members
+    t, members = np.linspace(0, 4, TIMES), found.comparison.members
     exact = np.array([particle_optimum(Particle(), x0, t).control for x0 in members])
     error = np.sqrt(np.mean((solution.control(t, members) - exact) ** 2, 1)).max() / np.ptp(exact)
     assert found.measures["control_rms_error"] == pytest.approx(error)
