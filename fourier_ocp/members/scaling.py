@@ -89,8 +89,11 @@ def guessed_scales(model: Model, guess: Rollout, control: Tensor) -> Scales:
         return model.dynamics(times, moved[..., :n], moved[..., n:], parameters)
 
     steps = torch.cat([_positive(spread, x.abs().mean((0, 1))), control])
+    # What changes as much with the last digits of a state, as cos(π/2) does, is only rounding.
+    points = torch.cat([torch.stack([x, x * (1 + 1e-12)]), u.expand(2, *u.shape)], -1)
     rates, jacobian = (
-        part.nan_to_num(0, 0, 0).abs().mean((0, 1)) for part in slopes(dynamics, torch.cat([x, u], -1), steps)
+        (own.abs() * (own.abs() > (other - own).abs())).nan_to_num(0, 0, 0).mean((0, 1))
+        for own, other in slopes(dynamics, points, steps)
     )
     # A state that decays gets no further than where its decay balances what drives it.
     decay = jacobian.diagonal().clone()
@@ -116,8 +119,8 @@ def guessed_scales(model: Model, guess: Rollout, control: Tensor) -> Scales:
     state = _with_stretch(model, state, x)
 
     # The guess may cost nothing, so a step away from it counts too: of the controls, or without any of the states.
-    points = (x, u), (x if model.controls else x + state, pushed)
-    running = [model.running_cost(t, *point, p).abs().nan_to_num(0, 0, 0).mean() * horizon for point in points]
+    steps_off = (x, u), (x if model.controls else x + state, pushed)
+    running = [model.running_cost(t, *point, p).abs().nan_to_num(0, 0, 0).mean() * horizon for point in steps_off]
     choice = _choice_sizes(model, guess.members, state, model.choice_sizes)
     cost = torch.maximum(*running) + _terminal_cost_size(
         model, t[:, -1], guess.members, guess.ends(model), state, choice

@@ -78,8 +78,9 @@ def trials(
 
     # Each guess has scales of its own, and the random ones those of the first.
     guesses = [(guess.curves(model), scales_of(guess, sizes)) for guess, sizes in pairs]
-    # In the sizes of a flight that has run wild, anything would pass for a solution.
-    guesses = [pair for pair in guesses if (pair[1].state < WILD_SIZES**2 * scales.state).all()] or guesses
+    # In the sizes of a flight that has run wild, anything would pass for a solution. The last plain guess is no flight.
+    tame = scales.state.maximum(guesses[-1][1].state) if plain else scales.state
+    guesses = [pair for pair in guesses if (pair[1].state < WILD_SIZES**2 * tame).all()] or guesses
     # A guess that the user gives at many times has details that a coarse mesh would lose.
     segments = max(
         [segments_to_hold(turning), *(guess.x.shape[1] // 4 for guess in own[:1] if "guess" in model.methods)]

@@ -8,12 +8,13 @@ import pytest
 import torch
 from hard_problems import CartPole, Scalar, Unreachable, solver_at_guess
 from judge import flown, judge
-from published_problems import HangingChain, Hypersensitive, Robbins
+from published_problems import FreeFlyingRobot, HangingChain, Hypersensitive, Robbins
 
 from fourier_ocp import Box, ConvergenceWarning, Free, Problem, solve
 from fourier_ocp.bases.mesh import Mesh
 from fourier_ocp.bases.segment import Grid
 from fourier_ocp.members.guess import first_guess, user_guess
+from fourier_ocp.members.opening import guessed_facts
 from fourier_ocp.members.restarts import from_afar
 from fourier_ocp.members.simulation import simulate
 from fourier_ocp.members.trials import raced
@@ -317,3 +318,10 @@ def test_a_corridor_that_no_coarse_mesh_can_follow_is_not_called_infeasible():
 
     path = flown(Slalom(), solve(Slalom(), tol=1e-3))
     assert np.abs(path.x[:, 0] - np.sin(22 * path.t) * np.sin(path.t) ** 2).max() < 0.032
+
+
+def test_what_rounding_leaves_of_a_right_angle_gives_no_size():
+    model = Model(FreeFlyingRobot())
+    assert guessed_facts(model, model.family.centre())[0].scales.state.min() > 0.1
+    # The published optimum is only a local one.
+    assert solve(FreeFlyingRobot()).simulate().cost < 1.0001 * FreeFlyingRobot.optimum
