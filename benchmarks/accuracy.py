@@ -64,7 +64,7 @@ def families(out: Path, quick: bool) -> Iterator[str]:
         metrics, (gap, miss) = solution.metrics, judge(make(), solution, references(name))
         parts = metrics["patches"], metrics["branches"], max(len(s.mesh.junctions) for s in solution.atlas.branches)
         seconds, error = whole_seconds(solution), max(metrics["gap"], metrics["miss"])
-        figures = f"{seconds:.0f}", f"{error:.0e}", f"{gap:.0e}", f"{miss:.0e}"
+        figures = f"{seconds:.1f}", f"{error:.0e}", f"{gap:.0e}", f"{miss:.0e}"
         yield row(name, f"{tol:.0e}", solution.status, *parts, *figures)
 
 

@@ -42,7 +42,7 @@ def published(out: Path, quick: bool) -> Iterator[str]:
             solution, problem = solve(make()), make()
             theirs = [_without_a_guess(problem, solver) for solver in ("ipopt", "fatrop")]
         metrics, gap = solution.metrics, judge(problem, solution, the_member(problem)).gap
-        figures = metrics["segments"], f"{metrics['gap']:.0e}", f"{gap:.0e}", f"{whole_seconds(solution):.1f}"
+        figures = metrics["segments"], f"{metrics['gap']:.0e}", f"{gap:.0e}", f"{whole_seconds(solution):.2f}"
         yield row(f"`{make.__name__}`", problem.source, problem.optimum, solution.status, *figures, *theirs)
 
 

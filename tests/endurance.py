@@ -40,4 +40,5 @@ def endure(cart: Solution, count: int, folder: Path) -> list[int]:
     (folder / "main.c").write_text(ENDURANCE)
     flags = "-O1", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"
     subprocess.run(["gcc", *flags, "main.c", "-o", "main", "-lm"], cwd=folder, check=True)
-    return [*map(int, subprocess.check_output([folder / "main", str(count)]).split())]
+    # A program inherits the peak of the process that it replaces. A shell's child starts small, unlike Python's.
+    return [*map(int, subprocess.check_output(["sh", "-c", f"./main {count}; exit $?"], cwd=folder).split())]
