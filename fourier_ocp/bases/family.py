@@ -128,13 +128,17 @@ class FamilyBasis:
                 values = factor if values is None else values.mul_(factor)
         return (coordinates.new_ones(1, coordinates.shape[1]) if values is None else values).T
 
-    def combined(self, coefficients: Tensor, members: Tensor) -> Tensor:
-        """Σ coefficients [functions, numbers]·function: [numbers, members], the layout in which it is fastest."""
+    def combined(self, tables: Sequence[Tensor], members: Tensor) -> list[Tensor]:
+        """Σ coefficients·function for each table [functions, numbers]: [numbers, members], the fastest layout."""
         coordinates = self.family.coordinates(members)
-        if not 0 < self.simplex_axes == coordinates.shape[1]:
-            return coefficients.T @ self.on(coordinates).T
-        # It is less work to sort and scale the coefficients than the functions.
+        if not 0 < self.simplex_axes == coordinates.shape[1] or len(members) < sum(table.shape[1] for table in tables):
+            functions = self.on(coordinates).T
+            return [table.T @ functions for table in tables]
+        # For so many members it is less work to sort and scale the coefficients than the functions.
         simplex, device = self.simplex_functions, members.device
-        rows = coefficients.new_zeros(coefficients.shape[1], simplex.rows)
-        rows = rows.index_copy(1, simplex.places.to(device), coefficients.T * simplex.scales.to(device))
-        return rows @ simplex((coordinates.T.contiguous() + 1) / 2, in_place=not members.requires_grad)
+        functions = simplex((coordinates.T.contiguous() + 1) / 2, in_place=not members.requires_grad)
+        places, scales = simplex.places.to(device), simplex.scales.to(device)
+        return [
+            table.new_zeros(table.shape[1], simplex.rows).index_copy(1, places, table.T * scales) @ functions
+            for table in tables
+        ]

@@ -99,22 +99,23 @@ class Surfaces:
         if "cost" in names[1:] and self.cost_basis is not self.basis:
             return self.at(members, *names[:-1]) + self.at(members, "cost")
         basis = self.cost_basis if "cost" in names else self.basis
-        tables = [self.coefficients[name] for name in names]
-        widths = [0 if self.is_constant(name) else table[0].numel() for name, table in zip(names, tables, strict=True)]
+        tables = {name: self.coefficients[name] for name in names}
+        used = {
+            name: table.reshape(len(table), -1).to(members.device)
+            for name, table in tables.items()
+            if table.numel() and not self.is_constant(name)
+        }
         keep_freed_memory()
-        values = members.new_zeros(0, len(members))
-        if any(widths):
-            used = [table.reshape(len(table), width) for table, width in zip(tables, widths, strict=True) if width]
-            joined = torch.cat(used, 1).to(members.device)
-            # Pieces stay in the cache, and bound the memory however many members there are.
-            size = max(256, PIECE_NUMBERS // len(basis))
-            with dense_algebra(joined.numel() * min(size, len(members))):
-                pieces = [basis.combined(joined, piece) for piece in members.split(size)]
-            values = pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1)
+        # Pieces stay in the cache, and bound the memory however many members there are.
+        size = max(256, PIECE_NUMBERS // len(basis))
+        with dense_algebra(sum(table.numel() for table in used.values()) * min(size, len(members))):
+            pieces = [basis.combined([*used.values()], piece) for piece in members.split(size)] if used else []
+        values = dict(zip(used, zip(*pieces, strict=True), strict=True))
         found = []
-        for name, table, rows in zip(names, tables, values.split(widths), strict=True):
-            shape = *table.shape[1:], len(members)
-            found.append(self.limited(name, (rows.view(shape) if len(rows) else rows.new_zeros(shape)).movedim(-1, 0)))
+        for name, table in tables.items():
+            shape, parts = (*table.shape[1:], len(members)), values.get(name, ())
+            rows = parts[0] if len(parts) == 1 else torch.cat(parts, 1) if parts else members.new_zeros(shape)
+            found.append(self.limited(name, rows.view(shape).movedim(-1, 0)))
         return found
 
     def is_constant(self, name: str) -> bool:
