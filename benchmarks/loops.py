@@ -118,9 +118,6 @@ def surfaces(out: Path, quick: bool) -> Iterator[str]:
         yield row(f"`{name}`", *(f"{counts.double().mean():.1f}" for counts in found))
 
 
-# Two carts under random kicks and targets, of which one has few Newton steps. It prints its peak memory early and late.
-
-
 def endurance(out: Path, quick: bool) -> Iterator[str]:
     columns = "steps", "peak kB after a tenth", "at the end", "optimal", "failed", "unfinished", "relaxed"
     yield from table("The exported controller under the sanitizers", *columns)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from fourier_ocp import Solution
 
+# Two carts under random kicks and targets, of which one has few Newton steps.
 ENDURANCE = r"""
 #include <stdio.h>
 #include <stdlib.h>
@@ -16,7 +17,7 @@ static double drawn(void) { return 2.0 * rand() / RAND_MAX - 1; }
 int main(int count, char **arguments) {
     static cart_controller controllers[2];
     double x[2][2] = {{0}}, p[] = {3, 1}, u, h = CART_PERIOD;
-    long statuses[5] = {0}, steps = atol(arguments[count - 1]);
+    long statuses[5] = {0}, peaks[2] = {0}, steps = atol(arguments[count - 1]);
     struct rusage usage;
     controllers[1].max_steps = 2;
     for (long step = 0; step < steps; ++step) {
@@ -27,9 +28,9 @@ int main(int count, char **arguments) {
         if (status < 0 || !(fabs(u) <= 1) || !(fabs(own[0]) < 20)) return 1;
         ++statuses[status], own[0] += h * (own[1] + h * u / 2), own[1] += h * u;
         if (step == steps / 10 || step == steps - 1)
-            printf("%ld ", getrusage(RUSAGE_SELF, &usage) ? 0 : usage.ru_maxrss);
+            peaks[step == steps - 1] = getrusage(RUSAGE_SELF, &usage) ? 0 : usage.ru_maxrss;
     }
-    printf("%ld %ld %ld %ld\n", statuses[0], statuses[2], statuses[3], statuses[4]);
+    printf("%ld %ld %ld %ld %ld %ld\n", peaks[0], peaks[1], statuses[0], statuses[2], statuses[3], statuses[4]);
 }
 """
 
