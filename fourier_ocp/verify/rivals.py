@@ -28,6 +28,7 @@ from fourier_ocp.tuning import (
     MOST_RANDOM_GUESSES,
     OFF_SADDLE,
     OTHER_PATH,
+    POOR,
     RACE_STEPS,
     RANDOM_GUESSES,
     RESTART_STEPS,
@@ -142,7 +143,8 @@ def _confirmed(examiner: Examiner, solved: Solved) -> Curves:
     flown = replace(examiner, law=None).flown(rivals, scales)
     cost = torch.where(flown.miss <= examiner.aim, torch.maximum(flown.cost, rivals.cost), math.inf)
     if examiner.law:
-        cost = cost.minimum(
-            torch.where(solved.iterate.converged, rivals.cost + typical * solved.residuals.gap(typical), math.inf)
-        )
+        # A mesh that is far too coarse has optima of its own, and its estimated error bounds nothing.
+        doubt = solved.residuals.gap(typical)
+        sound = solved.iterate.converged & (doubt < POOR * (rivals.cost / typical).abs().clamp(min=1))
+        cost = cost.minimum(torch.where(sound, rivals.cost + typical * doubt, math.inf))
     return replace(rivals, cost=cost)
