@@ -236,11 +236,11 @@ PART_PLACES, PART_DEPTH, PART_MEMBERS, SURVEYED = 12, 0.1, 130, 4096
 FIRST_LESSON, FIRST_REACH = 16, 0.5
 # A law's first check draws this many starts for each axis, within these limits, and retries this many unsolved ones.
 EACH_AXIS, LEAST_DRAWN, MOST_DRAWN, RETRIED = 16, 48, 96, 32
-# A lesson has this many members on the boundary for each function of the law, up to a limit. Both shrink with the
-# square of the inputs beyond this many, as the work of a member grows.
+# A lesson solves this many members on the boundary for each function of the law, and keeps up to this many of them.
+# Both shrink with the square of the inputs beyond this many, as the work of a member grows.
 EACH_FUNCTION, MOST_TAUGHT, CHEAP_INPUTS = 1.5, 700, 6
-# It has this share more around the worst members, up to this share of the way to any other.
-AROUND, NEARBY = 0.4, 0.4
+# It has this share more around the check's worst members and this many of the fit's. Each moves this share of its axes.
+AROUND, WORST_FITTED, MOVED_AXES = 0.4, 32, 0.4
 # A law's flight is so good a guess that a member which needs more steps than this is better started from another.
 LESSON_STEPS = 30
 # The lessons' mesh serves this share of the members. The others, this many together, get finer ones, until they are
@@ -257,6 +257,8 @@ LAW_TIME_SHARE, PATH_ERROR = 0.1, 0.01
 MOST_FUNCTIONS = 2000
 # New functions are sought among this many, up to this degree, at this many of the times with the largest errors.
 MOST_CANDIDATES, HIGHEST_LAW_DEGREE, WORST_TIMES = 12_000, 15, 6
+# Their score is rough, so this many times as many functions as there is room for are tried in a fit.
+TRIED_FUNCTIONS = 1.8
 # A lesson refits the law up to this often. Each time multiplies the functions by between these two, and each
 # function needs this many sampled numbers at any one time.
 REFITS, LEAST_LAW_GROWTH, LAW_GROWTH, NUMBERS_EACH = 2, 1.2, 1.8, 4.0
@@ -265,7 +267,7 @@ WELL_FITTED = 3.0
 # A unit change of a coefficient counts as this share of the target.
 LAW_RIDGE = 0.01
 # Slopes are rougher than values, so they count less as the members come to outnumber the functions: see `Cloud.step`.
-SLOPE_STEP, LEAST_SLOPE_STEP, SLOPE_STEP_POWER = 0.13, 0.01, 1.5
+SLOPE_STEP, LEAST_SLOPE_STEP, SLOPE_STEP_POWER = 0.2, 0.01, 1.5
 # Before a long saturation the gain has a spike that no polynomial follows. It is cut to this multiple of this quantile.
 STEEPEST, USUAL_SLOPE = 3.0, 0.75
 # A drive this share of the control's size beyond its bound has half the weight.

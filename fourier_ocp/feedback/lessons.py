@@ -5,8 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from fourier_ocp.bases.law import Law
 from fourier_ocp.bases.segment import Grid
+from fourier_ocp.feedback.gaps import law_gaps
 from fourier_ocp.feedback.mesh import places
+from fourier_ocp.feedback.starts import kept_share
 from fourier_ocp.members.earlier import warm_curves
 from fourier_ocp.members.facts import Facts
 from fourier_ocp.members.meshing import Mesher, coarse_grid, given_grid
@@ -29,6 +32,8 @@ from fourier_ocp.tuning import (
 )
 from fourier_ocp.verify.described import Described
 
+SAMPLE_COPIES = 3
+
 
 @dataclass(frozen=True, eq=False)
 class Learnt:
@@ -38,16 +43,24 @@ class Learnt:
     doubts: Tensor  # each one's estimated gap, on the mesh that it was sampled on
     emphasis: Tensor  # each one's weight in the fit
 
-    def finer_knots(self, row: int, sizes: Tensor) -> Tensor:
-        """With the segment halved in which that member's state moves farthest from one sample to the next."""
-        moves = (self.samples.inputs[row, ..., : len(sizes)] / sizes).diff(dim=1).abs().amax((1, 2))
-        return torch.cat([self.knots, self.knots.unfold(0, 2, 1)[moves.argmax()].mean()[None]]).sort().values
+    def emphasis_of(self, members: Tensor) -> Tensor:
+        """Zero for one that is not known."""
+        distinct, rows = torch.cat([self.members, members]).unique(dim=0, return_inverse=True)
+        own, others = rows.tensor_split([len(self.members)])
+        return members.new_zeros(len(distinct)).index_copy(0, own, self.emphasis)[others]
 
 
-def with_lesson(known: Learnt | None, solved: Solved, knots: Tensor, facts: Facts, bar: float) -> Learnt | None:
-    """Each member is sampled on a mesh on which its estimated gap is within `bar`, in place of any earlier sample."""
+def with_lesson(
+    known: Learnt | None, solved: Solved, knots: Tensor, facts: Facts, bar: float, law: Law
+) -> Learnt | None:
+    """Each member is sampled on a mesh on which its estimated gap is within `bar`, in place of any earlier sample.
+
+    Of the new members, those are kept that the `law` so far suits least.
+    """
     model, typical, family = solved.solver.model, facts.typical_cost, solved.solver.model.family
     parts = [(known.members, known.doubts, known.samples)] if known and torch.equal(known.knots, knots) else []
+    numbers = places(knots).numel() * (len(family.inputs) + 2) * (len(model.controls) + 1)
+    model.keep_room(8 * SAMPLE_COPIES * numbers * (len(solved.iterate) + sum(len(part[0]) for part in parts)))
     rough = solved.residuals.gap(typical) > bar
     groups = [solved.only(rows).refined(typical, bar) for rows in rough.nonzero()[:, 0].split(SHARING_LESSON)]
     for group in (group for group in (solved.only(~rough), *groups) if len(group.iterate)):
@@ -61,11 +74,13 @@ def with_lesson(known: Learnt | None, solved: Solved, knots: Tensor, facts: Fact
         return known
     latest = owners.new_zeros(len(members)).scatter_reduce(0, owners, torch.arange(len(owners)).to(owners), "amax")
     order = distances(family, members, model.tensor(family.centre()))[:, 0].argsort(stable=True)
-    members, rows, emphasis = members[order], latest[order], members.new_ones(len(order))
-    if known is not None:
-        apart, nearest = distances(family, members, known.members).min(1)
-        emphasis = torch.where(apart == 0, known.emphasis[nearest], 1)
-    return Learnt(knots, members, Samples.join(samples)[rows], torch.cat(all_doubts)[rows], emphasis)
+    members, rows, pool = members[order], latest[order], Samples.join(samples)
+    emphasis = members.new_zeros(len(members)) if known is None else known.emphasis_of(members)
+    kept, fresh = torch.ones_like(emphasis, dtype=torch.bool), (emphasis == 0).nonzero()[:, 0]
+    if spare := int((1 - kept_share(len(law.monomials))) * len(fresh)):
+        kept[fresh[law_gaps(model, facts, knots, pool[rows[fresh]], law).sum(1).argsort()[:spare]]] = False
+    emphasis, rows = emphasis.index_fill(0, fresh, 1)[kept], rows[kept]
+    return Learnt(knots, members[kept], pool[rows], torch.cat(all_doubts)[rows], emphasis)
 
 
 def usual_grid(solved: Solved, mesher: Mesher, typical: float, goal: float) -> Grid:

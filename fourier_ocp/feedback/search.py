@@ -20,6 +20,7 @@ from fourier_ocp.bases.segment import Grid
 from fourier_ocp.bases.series import DEFAULT_PERIOD
 from fourier_ocp.feedback.checking import LawAnswer, checked_law
 from fourier_ocp.feedback.fit import LawFit
+from fourier_ocp.feedback.gaps import finer_knots
 from fourier_ocp.feedback.lessons import Learnt, solved_scout, usual_grid, with_lesson
 from fourier_ocp.feedback.mesh import law_knots, places
 from fourier_ocp.feedback.starts import first_lesson, lesson
@@ -46,6 +47,7 @@ from fourier_ocp.tuning import (
     POOR,
     RETRIED,
     SUSPECTS,
+    WORST_FITTED,
 )
 from fourier_ocp.verify.causes import Cause
 from fourier_ocp.verify.evidence import Check
@@ -145,7 +147,8 @@ class LawSearch:
         return answer.result(self.model, self.settings, self.state.facts)
 
     def _with_lesson(self, state: LawState, solver: MemberSolver, iterate: Iterate) -> LawState:
-        model, facts, new = self.model, state.facts, iterate.converged
+        model, facts, law, new = self.model, state.facts, state.latest.law, iterate.converged
+        assert law is not None
         state = replace(state, lost=torch.cat([state.lost, iterate.members[~new]]))
         if not new.any():
             return state
@@ -157,7 +160,7 @@ class LawSearch:
         grid = usual_grid(solved, Mesher.of(model, self.settings), facts.typical_cost, self.goal)
         few = solved.curves[:: max(1, len(solved.iterate) // KNOT_MEMBERS)]
         knots = law_knots(model, facts.scales, few, self.settings.aim) if state.knots is None else state.knots
-        learnt = with_lesson(state.learnt, solved, knots, facts, self._bar(state))
+        learnt = with_lesson(state.learnt, solved, knots, facts, self._bar(state), law)
         return replace(state, facts=facts, grid=grid, knots=knots, learnt=learnt)
 
     def _bar(self, state: LawState) -> float:
@@ -174,24 +177,26 @@ class LawSearch:
         # The first lesson is too near the centre to tell higher degrees apart.
         highest = given if state.records else min(given, 2)
         fit = LawFit(self.model, state.facts, self.settings.aim, learnt.knots, learnt.samples)
-        law, gaps, emphasis = fit.improved(state.latest.law.monomials, learnt.emphasis, highest)
+        # After a halving, it was the segments that stood in the way.
+        stalled = not self._gains(LAW_PATIENCE // 2) and len(learnt.knots) == len(state.latest.law.knots)
+        (law, _, gaps), emphasis = fit.improved(state.latest.law.monomials, learnt.emphasis, highest, stalled)
         latest = LawAnswer(law, state.latest.surfaces, Verdict.unchecked(self.model, UNCHECKED), {"members": len(gaps)})
         return replace(state, latest=latest, learnt=replace(learnt, emphasis=emphasis)), gaps
 
     def _with_next_lesson(self, state: LawState, found: Check, gaps: Tensor) -> LawState:
-        assert state.learnt is not None
+        assert state.learnt is not None and state.latest.law is not None
         learnt, family, target, number = state.learnt, self.model.family, self.settings.aim / SAFETY, len(state.records)
         flown = torch.where(found.reference.trusted, found.gap - found.reference.doubt, 0)
         missed, functions = found.members[flown.argsort(descending=True)], state.records[-1]["law_functions"]
-        around = torch.cat([learnt.members[gaps.argsort(descending=True)[:SUSPECTS]], missed[:SUSPECTS]])
+        around = torch.cat([learnt.members[gaps.argsort(descending=True)[:WORST_FITTED]], missed[:SUSPECTS]])
         new = [missed[:MOST_DRAWN], lesson(family, self.settings.seed, number, functions, around)]
         new += [self.plan.members] if self.plan.members is not None and number == 1 else []
         # A member that is fitted well and yet flies badly needs samples at more times.
-        unseen, row = (
-            (flown * (distances(family, learnt.members, found.members) == 0)).amax(1) * (gaps < target / 2)
-        ).max(0)
-        if finer := unseen > target and len(learnt.knots) <= MOST_LAW_SEGMENTS:
-            state = replace(state, knots=learnt.finer_knots(int(row), state.facts.scales.state))
+        fitted_well = (distances(family, found.members, learnt.members[gaps < target / 2]) == 0).any(1)
+        unseen = flown * fitted_well
+        if finer := unseen.max() > target and len(learnt.knots) <= MOST_LAW_SEGMENTS:
+            optimum = found.reference.curves[unseen.argmax()[None]]
+            state = replace(state, knots=finer_knots(self.model, state.facts, learnt.knots, optimum, state.latest.law))
         # What was exact enough for a rough law would spoil a better one.
         new += [learnt.members[(learnt.doubts > self._bar(state)) | finer]]
         return replace(state, lesson=torch.cat([*map(self.model.tensor, new)]))
@@ -214,8 +219,10 @@ class LawSearch:
             return f"search.stages={stages} was reached"
         if records[-1]["members"] >= most:
             return f"search.max_members={most} was reached"
-        gains = any(falls([record[key] for record in records], LAW_PATIENCE) for key in ("gap", "median_gap"))
-        return "" if gains else "more members and higher degrees did not help"
+        return "" if self._gains(LAW_PATIENCE) else "more members and higher degrees did not help"
+
+    def _gains(self, checks: int) -> bool:
+        return any(falls([record[key] for record in self.state.records], checks) for key in ("gap", "median_gap"))
 
     def _solver(self, state: LawState) -> MemberSolver:
         """The multipliers make up for what is left of the rows, and the sweep is one more Newton step."""

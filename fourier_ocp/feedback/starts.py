@@ -16,7 +16,7 @@ from fourier_ocp.tuning import (
     LEAST_DRAWN,
     MOST_DRAWN,
     MOST_TAUGHT,
-    NEARBY,
+    MOVED_AXES,
 )
 from fourier_ocp.verify.samples import corner_members, unseen_members
 
@@ -40,12 +40,25 @@ def first_checked(family: Family, seed: int) -> Tensor:
 def lesson(family: Family, seed: int, number: int, functions: int, worst: Tensor) -> Tensor:
     """A polynomial errs most on the boundary, and needs most of its samples there."""
     generator = torch.Generator().manual_seed(_mixed(seed, number) + 4)
-    count = math.ceil(min(EACH_FUNCTION * functions, MOST_TAUGHT) * min(1, CHEAP_INPUTS / len(family.inputs)) ** 2)
+    count = math.ceil(_drawn(functions) * min(1, CHEAP_INPUTS / len(family.inputs)) ** 2)
     corners = family.sample_boundary(count // 4, generator, corners=True)
     boundary = torch.cat([family.sample_boundary(count, generator), corners]).unique(dim=0)
     around = worst.cpu().repeat(math.ceil(AROUND * count / len(worst)), 1)
-    shares = NEARBY * torch.rand(len(around), 1, generator=generator, dtype=torch.float64)
-    return torch.cat([boundary, torch.lerp(around, family.sample_boundary(len(around), generator), shares)])
+    # The axes that do not move keep a member on the faces where the errors are.
+    own, others = family.fractions(around), family.fractions(family.sample_boundary(len(around), generator))
+    moved, shares = torch.rand(2, *own.shape, generator=generator, dtype=torch.float64)
+    nearby = family.nearest_at(torch.lerp(own, others, shares * (moved < MOVED_AXES)))
+    return torch.cat([boundary, nearby.unique(dim=0)])
+
+
+def kept_share(functions: int) -> float:
+    """Of a lesson's new members. To fit a large law to a member costs far more than to solve it."""
+    return min(1.0, MOST_TAUGHT / _drawn(functions))
+
+
+def _drawn(functions: int) -> float:
+    """The work of a fit grows with the square of its functions, and so may the search for members that it needs."""
+    return EACH_FUNCTION * functions * max(1.0, functions / MOST_TAUGHT)
 
 
 def _mixed(seed: int, number: int) -> int:

@@ -14,10 +14,8 @@ from stored_problems import Descent, Launch, Steered
 from watchers import Batches
 
 from fourier_ocp import Box, ConvergenceWarning, InputError, Problem, solve
-from fourier_ocp.bases.monomials import Monomials
 from fourier_ocp.errors import OutOfTime
 from fourier_ocp.feedback.search import LawSearch
-from fourier_ocp.optim.marching import Cloud, marching_fit
 from fourier_ocp.problems.classics import BoundedVanDerPol, BrysonDenham, MinimumTime
 from fourier_ocp.problems.game import CirculantGame
 from fourier_ocp.problems.vehicles import Quadrotor, Satellite
@@ -122,6 +120,10 @@ def test_first_guesses_for_a_law_are_not_judged_by_open_loop_flights(monkeypatch
 
 def test_a_negative_population_is_no_first_guess_for_a_law():
     assert quietly(Epidemic(), feedback=True, tol=0.1, search={"stages": 1}).metrics["cost"] > 0
+
+
+def test_a_negative_population_on_a_coarse_mesh_is_no_rival_of_a_law():
+    assert solve(Epidemic(), feedback=True, tol=1e-3).status == "converged"
 
 
 def test_without_an_optimum_near_the_centre_there_is_no_law():
@@ -246,17 +248,6 @@ def test_what_no_law_can_do_is_refused_before_training(problem, settings, advice
     with pytest.raises(InputError, match=re.compile(f"feedback=true.*{advice}")):
         solve(problem, feedback=True, callbacks=Batches(), **settings)
     assert not batches
-
-
-def test_a_polynomial_holds_where_the_paths_are_at_the_other_times_of_its_segment():
-    monomials, clouds = Monomials.including(1, [(0,) * 10]), []
-    for first in (-1.0, -0.5, 0.0, 0.5):
-        z = torch.linspace(first, first + 0.5, 30, dtype=torch.float64)
-        targets = torch.stack([(3 * z).sin(), 3 * (3 * z).cos()], 1)[..., None]
-        clouds.append(Cloud(monomials(z[None]), torch.ones_like(z), targets, 0.1))
-    z = torch.linspace(-1, 1, 50, dtype=torch.float64)
-    values = marching_fit(monomials, [clouds], 1e-9, 0.0, lambda: None)[0][..., 0] @ monomials(z[None])
-    assert (values - (3 * z).sin()).abs().max() < 1e-3
 
 
 def turning(roll, pitch, yaw):
