@@ -237,7 +237,8 @@ FIRST_LESSON, FIRST_REACH = 16, 0.5
 # A law's first check draws this many starts for each axis, within these limits, and retries this many unsolved ones.
 EACH_AXIS, LEAST_DRAWN, MOST_DRAWN, RETRIED = 16, 48, 96, 32
 # A lesson solves this many members on the boundary for each function of the law, and keeps up to this many of them.
-# Both shrink with the square of the inputs beyond this many, as the work of a member grows.
+# For a law with more functions than that, it solves more for each, in proportion. Both counts shrink with the square of
+# the inputs beyond this many, as the work of a member grows.
 EACH_FUNCTION, MOST_TAUGHT, CHEAP_INPUTS = 1.5, 700, 6
 # It has this share more around the check's worst members and this many of the fit's. Each moves this share of its axes.
 AROUND, WORST_FITTED, MOVED_AXES = 0.4, 32, 0.4

@@ -110,12 +110,15 @@ class Surfaces:
         size = max(256, PIECE_NUMBERS // len(basis))
         with dense_algebra(sum(table.numel() for table in used.values()) * min(size, len(members))):
             pieces = [basis.combined([*used.values()], piece) for piece in members.split(size)] if used else []
-        values = dict(zip(used, zip(*pieces, strict=True), strict=True))
+        values = {
+            name: parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+            for name, parts in zip(used, zip(*pieces, strict=True), strict=True)
+        }
         found = []
         for name, table in tables.items():
-            shape, parts = (*table.shape[1:], len(members)), values.get(name, ())
-            rows = parts[0] if len(parts) == 1 else torch.cat(parts, 1) if parts else members.new_zeros(shape)
-            found.append(self.limited(name, rows.view(shape).movedim(-1, 0)))
+            shape = *table.shape[1:], len(members)
+            rows = values[name].view(shape) if name in used else members.new_zeros(shape)
+            found.append(self.limited(name, rows.movedim(-1, 0)))
         return found
 
     def is_constant(self, name: str) -> bool:

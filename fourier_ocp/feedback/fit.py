@@ -157,9 +157,10 @@ class LawFit:
         for group in self._groups:
             errors = torch.stack([self._weights(time, group) @ squares[:, *time, group].sum(1) for time in times])
             poor = [times[time] for time in errors.topk(min(WORST_TIMES, len(times))).indices.tolist()]
-            clouds = [left_over(old, known[time][:, group], self._cloud(time, group, room)) for time in poor]
-            scores += promise(candidates, clouds, self.ridge)
-            worst.append(self._cloud(poor[0], group, room))
+            clouds = {time: self._cloud(time, group, room) for time in poor}
+            left = [left_over(old, known[time][:, group], cloud) for time, cloud in clouds.items()]
+            scores += promise(candidates, left, self.ridge)
+            worst.append(clouds[poor[0]])
         ranked = (candidates.products[row] for row in scores.argsort(descending=True).tolist())
         if len(tried := old.extended(ranked, int(TRIED_FUNCTIONS * room))) <= room:
             return tried

@@ -12,7 +12,7 @@ from fourier_ocp.bases.curves import Curves
 from fourier_ocp.bases.law import TERMS, Law
 from fourier_ocp.bases.saturation import Saturation
 from fourier_ocp.cores import between_polls
-from fourier_ocp.feedback.mesh import places, shares
+from fourier_ocp.feedback.mesh import halved, places, shares
 from fourier_ocp.members.facts import Facts
 from fourier_ocp.optim.engine import engine_of
 from fourier_ocp.optim.riccati import Samples
@@ -46,9 +46,8 @@ def law_gaps(model: Model, facts: Facts, knots: Tensor, samples: Samples, law: L
 
 def finer_knots(model: Model, facts: Facts, knots: Tensor, optimum: Curves, law: Law) -> Tensor:
     """With the segments halved in which the law errs most on one optimal path, between the times of its samples."""
-    middles = knots.unfold(0, 2, 1).mean(1)
-    halves = torch.cat([knots, middles]).sort().values
+    halves = halved(knots)
     samples = engine_of(model).sweep(facts.scales, optimum, places(halves))
     gaps = law_gaps(model, facts, halves, samples, law).view(-1, 2).sum(1)
     count = min(int((gaps >= gaps.max() / 2).sum()), MOST_LAW_SEGMENTS - len(gaps))
-    return torch.cat([knots, middles[gaps.topk(count).indices]]).sort().values
+    return halved(knots, gaps.topk(count).indices)

@@ -26,12 +26,12 @@ from fourier_ocp.tuning import (
     FEWEST_SEGMENTS,
     FIRST_SEGMENTS,
     JUNCTION_ROUNDS,
-    POOR,
     SHARING_LESSON,
     USUAL_MEMBERS,
 )
 from fourier_ocp.verify.described import Described
 
+# While a lesson is merged, its samples exist this many times.
 SAMPLE_COPIES = 3
 
 
@@ -66,7 +66,7 @@ def with_lesson(
     for group in (group for group in (solved.only(~rough), *groups) if len(group.iterate)):
         new, doubts = engine_of(model).sweep(facts.scales, group.curves, places(knots)), group.residuals.gap(typical)
         sound = torch.stack([part.flatten(1).isfinite().all(1) for part in new.tensors().values()]).all(0)
-        sound &= doubts < POOR * (group.iterate.cost / typical).abs().clamp(min=1)
+        sound &= group.resolved(typical)
         parts.append((group.iterate.members[sound], doubts[sound], new[sound]))
     every, all_doubts, samples = zip(*parts, strict=True)
     members, owners = torch.cat(every).unique(dim=0, return_inverse=True)

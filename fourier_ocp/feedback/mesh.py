@@ -28,6 +28,10 @@ def shares(knots: Tensor) -> Tensor:
     return knots.diff()[:, None] * knots.new_tensor(interpolation(nodes, nodes[-1:], -1))
 
 
+def halved(knots: Tensor, segments: Tensor | slice = slice(None)) -> Tensor:
+    return torch.cat([knots, (knots[:-1] + knots[1:])[segments] / 2]).sort().values
+
+
 def to_series(values: Tensor) -> Tensor:
     """From the values at the `places`, along the last axis, to the coefficients."""
     return values @ at_places(torch.eye(TERMS).to(values)).inverse()
@@ -58,5 +62,5 @@ def law_knots(model: Model, scales: Scales, curves: Curves, aim: float) -> Tenso
         worst = excess.topk(max(0, min(room, int(poor.sum())))).indices
         if not len(worst):
             break
-        knots = torch.cat([knots, (knots[worst] + knots[worst + 1]) / 2]).sort().values
+        knots = halved(knots, worst)
     return knots

@@ -13,7 +13,7 @@ from fourier_ocp.members.meshing import Mesher
 from fourier_ocp.members.residuals import Residuals, residuals
 from fourier_ocp.optim.members import MemberSolver
 from fourier_ocp.settings import SearchSettings
-from fourier_ocp.tuning import GONE, MESH_ROUNDS
+from fourier_ocp.tuning import GONE, MESH_ROUNDS, POOR
 
 
 class Solved(NamedTuple):
@@ -32,6 +32,10 @@ class Solved(NamedTuple):
     def errors(self, typical_cost: float) -> Tensor:
         """[members]: as estimated, and infinite for one that is not solved."""
         return torch.where(self.iterate.converged, self.residuals.error(typical_cost), math.inf)
+
+    def resolved(self, typical_cost: float) -> Tensor:
+        """[members]. A mesh that is far too coarse has optima of its own, and its estimated gap bounds nothing."""
+        return self.residuals.gap(typical_cost) < POOR * (self.iterate.cost / typical_cost).abs().clamp(min=1)
 
     def only(self, rows: Tensor) -> "Solved":
         return Solved(self.solver, self.iterate[rows], self.residuals[rows])

@@ -12,6 +12,7 @@ from fourier_ocp.optim.clouds import Cloud, normal_equations, ridged_factor, rig
 
 # Functions that can stand in for each other must not all go at once, so only this share of the free ones does.
 DROPPED = 0.08
+# The candidates are scored on at least this many points at a time.
 SCORED_POINTS = 256
 
 

@@ -28,7 +28,6 @@ from fourier_ocp.tuning import (
     MOST_RANDOM_GUESSES,
     OFF_SADDLE,
     OTHER_PATH,
-    POOR,
     RACE_STEPS,
     RANDOM_GUESSES,
     RESTART_STEPS,
@@ -143,8 +142,6 @@ def _confirmed(examiner: Examiner, solved: Solved) -> Curves:
     flown = replace(examiner, law=None).flown(rivals, scales)
     cost = torch.where(flown.miss <= examiner.aim, torch.maximum(flown.cost, rivals.cost), math.inf)
     if examiner.law:
-        # A mesh that is far too coarse has optima of its own, and its estimated error bounds nothing.
-        doubt = solved.residuals.gap(typical)
-        sound = solved.iterate.converged & (doubt < POOR * (rivals.cost / typical).abs().clamp(min=1))
-        cost = cost.minimum(torch.where(sound, rivals.cost + typical * doubt, math.inf))
+        sound = solved.iterate.converged & solved.resolved(typical)
+        cost = cost.minimum(torch.where(sound, rivals.cost + typical * solved.residuals.gap(typical), math.inf))
     return replace(rivals, cost=cost)
